@@ -1,0 +1,90 @@
+"""A panel's numbers, as entity by period arrays."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Outcome, regressors and cell weights of N entities over T periods.
+
+    Attributes
+    ----------
+    y : (N, T) array
+    x : (K, N, T) array
+        Like ``y``, zero in cells that are not observed.
+    weights : (N, T) array or None
+        Zero in cells that are not observed. None stands for all ones.
+    names : tuple of str
+        The regressors' names, for error messages.
+    memo : dict or None
+        Where steps marked `shared` keep their results. None keeps nothing.
+    """
+
+    y: Array
+    x: Array
+    weights: Array | None
+    names: tuple[str, ...]
+    memo: dict[Any, Any] | None = field(default=None, repr=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.y.shape[0], self.y.shape[1]
+
+    @property
+    def observed(self) -> Array:
+        return np.broadcast_to(True, self.shape) if self.weights is None else self.weights > 0
+
+    @property
+    def nobs(self) -> int:
+        return self.y.size if self.weights is None else int(np.count_nonzero(self.weights))
+
+    def remainder(self, params: Array) -> Array:
+        """Return Y − X·β."""
+        return self.y - np.tensordot(params, self.x, 1)
+
+    def take(self, rows: Array, columns: Array) -> Grid:
+        """Return the panel of the entities and periods at these positions."""
+        weights = None if self.weights is None else take(self.weights, rows, columns)
+        if weights is not None and (weights == 1).all():
+            weights = None
+        return Grid(take(self.y, rows, columns), take(self.x, rows, columns), weights, self.names)
+
+    def sharing(self) -> Grid:
+        """Return the same panel, on which several estimators do common steps only once."""
+        return replace(self, memo={})
+
+
+def take(values: Array, rows: Array, columns: Array) -> Array:
+    """Select entities and periods along the last two axes."""
+    return values.take(rows, axis=-2).take(columns, axis=-1)
+
+
+def weigh(values: Array, weights: Array | None) -> Array:
+    return values if weights is None else values * weights
+
+
+def shared(step: Callable[Concatenate[Grid, P], R]) -> Callable[Concatenate[Grid, P], R]:
+    """Reuse a step's result on a grid made by `Grid.sharing`. Its arguments must be hashable."""
+
+    @functools.wraps(step)
+    def remembered(grid: Grid, /, *args: P.args, **kwargs: P.kwargs) -> R:
+        if grid.memo is None:
+            return step(grid, *args, **kwargs)
+        key = (step, args, tuple(kwargs.items()))
+        if key not in grid.memo:
+            grid.memo[key] = step(grid, *args, **kwargs)
+        return grid.memo[key]
+
+    return remembered

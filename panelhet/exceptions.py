@@ -1,0 +1,40 @@
+"""The errors and warnings that the package raises."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Iterable
+from itertools import islice
+
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
+
+class PanelDataError(ValueError):
+    """The data, or an option, does not suit the model. The message names cause and remedy."""
+
+    __module__ = "panelhet"
+
+
+class OptionError(PanelDataError, TypeError):
+    """An option is misspelt or has a value that no data could make valid."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def show_some(values: Iterable[object], limit: int = 5) -> str:
+    """List the first few values for a message, with text quoted."""
+    first = list(islice(values, limit + 1))
+    shown = ", ".join(_show(value) for value in first[:limit])
+    return shown + (", ..." if len(first) > limit else "")
+
+
+def _show(value: object) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_show, value))})"
+    return repr(str(value)) if isinstance(value, str) else str(value)

@@ -1,0 +1,59 @@
+"""Checks of option names and values, with errors that suggest the nearest valid ones."""
+
+import difflib
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from numbers import Integral
+from typing import Any, ParamSpec, TypeVar
+
+from panelhet.exceptions import OptionError, show_some
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def suggest(name: object, valid: Iterable[object]) -> str:
+    """Return a sentence with the valid names nearest to ``name``, or else with all of them."""
+    by_text = {str(candidate).lower(): candidate for candidate in valid}
+    near = difflib.get_close_matches(str(name).lower(), by_text, n=3, cutoff=0.6)
+    if near:
+        return f"Did you mean {' or '.join(repr(by_text[text]) for text in near)}?"
+    return f"Choose from {show_some(by_text.values(), 20)}." if by_text else "It takes none."
+
+
+def check_choice(option: str, value: Any, valid: Iterable[Any]) -> Any:
+    """Return ``value`` if it is one of ``valid``."""
+    valid = list(valid)
+    if not (value is None or isinstance(value, str)) or value not in valid:
+        shown = repr(value) if isinstance(value, str | int | float | None) else type(value).__name__
+        raise OptionError(f"{option} cannot be {shown}. {suggest(shown.strip(chr(39)), valid)}")
+    return value
+
+
+def check_count(option: str, value: Any, minimum: int) -> int:
+    """Return ``value`` if it is a whole number of at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise OptionError(f"{option} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def check_names(owner: str, given: Iterable[str], valid: Iterable[str]) -> None:
+    """Refuse an option that ``owner`` does not have."""
+    valid = list(valid)
+    for name in given:
+        if name not in valid:
+            raise OptionError(f"{owner} has no option {name!r}. {suggest(name, valid)}")
+
+
+def checked_keywords(function: Callable[P, R]) -> Callable[P, R]:
+    """Make a misspelt keyword raise an error that names the nearest valid ones."""
+    valid = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+    owner = function.__qualname__.removesuffix(".__init__")
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+        check_names(owner, kwargs, valid)
+        return function(*args, **kwargs)
+
+    return checked
