@@ -67,6 +67,4 @@ def load_king_county() -> pd.DataFrame:
 
 def _read(name: str, *dates: str) -> pd.DataFrame:
     with files(__name__).joinpath(f"{name}.csv.gz").open("rb") as file:
-        return pd.read_csv(
-            file, compression="gzip", parse_dates=list(dates), float_precision="round_trip"
-        )
+        return pd.read_csv(file, compression="gzip", parse_dates=list(dates))
