@@ -1,0 +1,210 @@
+"""Several fits side by side."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from panelhet.exceptions import OptionError
+from panelhet.options import checked_keywords
+from panelhet.report import plots, render
+from panelhet.report.arrangement import Arrangement, all_terms, column_notes, shown_numbers
+from panelhet.report.columns import read_column
+from panelhet.report.layout import Block, Table
+from panelhet.report.table_options import TableOptions, Terms, check_alpha, match_terms
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_INTERCEPTS = ("Intercept", "const")
+
+
+def compare(results: Mapping[Any, Any] | Iterable[Any], **options: Any) -> "Comparison":
+    """Set fitted models side by side in one table.
+
+    Every option but ``notes`` can also be given to an ``as_*`` method of the table, where it
+    holds for that call alone.
+
+    Parameters
+    ----------
+    results : dict or list
+        Results of panelhet, statsmodels or linearmodels, by column name. The columns of a list
+        are numbered.
+    intervals : bool, default False
+        Show confidence intervals in place of standard errors.
+    alpha : float, default 0.05
+        The intervals have level ``1 - alpha``.
+    stars : bool or list of float, default False
+        Mark p-values below 0.1, 0.05 and 0.01, or below the levels listed.
+    keep, drop : str or list of str, optional
+        The terms to show, in that order, and those to leave out, by their names in the fits.
+        A categorical's name, such as ``"C(size)"``, stands for all of its levels.
+    rename : dict, optional
+        A label for each term to be renamed. Terms of different fits share a row if they get
+        the same label.
+    digits : int, optional
+        Decimals of every estimate. By default each term gets those that suit its scale.
+    caption : str, optional
+        The title, as plain text.
+    label : str, optional
+        The key for ``\\ref`` in LaTeX.
+    width : int, default 100
+        The characters in a line of text or LaTeX, beyond which columns continue in a block below.
+    notes : list of str, optional
+        Further sentences to go below the table.
+
+    Returns
+    -------
+    Comparison
+    """
+    return Comparison(results, **options)
+
+
+class Comparison:
+    """A table of several fits, which prints itself and shows in Jupyter.
+
+    :func:`compare` makes one and describes the options.
+
+    Attributes
+    ----------
+    results : dict
+        The fits, by column name.
+    notes : list of str
+        The sentences below the table.
+    """
+
+    def __init__(
+        self,
+        results: Mapping[Any, Any] | Iterable[Any],
+        *,
+        notes: str | Iterable[str] | None = None,
+        **options: Any,
+    ) -> None:
+        self._options = TableOptions().updated(options)
+        self._numbered = not isinstance(results, Mapping | pd.Series)
+        self.results = _by_name(results)
+        self._columns = {name: read_column(name, fit) for name, fit in self.results.items()}
+        given = [notes] if isinstance(notes, str) else list(notes or [])
+        self.notes = column_notes(self._columns, given)
+        shown_numbers(self._columns, self._options)  # a wrong term fails here, not when printed
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The estimates of all terms, under their own names, with a column for each fit."""
+        return self._by_term({name: column.params for name, column in self._columns.items()})
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """The standard errors, laid out as :attr:`params`."""
+        return self._by_term({name: column.bse for name, column in self._columns.items()})
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """The p-values, laid out as :attr:`params`."""
+        return self._by_term({name: column.pvalues for name, column in self._columns.items()})
+
+    @checked_keywords
+    def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
+        """Return confidence intervals, with the columns "lower" and "upper" under each fit.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The intervals have level ``1 - alpha``. By default, the table's.
+        """
+        alpha = self._options.alpha if alpha is None else alpha
+        check_alpha(alpha)
+        return self._by_term({name: fit.conf_int(alpha) for name, fit in self._columns.items()})
+
+    def as_text(self, **options: Any) -> str:
+        """Return the table as text. ``options`` are those of :func:`compare`."""
+        return render.as_text(self._arrange(options).fitted())
+
+    def as_latex(self, **options: Any) -> str:
+        """Return the table as LaTeX for booktabs. ``options`` are those of :func:`compare`.
+
+        With a caption or a label it is a numbered, floating ``table``.
+        """
+        arrangement = self._arrange(options)
+        caption, label = arrangement.options.caption, arrangement.options.label
+        return render.as_latex(arrangement.fitted(), floating=bool(caption or label), label=label)
+
+    def as_html(self, **options: Any) -> str:
+        """Return the table as HTML. ``options`` are those of :func:`compare`."""
+        return render.as_html(self._arrange(options).whole())
+
+    def as_markdown(self, **options: Any) -> str:
+        """Return the table as Markdown. ``options`` are those of :func:`compare`."""
+        return render.as_markdown(self._arrange(options).whole())
+
+    def as_frame(self, **options: Any) -> pd.DataFrame:
+        """Return the cells, as text, in a frame. ``options`` are those of :func:`compare`."""
+        rows = self._arrange(options).labelled_rows()
+        index = pd.MultiIndex.from_tuples([row[:2] for row in rows], names=["term", "statistic"])
+        cells = [[str(cell) for cell in row[2:]] for row in rows]
+        return pd.DataFrame(cells, index, list(self.results))
+
+    def as_csv(self, **options: Any) -> str:
+        """Return :meth:`as_frame` and the notes as comma-separated values for a spreadsheet.
+
+        ``options`` are those of :func:`compare`. Standard errors have no parentheses, which
+        spreadsheets read as a minus sign, and there is no caption, so the first row is the header.
+        """
+        arrangement = self._arrange(options)
+        header = ["term", "statistic", *arrangement.names]
+        block = Block([header], [arrangement.labelled_rows()], "l" * len(header))
+        notes = [*arrangement.legend(parentheses=False), *self.notes]
+        return render.as_csv(Table([block], notes=notes))
+
+    @checked_keywords
+    def plot(self, terms: Terms | None = None, ax: "Axes | None" = None) -> "Figure":
+        """Plot the estimates and their confidence intervals, each term on a scale of its own.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The terms to plot. By default those in the table, without the intercept.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. Several terms divide its area among them.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        options, known = self._options, all_terms(self._columns)
+        if terms is not None:
+            options = options.updated({"keep": match_terms("terms", terms, known), "drop": None})
+        elif options.keep is None:
+            shown = [term for row in options.shown_terms(known).values() for term in row]
+            options = options.updated({"keep": [t for t in shown if t not in _INTERCEPTS] or shown})
+        fits = [(name, column.failed) for name, column in self._columns.items()]
+        numbers = shown_numbers(self._columns, options)
+        return plots.plot_coefficients(numbers, fits, options.alpha, ax)
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def _arrange(self, changes: Mapping[str, Any]) -> Arrangement:
+        options = self._options.updated(changes)
+        return Arrangement.of(self._columns, options, self.notes, self._numbered)
+
+    def _by_term(self, parts: Mapping[Hashable, pd.Series | pd.DataFrame]) -> pd.DataFrame:
+        return pd.concat(parts, axis="columns", sort=False).reindex(all_terms(self._columns))
+
+
+def _by_name(results: Any) -> dict[Hashable, Any]:
+    if isinstance(results, Mapping | pd.Series):
+        named = dict(results.items())
+    elif isinstance(results, Iterable) and not isinstance(results, str):
+        named = {f"({number})": fit for number, fit in enumerate(results, start=1)}
+    else:
+        raise OptionError(
+            "Give the fits as a dict by column name or as a list, such as compare([first, second])."
+        )
+    if not named:
+        raise OptionError("There are no fits to compare.")
+    return named

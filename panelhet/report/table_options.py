@@ -1,0 +1,118 @@
+"""The options of a comparison table, and their checks."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from numbers import Real
+from typing import Any
+
+from panelhet.exceptions import OptionError
+from panelhet.options import check_count, check_names, suggest
+from panelhet.report.layout import PAGE_WIDTH
+
+_USUAL_STARS = (0.1, 0.05, 0.01)
+
+Terms = str | Iterable[str]
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """How to show a comparison. :func:`panelhet.compare` describes each field."""
+
+    intervals: bool = False
+    alpha: float = 0.05
+    stars: bool | Sequence[float] = False
+    keep: Terms | None = None
+    drop: Terms | None = None
+    rename: Mapping[str, str] | None = None
+    digits: int | None = None
+    caption: str | None = None
+    label: str | None = None
+    width: int = PAGE_WIDTH
+
+    def __post_init__(self) -> None:
+        check_alpha(self.alpha)
+        check_count("width", self.width, 40)
+        if self.digits is not None:
+            check_count("digits", self.digits, 0)
+        self._require("intervals", isinstance(self.intervals, bool), "True or False")
+        self._require("rename", isinstance(self.rename, Mapping | None), "a dict, old name to new")
+        for name in ("caption", "label"):
+            self._require(name, isinstance(getattr(self, name), str | None), "text")
+        levels = isinstance(self.stars, list | tuple) and all(map(_is_probability, self.stars))
+        self._require(
+            "stars", levels or isinstance(self.stars, bool), "True, False or like [0.05, 0.01]"
+        )
+        # Copies, because every format reads these again.
+        for name in ("keep", "drop"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, _as_list(name, getattr(self, name)))
+
+    def _require(self, name: str, holds: bool, wanted: str) -> None:
+        if not holds:
+            raise OptionError(f"{name} must be {wanted}, not {getattr(self, name)!r}.")
+
+    def updated(self, changes: Mapping[str, Any]) -> "TableOptions":
+        """Return these options with some replaced."""
+        check_names("A comparison table", changes, (field.name for field in fields(self)))
+        return replace(self, **changes)
+
+    @property
+    def star_levels(self) -> list[float]:
+        """The p-values below which an estimate gets one star, two stars, and so on."""
+        if isinstance(self.stars, bool):
+            return list(_USUAL_STARS) if self.stars else []
+        return sorted(set(self.stars), reverse=True)
+
+    def shown_terms(self, terms: Sequence[str]) -> dict[str, list[str]]:
+        """Map the label of each row, in order, to the terms that it shows."""
+        kept = terms if self.keep is None else match_terms("keep", self.keep, terms)
+        dropped = match_terms("drop", self.drop or [], terms)
+        rename = self.rename or {}
+        for term in rename:
+            if term not in terms:
+                raise _unknown_term("rename", term, terms)
+        rows: dict[str, list[str]] = {}
+        for term in kept:
+            if term not in dropped:
+                rows.setdefault(str(rename.get(term, term)), []).append(term)
+        if not rows:
+            raise OptionError("keep and drop leave no term to show.")
+        return rows
+
+
+def check_alpha(alpha: Any) -> None:
+    """Refuse a significance level that is not strictly between 0 and 1."""
+    if not _is_probability(alpha):
+        raise OptionError(f"alpha must be between 0 and 1 (0.05 for 95% intervals), not {alpha!r}.")
+
+
+def match_terms(option: str, names: Terms, terms: Sequence[str]) -> list[str]:
+    """Return the terms named, in that order. A categorical's name stands for all its levels."""
+    matched = []
+    for name in _as_list(option, names):
+        found = [term for term in terms if term == name] or [
+            term for term in terms if _without_levels(term) == name
+        ]
+        if not found:
+            raise _unknown_term(option, name, terms)
+        matched += found
+    return list(dict.fromkeys(matched))
+
+
+def _without_levels(term: object) -> str:
+    return re.sub(r"\[[^\[]*?\](?=:|$)", "", str(term))
+
+
+def _unknown_term(option: str, name: object, terms: Sequence[str]) -> OptionError:
+    return OptionError(f"{option} names {name!r}, which is not a term. {suggest(name, terms)}")
+
+
+def _as_list(option: str, names: Terms) -> list[str]:
+    if not isinstance(names, Iterable):
+        raise OptionError(f"{option} must be a term or a list of terms, not {names!r}.")
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _is_probability(value: Any) -> bool:
+    return isinstance(value, Real) and 0 < float(value) < 1
