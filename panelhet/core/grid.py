@@ -8,9 +8,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from panelhet.core.arrays import Array, combine, take, weigh
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -52,7 +52,7 @@ class Grid:
 
     def remainder(self, params: Array) -> Array:
         """Return Y − X·β."""
-        return self.y - np.tensordot(params, self.x, 1)
+        return self.y - combine(params, self.x)
 
     def take(self, rows: Array, columns: Array) -> Grid:
         """Return the panel of the entities and periods at these positions."""
@@ -61,18 +61,18 @@ class Grid:
             weights = None
         return Grid(take(self.y, rows, columns), take(self.x, rows, columns), weights, self.names)
 
+    def restricted(self, cells: Array) -> tuple[Grid, Array, Array]:
+        """Return the panel of these cells, and the positions of its entities and periods."""
+        rows, columns = np.flatnonzero(cells.any(axis=1)), np.flatnonzero(cells.any(axis=0))
+        if np.count_nonzero(cells) == self.nobs and (len(rows), len(columns)) == self.shape:
+            return self, rows, columns
+        weights = weigh(cells.astype(float), self.weights)
+        masked = Grid(self.y * cells, self.x * cells, weights, self.names)
+        return masked.take(rows, columns), rows, columns
+
     def sharing(self) -> Grid:
         """Return the same panel, on which several estimators do common steps only once."""
         return replace(self, memo={})
-
-
-def take(values: Array, rows: Array, columns: Array) -> Array:
-    """Select entities and periods along the last two axes."""
-    return values.take(rows, axis=-2).take(columns, axis=-1)
-
-
-def weigh(values: Array, weights: Array | None) -> Array:
-    return values if weights is None else values * weights
 
 
 def shared(step: Callable[Concatenate[Grid, P], R]) -> Callable[Concatenate[Grid, P], R]:

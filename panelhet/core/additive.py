@@ -1,0 +1,104 @@
+"""The within transformation: exact removal of additive entity and time effects."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from panelhet.core.arrays import Array, divide, flip, weigh
+from panelhet.core.grid import Grid, shared
+
+# For each name: whether there are entity effects, and whether there are time effects.
+EFFECTS = {
+    "twoway": (True, True),
+    "entity": (True, False),
+    "time": (False, True),
+    "none": (False, False),
+}
+
+
+class TwoWayEffects:
+    """Weighted two-way within transformation of one panel, or of a batch of equal shape.
+
+    Once the long side's effects are eliminated, the normal equations of the short side are
+    those of a graph Laplacian. Taking each pivot as the sum of the links that remain involves
+    no subtraction. A pivot is then exactly zero where a connected part of the panel ends, so the
+    rank needs no tolerance.
+    """
+
+    def __init__(self, weights: Array) -> None:
+        self._flipped = weights.shape[-1] > weights.shape[-2]
+        self._weights = weights = flip(weights) if self._flipped else weights
+        totals = weights.sum(axis=-1, keepdims=True)
+        self._row_shares = divide(weights, totals)
+        self._links = links = flip(weights) @ self._row_shares
+        self._pivots = np.zeros(links.shape[:-1])
+        for j in range(links.shape[-1] - 1):
+            onward = links[..., j, j + 1 :]
+            self._pivots[..., j] = onward.sum(axis=-1)
+            shares = divide(onward, self._pivots[..., j, None])
+            links[..., j + 1 :, j + 1 :] += onward[..., :, None] * shares[..., None, :]
+            links[..., j, j + 1 :] = shares
+        self.rank = int(np.count_nonzero(totals) + np.count_nonzero(self._pivots))
+
+    def fit(self, values: Array) -> Array:
+        """Return the sum of the two effects, in unobserved cells too."""
+        values = flip(values) if self._flipped else values
+        row_means = self._row_means(values)
+        sums = np.einsum("...it,...it->...t", self._weights, values - row_means)
+        n = sums.shape[-1]
+        for j in range(n - 1):
+            sums[..., j + 1 :] += self._links[..., j, j + 1 :] * sums[..., j, None]
+        effects = divide(sums, self._pivots)
+        for j in range(n - 2, -1, -1):
+            effects[..., j] += (self._links[..., j, j + 1 :] * effects[..., j + 1 :]).sum(axis=-1)
+        effects = effects[..., None, :]
+        fitted = effects + (row_means - self._row_means(effects))
+        return flip(fitted) if self._flipped else fitted
+
+    def remove(self, values: Array) -> Array:
+        observed = self._weights > 0
+        return (values - self.fit(values)) * (flip(observed) if self._flipped else observed)
+
+    def _row_means(self, values: Array) -> Array:
+        return np.einsum("...it,...it->...i", self._row_shares, values)[..., None]
+
+
+def demean(values: Array, weights: Array | None, axis: int) -> Array:
+    """Remove weighted means along axis -1 (entity effects) or -2 (time effects)."""
+    if weights is None:
+        return values - values.mean(axis=axis, keepdims=True)
+    sums = weigh(values, weights).sum(axis=axis, keepdims=True)
+    return (values - divide(sums, weights.sum(axis=axis, keepdims=True))) * (weights > 0)
+
+
+@shared
+def remove_effects(grid: Grid, effects: str) -> tuple[Grid, int]:
+    """Return the transformed panel and the number of parameters that the effects use."""
+    by_entity, by_period = EFFECTS[effects]
+    n_entities, n_periods = grid.shape
+    y, x = grid.y, grid.x
+    if by_entity and by_period and grid.weights is not None:
+        both = TwoWayEffects(grid.weights)
+        return replace(grid, y=both.remove(y), x=both.remove(x), memo=None), both.rank
+    for axis, wanted in ((-1, by_entity), (-2, by_period)):
+        if wanted:
+            y, x = demean(y, grid.weights, axis), demean(x, grid.weights, axis)
+    rank = by_entity * n_entities + by_period * n_periods - (by_entity and by_period)
+    return replace(grid, y=y, x=x, memo=None), rank
+
+
+def weight_margins(weights: Array) -> tuple[Array, Array]:
+    """Return an entity column and a period row whose product is near the observed weights."""
+    observed = weights > 0
+    by_entity = divide(weights.sum(axis=1), observed.sum(axis=1))[:, None]
+    return by_entity, divide(divide(weights, by_entity).sum(axis=0), observed.sum(axis=0))[None, :]
+
+
+def is_separable(weights: Array | None) -> bool:
+    """Tell whether every cell is observed, with an entity's weight times a period's."""
+    if weights is None:
+        return True
+    if not weights.all():
+        return False
+    product = weights[:, :1] * (weights[:1] / weights[0, 0])
+    return bool(np.allclose(product, weights, rtol=1e-13, atol=0))

@@ -1,0 +1,83 @@
+"""Small operations on arrays whose last two axes are entities and periods."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array = NDArray[Any]
+
+
+def take(values: Array, rows: Array, columns: Array) -> Array:
+    """Select entities and periods by position."""
+    return values.take(rows, axis=-2).take(columns, axis=-1)
+
+
+def flip(values: Array) -> Array:
+    """Swap entities and periods."""
+    return values.swapaxes(-1, -2)
+
+
+def weigh(values: Array, weights: Array | None) -> Array:
+    return values if weights is None else values * weights
+
+
+def divide(numerator: Array | float, denominator: Array) -> Array:
+    """Divide, with zero where the denominator is: an empty mean, or an unobserved cell."""
+    shape = np.broadcast_shapes(np.shape(numerator), denominator.shape)
+    return np.divide(numerator, denominator, out=np.zeros(shape), where=denominator != 0)
+
+
+def sum_of_squares(values: Array, weights: Array | None) -> Array:
+    """Return the weighted sum of squares over the last two axes."""
+    return np.einsum("...it,...it->...", weigh(values, weights), values)
+
+
+def inner(left: Array, right: Array) -> Array:
+    """Return the inner products of two stacks of panels, as a matrix."""
+    return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
+
+
+def combine(coefficients: Array, panels: Array) -> Array:
+    """Return linear combinations of a stack of panels: one, or one for each row given."""
+    if len(panels) == 1:  # BLAS is several times slower than this at one term
+        return coefficients[..., None] * panels[0]
+    return np.tensordot(coefficients, panels, 1)
+
+
+def sum_by(codes: Array, values: Array) -> Array:
+    """Add up the rows of a matrix that have the same code."""
+    n = len(codes)
+    return sparse.csc_array((np.ones(n), codes, np.arange(n + 1)), (codes.max() + 1, n)) @ values
+
+
+def well_observed(observed: Array, per_entity: int, per_period: int) -> Array:
+    """Leave out entities and periods with too few cells, until none that stays has too few."""
+    while True:
+        kept = (
+            observed
+            & (observed.sum(axis=-1, keepdims=True) >= per_entity)
+            & (observed.sum(axis=-2, keepdims=True) >= per_period)
+        )
+        if np.array_equal(kept, observed):
+            return kept
+        observed = kept
+
+
+def lag_pairs(steps: Array, max_lag: int) -> Iterator[tuple[int, Array, Array]]:
+    """Yield each lag, with the positions of the periods that lie so far apart on the calendar."""
+    for lag in range(1, min(max_lag, int(steps[-1] - steps[0])) + 1):
+        later = np.minimum(np.searchsorted(steps, steps + lag), len(steps) - 1)
+        earlier = np.flatnonzero(steps[later] == steps + lag)
+        yield lag, earlier, later[earlier]
+
+
+def with_constant(columns: Array, wanted: bool) -> Array:
+    return np.column_stack([np.ones(len(columns)), columns]) if wanted else columns
+
+
+def column_products(basis: Array) -> Array:
+    """Return each row's outer product with itself, flattened."""
+    return (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)

@@ -1,0 +1,106 @@
+"""Pesaran's common correlated effects estimators."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelhet.core.arrays import Array, combine, divide, flip, weigh
+from panelhet.core.estimate import Estimate
+from panelhet.core.grid import Grid
+from panelhet.core.matched import stacked
+from panelhet.core.regression import regress, within
+from panelhet.exceptions import PanelDataError
+
+
+class SlopesNotIdentified(PanelDataError):
+    """Some entities, at these positions, have no coefficients of their own."""
+
+    def __init__(self, rows: Array) -> None:
+        super().__init__(
+            f"The mean-group estimator needs every entity's own coefficients, and {len(rows)} "
+            "have a regressor that does not vary beyond the cross-section averages. "
+            "Leave those entities out, or use kind='pooled'."
+        )
+        self.rows = rows
+
+
+@dataclass(frozen=True, eq=False)
+class SlopeOperators:
+    """Makes the clustered covariance Pesaran's, which rests on the spread of entities' slopes.
+
+    The estimate's remainder is then the residual at the mean-group coefficients. Where some entity
+    has no slopes of its own (``own_slopes`` is false), it is the pooled residual.
+    """
+
+    n_entities: int
+    own_slopes: bool
+
+    @property
+    def entity_rank(self) -> int:
+        return self.n_entities - 1
+
+    def flipped(self) -> SlopeOperators:
+        raise PanelDataError(
+            "CCE's standard errors come from the spread of the entities' coefficients. Use "
+            "cov_type='cluster' by entity or by clusters of entities, or cov_type='bootstrap'."
+        )
+
+    def entity_resid(self, remainder: Array, resid: Array) -> Array:
+        return remainder
+
+    def adjust(self, values: Array, clusters: Array | None) -> Array:
+        count = self.n_entities if clusters is None else clusters.max() + 1
+        return values * np.sqrt(count / (count - 1))
+
+    def squared_correlation(self, first: Array, second: Array) -> float:
+        return len(first) / self.entity_rank**2
+
+
+def _remove_averages(grid: Grid) -> tuple[Array, int]:
+    """Regress each entity's series on the cross-section averages; return residuals and rank."""
+    panels = stacked(grid)
+    weights = np.ones((len(grid.y), 1)) if grid.weights is None else grid.weights
+    averages = (panels * weights).sum(axis=1) / weights.sum(axis=0)
+    sizes = np.sqrt((panels**2).mean(axis=(1, 2)))
+    common = np.column_stack([np.ones(grid.shape[1]), (averages.T - averages.mean(axis=1)) / sizes])
+    scale = np.ones((1, grid.shape[1])) if grid.weights is None else np.sqrt(grid.weights)
+    basis, lengths, _ = np.linalg.svd(scale[:, :, None] * common, full_matrices=False)
+    kept = lengths > 1e-10 * lengths[:, :1]
+    basis = basis * kept[:, None, :]
+    # Means go first, so that a large level costs no digits.
+    panels -= (panels * scale**2).sum(axis=2, keepdims=True) / (scale**2).sum(axis=1)[:, None]
+    series = (panels * scale).transpose(1, 2, 0)
+    resid = divide((series - basis @ (flip(basis) @ series)).transpose(2, 0, 1), scale)
+    return resid, int(np.broadcast_to(kept, (len(grid.y), kept.shape[1])).sum())
+
+
+def fit_cce(grid: Grid, kind: str) -> Estimate:
+    """Fit the "pooled" or the "mean-group" estimator."""
+    norms = within(grid, "entity").norms
+    panels, rank = _remove_averages(grid)
+    free = Grid(panels[0], panels[1:], grid.weights, grid.names)
+    pooled = regress(free, norms, "the cross-section averages")
+    n_terms, n_entities = len(free.x), len(free.y)
+    # In this basis the entities' cross-products add up to the identity, whatever the units.
+    x = combine(pooled.basis.T, free.x).transpose(1, 0, 2)
+    weighted = x if grid.weights is None else x * grid.weights[:, None, :]
+    moments = weighted @ flip(x)
+    singular = np.flatnonzero(np.linalg.eigvalsh(moments)[:, 0] < 1e-13 / n_entities)
+    if len(singular) and kind == "mean-group":
+        raise SlopesNotIdentified(singular)
+    params, dimension = pooled.params, grid.nobs - rank
+    influence = pooled.apply_inverse(weigh(free.x, grid.weights))
+    resid = remainder = free.remainder(params)
+    if not len(singular):
+        own = pooled.basis @ np.linalg.solve(moments, weighted)
+        slopes = np.einsum("ikt,it->ik", own, free.y)
+        remainder = free.remainder(slopes.mean(axis=0))
+        if kind == "mean-group":
+            params = slopes.mean(axis=0)
+            influence = np.ascontiguousarray(own.transpose(1, 0, 2)) / n_entities
+            resid = free.y - np.einsum("ik,kit->it", slopes, free.x)
+            dimension -= (n_entities - 1) * n_terms
+    operators = SlopeOperators(n_entities, not len(singular))
+    return Estimate(params, influence, free.x, resid, remainder, operators, dimension, dimension)

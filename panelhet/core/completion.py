@@ -1,0 +1,121 @@
+"""Low-rank completion of a panel with missing cells, for starting points and proxies.
+
+Least squares can let the fit in missing cells grow without bound. Shrinking the singular values
+by the (R+1)-th prevents that. No filled value enters a reported regression.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelhet.core.additive import TwoWayEffects, is_separable, weight_margins
+from panelhet.core.arrays import Array, combine, inner
+from panelhet.core.spectrum import leading_svd
+
+_ROUGH = 1e-2
+_FINE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Completion:
+    """Coefficients θ, and the residual with its gaps filled, in the completer's scale."""
+
+    theta: Array
+    filled: Array
+    converged: bool
+
+
+class Completer:
+    """Fills panels that have these weights, and returns them multiplied by `scale`.
+
+    The weights' entity and period margins go into that scale, where they cost nothing. A cell
+    that weighs less than its margins imply is blended with the fit; a missing one is replaced.
+    """
+
+    def __init__(self, weights: Array | None, shape: tuple[int, int]) -> None:
+        self.entity_scale, self.period_scale = np.ones((shape[0], 1)), np.ones((1, shape[1]))
+        self._trust = None
+        if weights is None:
+            return
+        by_entity, by_period = weight_margins(weights)
+        self.entity_scale, self.period_scale = np.sqrt(by_entity), np.sqrt(by_period)
+        if not is_separable(weights):
+            self._trust = np.minimum(weights / by_entity / by_period, 1.0)
+            self._gaps = np.flatnonzero(self._trust < 1 - 1e-12)
+            self._doubt = 1 - self._trust.ravel()[self._gaps]
+            self._effects = TwoWayEffects(weights)
+
+    def scale(self, values: Array) -> Array:
+        return values * self.entity_scale * self.period_scale
+
+    def centre(self, scaled: Array) -> Array:
+        """Remove two-way effects from a complete panel."""
+        left = self.entity_scale / np.linalg.norm(self.entity_scale)
+        right = self.period_scale / np.linalg.norm(self.period_scale)
+        scaled = scaled - left * (left.T @ scaled)
+        return scaled - (scaled @ right.T) * right
+
+    def fill(self, values: Array, rank: int) -> Array:
+        """Fill one variable roughly, with two-way effects and ``rank`` shrunk factors."""
+        no_terms = np.empty((0, *values.shape))
+        return self.fit(values, no_terms, np.empty(0), rank, _ROUGH).filled
+
+    def fit(
+        self, y: Array, x: Array, theta: Array, rank: int, tol: float = _FINE, maxiter: int = 100
+    ) -> Completion:
+        """Fill y − x·θ while θ moves to least squares. x is filled, scaled and centred already.
+
+        θ is fitted against the factors as they are, since shrunk ones would bias it.
+        """
+        if self._trust is None:
+            return Completion(theta, self.scale(y), True)
+        n_terms = len(theta)
+        rank = min(rank, min(y.shape) - 1)
+        gaps, doubt = self._gaps, self._doubt
+        scaled = self.scale(y)
+
+        def filled(state: Array) -> Array:
+            resid = scaled - combine(state[:n_terms], x)
+            resid.flat[gaps] += doubt * (state[n_terms:] - resid.take(gaps))
+            return resid
+
+        def sweep(state: Array) -> tuple[Array, float]:
+            complete = filled(state)
+            centred = self.centre(complete)
+            left, values, right = leading_svd(centred, rank + 1)
+            left, right, floor, values = left[:, :-1], right[:, :-1], values[-1], values[:-1]
+            resid = centred - (left * values) @ right.T
+            fit = complete - resid - floor * left @ right.T
+            step = np.empty(0)
+            if n_terms:
+                free = x - (x @ right) @ right.T
+                free -= left @ (left.T @ free)
+                step = np.linalg.lstsq(inner(free, free), inner(free, resid[None])[:, 0], 1e-14)[0]
+            noise = max(np.linalg.norm(resid), 1e-8 * np.linalg.norm(complete))
+            return np.concatenate([state[:n_terms] + step, fit.take(gaps)]), float(noise)
+
+        first = y - combine(theta, x) / self.entity_scale / self.period_scale if n_terms else y
+        state = np.concatenate([theta, self.scale(self._effects.fit(first)).take(gaps)])
+        state, converged = _fixed_point(sweep, state, tol, maxiter)
+        return Completion(state[:n_terms], filled(state), converged)
+
+
+def _fixed_point(
+    sweep: Callable[[Array], tuple[Array, float]], state: Array, tol: float, maxiter: int
+) -> tuple[Array, bool]:
+    """Iterate with Varadhan and Roland's squared extrapolation; a sweep also gives the scale."""
+    longest = 4.0
+    previous = np.inf
+    for _ in range(maxiter):
+        once, scale = sweep(state)
+        change = once - state
+        size = float(np.linalg.norm(change))
+        if size <= tol * scale:
+            return once, True
+        longest = min(2 * longest, 256.0) if size < previous else max(longest / 4, 1.0)
+        previous = size
+        bend = sweep(once)[0] - once - change
+        length = np.clip(size / max(float(np.linalg.norm(bend)), 1e-300), 0.5, longest)
+        state = sweep(state + 2 * length * change + length**2 * bend)[0]
+    return state, False

@@ -1,0 +1,118 @@
+"""What every estimator returns. Covariances and corrections are written against this alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from panelhet.core.arrays import Array
+
+
+class Operators(Protocol):
+    """An estimator's entity operator A and time operator B, as covariances need them.
+
+    Every method concerns A. For B, call it on `flipped`, with flipped panels.
+    """
+
+    @property
+    def entity_rank(self) -> int:
+        """The rank of A."""
+
+    def flipped(self) -> Operators:
+        """Return the operators with entities and periods swapped."""
+
+    def entity_resid(self, remainder: Array, resid: Array) -> Array:
+        """Return the residual U that enters the scores of clusters of entities."""
+
+    def adjust(self, values: Array, clusters: Array | None) -> Array:
+        """Multiply each cluster's rows by (AA')_cc^(−1/2). None puts each entity on its own."""
+
+    def squared_correlation(self, first: Array, second: Array) -> float:
+        """Sum, over these pairs of entities, the squared correlation that A gives white noise."""
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """Loadings and factors, with f'f/T = I and λ'λ diagonal and falling."""
+
+    loadings: Array
+    factors: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Convergence:
+    """How a least squares search ended.
+
+    ``runaway`` has the entity and period positions of missing cells whose fit grows without bound.
+    """
+
+    converged: bool
+    n_minima: int | None = None
+    runaway: tuple[Array, Array] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """One fit.
+
+    Attributes
+    ----------
+    params : (K,) array
+    influence : (K, N, T) array
+        W, with β̂ − β ≈ ⟨W, ε⟩.
+    regressors : (K, N, T) array
+        X̃, the regressors without the heterogeneity.
+    resid : (N, T) array
+    remainder : (N, T) array
+        Y − X·β̂ without additive effects.
+    operators : Operators
+    dimension : int
+        The degrees of freedom that the transformation leaves.
+    noise_trace : float
+        The expected sum of squares that it leaves of white noise: ``dimension`` for a projection.
+    paper_dimension : int or None
+        What Freeman and Weidner's standard error takes for ``dimension``.
+    n_unused : int
+        Observed cells that have no match to be compared with.
+    factors, proxies, convergence
+        The least squares step and the points that were matched, for estimators that have them.
+    """
+
+    params: Array
+    influence: Array
+    regressors: Array
+    resid: Array
+    remainder: Array
+    operators: Operators
+    dimension: int
+    noise_trace: float
+    paper_dimension: int | None = None
+    n_unused: int = 0
+    factors: Factors | None = None
+    proxies: tuple[Array, Array] | None = None
+    convergence: Convergence | None = None
+
+    @property
+    def df_resid(self) -> int:
+        return self.dimension - len(self.params)
+
+    @property
+    def converged(self) -> bool:
+        return self.convergence is None or self.convergence.converged
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """Bias-corrected coefficients, and their influence weights where these differ."""
+
+    params: Array
+    influence: Array | None = None
+    converged: bool = True
+
+
+def leverage_gain(leverage: Array) -> Array:
+    """Return 1/√(1 − h) − 1, or zero where the residual is zero by construction."""
+    free = 1 - leverage
+    return 1 / np.sqrt(np.where(free > 1e-9, free, 1.0)) - 1

@@ -1,0 +1,88 @@
+"""The least squares estimator with interactive fixed effects."""
+
+import numpy as np
+
+from panelhet.core.additive import EFFECTS, is_separable
+from panelhet.core.arrays import Array, combine, weigh, with_constant
+from panelhet.core.estimate import Estimate, Factors
+from panelhet.core.factor_operators import FactorOperators
+from panelhet.core.factor_search import solve_complete, solve_weighted, standardise
+from panelhet.core.grid import Grid, shared
+from panelhet.core.profile import Solver
+from panelhet.core.regression import regress, triangular_root, within
+
+
+@shared
+def fit_least_squares(grid: Grid, n_factors: int, effects: str, solver: Solver) -> Estimate:
+    """Minimise the weighted sum of squares over β, additive effects and ``n_factors`` factors."""
+    grid = grid if grid.memo is not None else grid.sharing()
+    base = within(grid, effects)
+    params, convergence, hessian = base.ols.params, None, None
+    factors = Factors(np.empty((grid.shape[0], 0)), np.empty((grid.shape[1], 0)))
+    if n_factors == 0:
+        regressors = base.grid.x
+        resid = remainder = base.grid.remainder(params)
+    elif is_separable(grid.weights):
+        solution, best = solve_complete(grid, n_factors, effects, solver)
+        params, factors, convergence = solution.params, solution.factors, solution.convergence
+        remainder, hessian = base.grid.remainder(params), best.point.hessian
+        resid = remainder - factors.loadings @ factors.factors.T
+        regressors = _annihilate(base.grid.x, factors, grid.weights)
+    else:
+        solution, point = solve_weighted(grid, n_factors, effects, solver)
+        params, factors, convergence = solution.params, solution.factors, solution.convergence
+        panel = standardise(grid, effects)
+        remainder, resid = base.grid.remainder(params), panel.orient(point.resid)
+        hessian = point.profile_hessian() if convergence.converged else None
+        projected = panel.orient(point.projected_regressors())
+        regressors = combine(np.linalg.inv(base.ols.basis).T, projected)
+
+    if n_factors:
+        projected_grid = Grid(resid, regressors, grid.weights, grid.names)
+        inverse = regress(projected_grid, 1e-3 * base.norms, f"the {n_factors} factors").basis
+    else:
+        inverse = base.ols.basis
+    # Away from a minimum the curvature means nothing, and X̃'X̃ stands in for it.
+    if hessian is not None and np.linalg.eigvalsh(hessian)[0] > 0:
+        inverse = base.ols.basis @ np.linalg.inv(np.linalg.cholesky(hessian)).T
+    by_entity, by_period = EFFECTS[effects]
+    n_units = sum(grid.shape)
+    dimension = grid.nobs - base.rank - n_factors * (n_units - n_factors - by_entity - by_period)
+    operators = FactorOperators(
+        _orthonormal(with_constant(factors.loadings, by_period)),
+        _orthonormal(with_constant(factors.factors, by_entity)),
+        grid.weights,
+    )
+    return Estimate(
+        params,
+        combine(inverse @ inverse.T, weigh(regressors, grid.weights)),
+        regressors,
+        resid,
+        remainder,
+        operators,
+        dimension,
+        noise_trace=dimension,
+        paper_dimension=grid.nobs - n_factors * (n_units - n_factors),
+        factors=factors if n_factors else None,
+        convergence=convergence,
+    )
+
+
+def _orthonormal(columns: Array) -> Array:
+    if columns.shape[1] == 0:
+        return columns
+    root = triangular_root(columns)
+    if np.diag(root).all():
+        return columns @ np.linalg.inv(root)
+    return np.linalg.qr(columns)[0]
+
+
+def _annihilate(x: Array, factors: Factors, weights: Array | None) -> Array:
+    """Remove the loadings and the factors from each regressor, under separable weights."""
+    by_entity = 1.0 if weights is None else np.sqrt(weights[:, :1])
+    by_period = 1.0 if weights is None else np.sqrt(weights[:1].T)
+    left = _orthonormal(factors.loadings * by_entity)
+    right = _orthonormal(factors.factors * by_period)
+    x = x - (x @ (right * by_period)) @ (right / by_period).T
+    x -= (left / by_entity) @ ((left * by_entity).T @ x)
+    return x

@@ -1,0 +1,98 @@
+"""Nearest neighbours of points under any of scipy's metrics. Ties go to the lower position."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree, distance
+
+from panelhet.core.arrays import Array
+from panelhet.exceptions import PanelDataError
+
+Metric = str | Callable[[Array, Array], float]
+
+# Metrics that order neighbours as a Minkowski distance does, so that a k-d tree serves.
+_TREE_POWERS = {
+    "euclidean": 2,
+    "sqeuclidean": 2,
+    "minkowski": 2,
+    "cityblock": 1,
+    "chebyshev": np.inf,
+}
+_CHUNK_CELLS = 2**22
+
+
+class Space:
+    """Points, one a row, with a distance."""
+
+    def __init__(self, points: Array, metric: Metric = "euclidean") -> None:
+        self._points, self._metric = np.ascontiguousarray(points, dtype=float), metric
+        # scipy would estimate these from whichever points one call is given.
+        self._scales: dict[str, Any] = {}
+        if metric in ("seuclidean", "se", "s"):
+            self._scales["V"] = points.var(axis=0, ddof=1)
+        elif metric in ("mahalanobis", "mahal", "mah"):
+            self._scales["VI"] = np.linalg.pinv(np.atleast_2d(np.cov(points.T)))
+
+    def between(self, first: int, second: int) -> float:
+        if self._metric == "euclidean":
+            return math.dist(self._points[first].tolist(), self._points[second].tolist())
+        return float(self._distances(self._points[[first]], self._points[[second]])[0, 0])
+
+    def nearest(self, count: int) -> tuple[Array, Array]:
+        """Return the distances to, and positions of, each point's ``count`` nearest others."""
+        n = len(self._points)
+        on_tree = isinstance(self._metric, str) and self._metric in _TREE_POWERS
+        lengths, found = self._by_tree(count + 1) if on_tree else self._by_table(count + 1)
+        # A point is among its own nearest, unless enough earlier copies of it crowd it out.
+        itself = found == np.arange(n)[:, None]
+        itself[~itself.any(axis=1), -1] = True
+        return lengths[~itself].reshape(n, count), found[~itself].reshape(n, count)
+
+    def _distances(self, first: Array, second: Array) -> Array:
+        table = distance.cdist(first, second, self._metric, **self._scales)
+        if not np.isfinite(table).all():
+            raise PanelDataError(
+                f"The metric {self._metric!r} is not defined for these proxies. "
+                "Use more proxies, or another metric such as 'euclidean'."
+            )
+        return table
+
+    def _by_table(self, count: int) -> tuple[Array, Array]:
+        n = len(self._points)
+        lengths, found = [], []
+        for chunk in np.array_split(self._points, min(n, 1 + n * n // _CHUNK_CELLS)):
+            table = self._distances(chunk, self._points)
+            found.append(np.argsort(table, axis=1, kind="stable")[:, :count].copy())
+            lengths.append(np.take_along_axis(table, found[-1], axis=1))
+        return np.vstack(lengths), np.vstack(found)
+
+    def _by_tree(self, count: int) -> tuple[Array, Array]:
+        points, power = self._points, _TREE_POWERS[str(self._metric)]
+        members = self._first_copies(count)
+        tree = KDTree(points[members], leafsize=32, balanced_tree=False)
+        lengths, found = np.empty((len(points), count)), np.empty((len(points), count), dtype=int)
+        # Asking in the tree's own order keeps its leaves in the processor's cache.
+        pending = tree.indices if len(members) == len(points) else np.arange(len(points))
+        width = count + 1
+        while len(pending):
+            width = min(width, len(members))
+            near, positions = tree.query(points[pending], width, p=power)
+            tied = (near[:, 1:] == near[:, :-1]).any(axis=1)
+            order = np.lexsort((positions[tied], near[tied]))
+            positions[tied] = np.take_along_axis(positions[tied], order, axis=1)
+            lengths[pending], found[pending] = near[:, :count], members[positions[:, :count]]
+            # A tie that reaches the end of the list may go on beyond it.
+            pending = pending[(near[:, -1] == near[:, count - 1]) & (width < len(members))]
+            width *= 2
+        return lengths, found
+
+    def _first_copies(self, count: int) -> Array:
+        """Later copies of a point win no tie, and would make the tree search quadratic."""
+        points = self._points
+        if np.diff(np.sort(points[:, 0])).all():
+            return np.arange(len(points))
+        order = np.lexsort(points.T)
+        late = (points[order[count:]] == points[order[:-count]]).all(axis=1)
+        return np.setdiff1d(order, order[count:][late])

@@ -1,0 +1,82 @@
+"""The points that stand in for α and γ when entities and periods are matched."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panelhet.core.arrays import Array, flip
+from panelhet.core.completion import Completer
+from panelhet.core.estimate import Convergence, Estimate, Factors
+from panelhet.core.factor_search import solve_for_proxies
+from panelhet.core.grid import Grid
+from panelhet.core.matched import Points
+from panelhet.core.profile import Solver
+from panelhet.core.regression import within
+from panelhet.core.spectrum import leading_svd
+
+Step = Callable[[Grid, Points], Estimate]
+
+# A variable with almost no noise would otherwise drown the others in the joint proxies.
+_LEAST_NOISE = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Proxies:
+    """Points for entities and for periods, and the least squares step behind them, if any."""
+
+    points: Points
+    factors: Factors | None = None
+    convergence: Convergence | None = None
+
+    def fit(self, grid: Grid, step: Step) -> Estimate:
+        return replace(step(grid, self.points), factors=self.factors, convergence=self.convergence)
+
+
+@dataclass(frozen=True)
+class ProxyRule:
+    """``n_proxies`` "factors" or "joint" proxies, after least squares with ``n_factors``."""
+
+    kind: str
+    n_factors: int
+    n_proxies: int
+    solver: Solver
+
+    def find(self, grid: Grid, step: Step) -> Proxies:
+        """Estimate the proxies. Joint ones are made twice, the second time at ``step``'s β."""
+        first = solve_for_proxies(grid, self.n_factors, self.solver)
+        if self.kind == "factors":
+            kept = slice(self.n_proxies)
+            points = first.factors.loadings[:, kept], first.factors.factors[:, kept]
+        else:
+            joint = _JointProxies(within(grid, "twoway").grid, self.n_proxies)
+            points = joint.at(step(grid, joint.at(first.params)).params)
+        return Proxies(points, first.factors, first.convergence)
+
+
+class _JointProxies:
+    """Principal components of the residual and the regressors, side by side."""
+
+    def __init__(self, grid: Grid, n_proxies: int) -> None:
+        self._grid, self._rank = grid, n_proxies
+        self._completer = Completer(grid.weights, grid.shape)
+        self._regressors = [self._in_noise_units(term) / np.sqrt(len(grid.x)) for term in grid.x]
+
+    def _in_noise_units(self, values: Array) -> Array:
+        rank, (n_entities, n_periods) = self._rank, values.shape
+        values = self._completer.centre(self._completer.fill(values, rank))
+        total = float(np.vdot(values, values))
+        tail = total - (leading_svd(values, rank)[1] ** 2).sum()
+        noise = tail / ((n_entities - rank) * (n_periods - rank))
+        return values / np.sqrt(max(noise, _LEAST_NOISE**2 * total / values.size, 1e-300))
+
+    def at(self, params: Array) -> Points:
+        panels = np.stack([self._in_noise_units(self._grid.remainder(params)), *self._regressors])
+        entities = self._components(panels) / self._completer.entity_scale
+        return entities, self._components(flip(panels)) / self._completer.period_scale.T
+
+    def _components(self, panels: Array) -> Array:
+        vectors, values, _ = leading_svd(np.hstack(list(panels)), self._rank + 1)
+        return vectors[:, :-1] * np.sqrt(np.maximum(values[:-1] ** 2 - values[-1] ** 2, 0))

@@ -1,0 +1,106 @@
+"""Weighted least squares on transformed regressors, with checks that each term is identified."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from panelhet.core.additive import remove_effects
+from panelhet.core.arrays import Array, combine, inner, sum_of_squares, weigh
+from panelhet.core.grid import Grid, shared
+from panelhet.exceptions import PanelDataError, show_some
+
+# A term with less than this share of its norm left holds rounding error, not information.
+_ABSORBED = 1e-7
+_EFFECT_NAMES = {
+    "twoway": "the entity and time effects",
+    "entity": "the entity effects",
+    "time": "the time effects",
+    "none": "",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Coefficients, and a K by K ``basis`` for which basis'X is orthonormal."""
+
+    params: Array
+    basis: Array
+
+    def apply_inverse(self, panels: Array) -> Array:
+        """Multiply a stack of K panels by the inverse of X'X."""
+        return combine(self.basis @ self.basis.T, panels)
+
+
+def triangular_root(matrix: Array) -> Array:
+    """Return an upper triangular R with R'R = matrix'matrix."""
+    gram = matrix.T @ matrix
+    try:
+        root = np.linalg.cholesky(gram).T
+        if (np.diag(root) ** 2 > 1e-6 * np.diag(gram)).all():
+            return root
+    except np.linalg.LinAlgError:
+        pass
+    # Cross-products square the condition number; the slower QR does not.
+    root = np.linalg.qr(matrix, mode="r")
+    return np.pad(root, ((0, matrix.shape[1] - len(root)), (0, 0)))
+
+
+def regress(grid: Grid, norms: Array, absorber: str) -> Regression:
+    """Regress y on x, from which ``absorber`` was removed. Before, x had these ``norms``."""
+    scaled = grid.x if grid.weights is None else grid.x * np.sqrt(grid.weights)
+    root = triangular_root(scaled.reshape(len(scaled), -1).T)
+    _check_identified(root, _ABSORBED * norms, grid.names, absorber)
+    basis = linalg.solve_triangular(root, np.eye(len(root)), check_finite=False)
+    moments = inner(grid.x, weigh(grid.y, grid.weights)[None])[:, 0]
+    return Regression(basis @ (basis.T @ moments), basis)
+
+
+@dataclass(frozen=True, eq=False)
+class Within:
+    """A panel without its additive effects, which use ``rank`` parameters, and OLS on it."""
+
+    grid: Grid
+    rank: int
+    ols: Regression
+    norms: Array
+
+
+@shared
+def within(grid: Grid, effects: str) -> Within:
+    """Remove additive effects, and refuse an outcome or a term that they absorb."""
+    transformed, rank = remove_effects(grid, effects)
+    absorber = _EFFECT_NAMES[effects]
+    if sum_of_squares(transformed.y, grid.weights) <= 1e-26 * sum_of_squares(grid.y, grid.weights):
+        raise PanelDataError(
+            f"The outcome has no variation{f' beyond {absorber}' if absorber else ''}, so there "
+            "is nothing to explain. Check the outcome, and the entity and time columns."
+        )
+    ols = regress(transformed, _spread(grid), absorber)
+    return Within(transformed, rank, ols, np.sqrt(sum_of_squares(transformed.x, grid.weights)))
+
+
+def _spread(grid: Grid) -> Array:
+    """Norms about the mean, so that an offset is harmless, with a floor for constant terms."""
+    squares = sum_of_squares(grid.x, grid.weights)
+    total = grid.y.size if grid.weights is None else grid.weights.sum()
+    centred = squares - weigh(grid.x, grid.weights).sum(axis=(1, 2)) ** 2 / total
+    return np.sqrt(np.maximum(centred, 1e-12 * squares))
+
+
+def _check_identified(root: Array, floor: Array, names: tuple[str, ...], absorber: str) -> None:
+    norms = np.linalg.norm(root, axis=0)
+    absorbed = [name for name, lost in zip(names, norms <= floor, strict=True) if lost]
+    if absorbed:
+        cause = f"is absorbed by {absorber}" if absorber else "is zero in every row"
+        raise PanelDataError(
+            f"No variation is left in {show_some(absorbed, 10)}: it {cause}, so it has no "
+            "coefficient. Remove it from the model."
+        )
+    for k in np.flatnonzero(np.abs(np.diag(root)) <= floor)[:1]:
+        parts = np.abs(linalg.solve_triangular(root[:k, :k], root[:k, k])) * norms[:k]
+        partners = [names[j] for j in np.flatnonzero(parts > 1e-6 * parts.max())]
+        raise PanelDataError(
+            f"{names[k]!r} is collinear with {show_some(partners, 10)}"
+            f"{f' and {absorber}' if absorber else ''}. Remove one of these terms."
+        )
