@@ -62,7 +62,7 @@ def column_notes(columns: Columns, given: Sequence[str]) -> list[str]:
                 owners.setdefault(note, []).append(str(name))
     own = [
         note if len(names) == len(columns) else f"{', '.join(names)}: {note}"
-        for note, names in owners.items()
+        for note, names in sorted(owners.items(), key=lambda item: len(item[1]) < len(columns))
     ]
     return [*own, *given]
 
@@ -139,7 +139,7 @@ class Arrangement:
             sentences.append("Standard errors in parentheses.")
         if self.options.star_levels:
             levels = enumerate(self.options.star_levels, start=1)
-            sentences.append(", ".join(f"{'*' * n} p < {level:g}" for n, level in levels) + ".")
+            sentences.append(", ".join(f"{'*' * n} p<{level:g}" for n, level in levels) + ".")
         if "Converged" in self.facts:
             sentences.append(f"{_FAILURE_MARK} Not converged.")
         return [" ".join(sentences)] if sentences else []

@@ -52,8 +52,8 @@ def read_column(name: object, results: Any) -> Column:
     if not (hasattr(results, "conf_int") and np.ndim(getattr(results, "params", 0)) == 1):
         remedy = " Call its fit() first." if hasattr(results, "fit") else ""
         raise OptionError(
-            f"Column {name!r} is a {type(results).__name__}, not the results of one equation "
-            f"fitted by panelhet, statsmodels or linearmodels.{remedy}"
+            f"Column {name!r} has type {type(results).__name__}, and is not the results of "
+            f"one equation fitted by panelhet, statsmodels or linearmodels.{remedy}"
         )
     read = _from_linearmodels if hasattr(results, "std_errors") else _from_statsmodels
     column = read(results)

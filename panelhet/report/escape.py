@@ -46,6 +46,12 @@ _LATEX_SYMBOLS = {
             strict=True,
         )
     },
+    **{
+        letter: f"$\\acute\\{name}$"
+        for letter, name in zip(
+            "άέήίύώ", ("alpha", "varepsilon", "eta", "iota", "upsilon", "omega"), strict=True
+        )
+    },
     # LaTeX has no names for the Greek letters that look like Latin ones.
     **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)),
 }
@@ -101,7 +107,10 @@ def _latex_letter(letter: str) -> str:
 
 def to_html(cell: str) -> str:
     """Escape for HTML, in ASCII so that the page's declared encoding does not matter."""
-    return html.escape(cell).encode("ascii", "xmlcharrefreplace").decode()
+    text = html.escape(cell).encode("ascii", "xmlcharrefreplace").decode()
+    if isinstance(cell, Number):  # stars take no width, so that digits stay in line
+        return re.sub(r"\*+", r'<span style="display:inline-block;width:0">\g<0></span>', text)
+    return text
 
 
 def to_markdown(cell: str) -> str:
@@ -109,12 +118,14 @@ def to_markdown(cell: str) -> str:
     if isinstance(cell, Number):
         return cell.replace("*", r"\*")
     text = re.sub(r"[\\`*_\[\]|$~^#@]", r"\\\g<0>", html.escape(cell, quote=False))
-    return re.sub(r"^(\d*)([-+]|(?<=\d)[.)])(?= |$)", r"\1\\\2", text)  # not a list item
+    return re.sub(r"^(\d+(?=[.)]( |$))|(?=[-+]))", r"\1\\", text)  # not a list item or a rule
 
 
 def to_csv(cell: str) -> str:
     """Keep a spreadsheet from running a name as a formula, or misreading a number."""
     if isinstance(cell, Number):
         # Spreadsheets read (0.5) as -0.5, and in some countries 1,380 as 1.38.
-        return re.sub(r"[()]|,(?=\d)", "", cell)
+        cell = re.sub(r"[()]|,(?=\d)", "", cell)
+    if re.fullmatch(r"-[\d.]+(e[-+]\d+)?", cell):
+        return cell
     return "'" + cell if cell.startswith(("=", "+", "-", "@")) else cell

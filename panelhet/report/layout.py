@@ -10,7 +10,8 @@ from panelhet.report.digits import Number
 from panelhet.report.escape import one_line
 
 PAGE_WIDTH = 100
-GAP = 2  # characters between columns
+NARROWEST_PAGE = 60
+_GAP = 2  # characters between columns
 _NARROWEST = 12  # text is not wrapped more tightly than this
 
 Row = list[str]
@@ -44,9 +45,14 @@ class Block:
         return [_column_width(column) for column in self.columns]
 
     @property
+    def gaps(self) -> list[int]:
+        """The spaces before each column: more where a second column of labels begins."""
+        return [0] + [2 * _GAP if align == "l" else _GAP for align in self.align[1:]]
+
+    @property
     def width(self) -> int:
         """The characters that a row needs."""
-        return sum(self.widths) + GAP * (len(self.align) - 1)
+        return sum(self.widths) + sum(self.gaps)
 
     def wrapped(self, limits: Sequence[int]) -> "Block":
         """Continue text that is longer than its column's limit on rows of its own."""

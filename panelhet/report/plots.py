@@ -99,10 +99,7 @@ def plot_sensitivity(
         panel.set_title(plain(name, 36))
     if series and frame[series].notna().any():
         title = series.removeprefix("n_").capitalize()
-        figure_legend = axes[0].get_legend_handles_labels()
-        axes[-1].legend(
-            *figure_legend, title=title, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
-        )
+        axes[-1].legend(title=title, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 

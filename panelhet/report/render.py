@@ -6,18 +6,16 @@ import re
 import textwrap
 from collections.abc import Sequence
 
-from panelhet.exceptions import OptionError
 from panelhet.report.escape import to_csv, to_html, to_latex, to_markdown
-from panelhet.report.layout import GAP, Block, Row, Table, overhangs, text_width
+from panelhet.report.layout import NARROWEST_PAGE, Block, Row, Table, overhangs, text_width
 
-_NARROWEST_NOTE = 60
 _HTML_ALIGN = {"l": "left", "c": "center", "r": "right"}
 
 
 def as_text(table: Table, least_width: int = 0) -> str:
     """Write for a terminal, with every block stretched to one width."""
     width = max(least_width, *(block.width for block in table.blocks))
-    note_width = max(width, _NARROWEST_NOTE)
+    note_width = max(width, NARROWEST_PAGE)
     lines = [line.center(width) for line in textwrap.wrap(table.title or "", note_width)]
     for block in table.blocks:
         lines += ["=" * width, *_text_block(block, width)]
@@ -34,7 +32,8 @@ def _text_block(block: Block, width: int) -> list[str]:
     for share in range(width - block.width if values else 0):
         widths[values[share % len(values)]] += 1
     columns = map(_pad, block.columns, widths, block.align)
-    rows = ((" " * GAP).join(row) for row in zip(*columns, strict=True))
+    template = "".join(" " * gap + "{}" for gap in block.gaps)
+    rows = (template.format(*row) for row in zip(*columns, strict=True))
     lines = []
     for part in block.parts:
         lines += ["-" * width, *(next(rows) for _ in part)]
@@ -51,11 +50,7 @@ def _pad(column: Sequence[str], width: int, align: str) -> list[str]:
 
 
 def as_latex(table: Table, floating: bool = False, label: str | None = None) -> str:
-    """Write with booktabs rules. With graphicx, a table wider than the line shrinks to fit."""
-    if label and not re.fullmatch(r"[\w:./+ -]+", label, flags=re.ASCII):
-        raise OptionError(
-            f"LaTeX cannot refer to the label {label!r}. Use letters, digits and any of : . - _"
-        )
+    """Write with booktabs rules. With graphicx, a table too large for the page shrinks to fit."""
     title = to_latex(table.title or "")
     lines = [r"% Needs \usepackage{booktabs}. With \usepackage{graphicx} it shrinks to fit."]
     if floating:
@@ -64,12 +59,15 @@ def as_latex(table: Table, floating: bool = False, label: str | None = None) -> 
     else:
         lines.append(r"\begin{center}")
         lines += [rf"\textbf{{{title}}}\par\nopagebreak\smallskip"] if title else []
+    # Half of a tabular stands above the baseline, so .42 leaves a sixth of the page for the notes.
     lines += [
         r"\small\setlength{\tabcolsep}{4.5pt}",
         r"\sbox0{%",
         latex_tabular(table.blocks) + "}",
-        r"\ifdefined\resizebox\ifdim\wd0>\linewidth"
-        r"\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi",
+        r"\ifdefined\resizebox",
+        r"  \ifdim\wd0>\linewidth \sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi",
+        r"  \ifdim\ht0>.42\textheight \sbox0{\resizebox{!}{.42\textheight}{\usebox0}}\fi",
+        r"\fi",
         r"\usebox0",
     ]
     if table.notes:
@@ -99,7 +97,8 @@ def latex_tabular(blocks: Sequence[Block]) -> str:
 
 def _ems(cell: str) -> float:
     """Return a generous estimate of the printed width of a cell."""
-    return 0.52 * text_width(cell) + 0.3 * len(re.findall(r"[A-Zmw%&<>=+@#-]", cell))
+    wide, narrow = (len(re.findall(kind, cell)) for kind in (r"[A-Zmw%&<>=+@#-]", r"[fijlrt.,() ]"))
+    return 0.54 * text_width(cell) + 0.3 * wide - 0.18 * narrow
 
 
 def _latex_rows(block: Block) -> list[str]:
@@ -114,7 +113,7 @@ def as_html(table: Table) -> str:
     # The classes keep MathJax from typesetting names that hold dollar signs.
     lines = [
         '<div class="panelhet tex2jax_ignore mathjax_ignore" '
-        'style="display:inline-block;max-width:100%;overflow-x:auto">'
+        'style="width:fit-content;max-width:100%;overflow-x:auto">'
     ]
     for position, block in enumerate(table.blocks):
         lines.append(_html_block(block, table.title, position == 0))

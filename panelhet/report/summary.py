@@ -15,7 +15,7 @@ from panelhet.report import facts, render
 from panelhet.report.description import Description
 from panelhet.report.digits import Number, count, fixed, p_value, scaled, suitable_decimals
 from panelhet.report.layout import PAGE_WIDTH, Block, Row, Table
-from panelhet.report.table_options import check_alpha
+from panelhet.report.table_options import check_alpha, check_label
 
 _LEAST_WIDTH = 78  # as in statsmodels
 
@@ -36,6 +36,7 @@ class _Rendered:
 
     def as_latex(self, label: str | None = None) -> str:
         """Return the summary as LaTeX for booktabs; with a ``label``, as a numbered table."""
+        check_label(label)
         return render.as_latex(self._fitted_table(), floating=bool(label), label=label)
 
     def as_html(self) -> str:

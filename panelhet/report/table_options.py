@@ -8,7 +8,7 @@ from typing import Any
 
 from panelhet.exceptions import OptionError
 from panelhet.options import check_count, check_names, suggest
-from panelhet.report.layout import PAGE_WIDTH
+from panelhet.report.layout import NARROWEST_PAGE, PAGE_WIDTH
 
 _USUAL_STARS = (0.1, 0.05, 0.01)
 
@@ -32,13 +32,13 @@ class TableOptions:
 
     def __post_init__(self) -> None:
         check_alpha(self.alpha)
-        check_count("width", self.width, 40)
+        check_count("width", self.width, NARROWEST_PAGE)
         if self.digits is not None:
             check_count("digits", self.digits, 0)
         self._require("intervals", isinstance(self.intervals, bool), "True or False")
         self._require("rename", isinstance(self.rename, Mapping | None), "a dict, old name to new")
-        for name in ("caption", "label"):
-            self._require(name, isinstance(getattr(self, name), str | None), "text")
+        self._require("caption", isinstance(self.caption, str | None), "text")
+        check_label(self.label)
         levels = isinstance(self.stars, list | tuple) and all(map(_is_probability, self.stars))
         self._require(
             "stars", levels or isinstance(self.stars, bool), "True, False or like [0.05, 0.01]"
@@ -85,6 +85,14 @@ def check_alpha(alpha: Any) -> None:
     """Refuse a significance level that is not strictly between 0 and 1."""
     if not _is_probability(alpha):
         raise OptionError(f"alpha must be between 0 and 1 (0.05 for 95% intervals), not {alpha!r}.")
+
+
+def check_label(label: Any) -> None:
+    """Refuse a LaTeX label that would break the document."""
+    if label and not (isinstance(label, str) and re.fullmatch(r"[\w:./+ -]+", label, re.ASCII)):
+        raise OptionError(
+            f"LaTeX cannot refer to the label {label!r}. Use letters, digits and any of : . - _"
+        )
 
 
 def match_terms(option: str, names: Terms, terms: Sequence[str]) -> list[str]:

@@ -1,0 +1,77 @@
+"""Comparisons of results from statsmodels and linearmodels."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+
+from panelhet.datasets import load_cigarettes
+from panelhet.exceptions import OptionError
+from panelhet.report import compare
+
+
+@pytest.fixture(scope="module")
+def data():
+    return load_cigarettes()
+
+
+def facts(results):
+    cells = compare({"A": results}).as_frame().xs("", level="statistic")
+    return cells["A"].to_dict()
+
+
+def test_statsmodels(data):
+    groups = {"groups": data["state"].factorize()[0]}
+    fit = smf.ols("sales ~ price", data).fit(cov_type="cluster", cov_kwds=groups)
+    np.testing.assert_array_equal(compare([fit]).conf_int(0.1), fit.conf_int(0.1))
+    assert facts(fit) == {
+        "Outcome": "sales",
+        "Covariance": "Cluster",
+        "Clusters": "46",
+        "Observations": "1,380",
+        "R-squared": f"{fit.rsquared:.3f}",
+    }
+
+
+def test_statsmodels_results_without_labels(data):
+    arrays = sm.OLS(data["sales"].to_numpy(), sm.add_constant(data["price"].to_numpy())).fit()
+    robust = smf.ols("sales ~ price", data).fit().get_robustcov_results("HC1")
+    table = compare([arrays, robust])
+    assert table.bse.loc["x1", "(1)"] == arrays.bse[1]
+    assert table.bse.loc["price", "(2)"] == robust.bse[1]
+    assert table.as_frame().loc["Covariance", ""].tolist() == ["Nonrobust", "HC1"]
+
+
+def test_statsmodels_fit_that_did_not_converge(data):
+    model = smf.logit("high ~ price", data.assign(high=1 * (data["sales"] > 120)))
+    assert facts(model.fit(maxiter=1, disp=0, warn_convergence=False))["Converged"] == "NO"
+    assert "Converged" not in facts(model.fit(disp=0))
+
+
+def test_statsmodels_objects_that_make_no_column(data):
+    with pytest.raises(OptionError, match=r"Call its fit\(\) first"):
+        compare([smf.ols("sales ~ price", data)])
+    twice = data[["price", "year"]].set_axis(["x", "x"], axis="columns")
+    with pytest.raises(OptionError, match="several terms named 'x'"):
+        compare([sm.OLS(data["sales"], twice).fit()])
+
+
+def test_linearmodels(data):
+    linearmodels = pytest.importorskip("linearmodels")
+    panel = data.set_index(["state", "year"])
+    model = linearmodels.PanelOLS.from_formula("sales ~ price + EntityEffects + TimeEffects", panel)
+    fit = model.fit(cov_type="clustered", cluster_entity=True)
+    table = compare({"A": fit})
+    np.testing.assert_array_equal(table.bse["A"], fit.std_errors)
+    np.testing.assert_array_equal(table.conf_int(0.1), fit.conf_int(0.9))
+    assert facts(fit) == {
+        "Outcome": "sales",
+        "Effects": "Two-way",
+        "Covariance": "Cluster",
+        "Observations": "1,380",
+        "Entities": "46",
+        "Periods": "30",
+        "Within R-squared": f"{fit.rsquared:.3f}",
+    }
+    instrumented = linearmodels.IV2SLS.from_formula("sales ~ 1 + [price ~ year]", data).fit()
+    assert facts(instrumented)["Covariance"] == "Robust"

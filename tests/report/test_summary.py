@@ -1,0 +1,122 @@
+import pickle
+import re
+from dataclasses import fields
+
+import pandas as pd
+import pytest
+from statsmodels.iolib import summary as first_form
+from statsmodels.iolib import summary2 as second_form
+
+from panelhet.exceptions import OptionError
+from panelhet.report.description import Description
+from panelhet.report.summary import summary, summary2
+from tests.report.fakes import Fake
+
+both = pytest.mark.parametrize("summarize", [summary, summary2])
+
+# For each field of a description: a value, and how the summary must show it.
+SHOWN = {
+    "estimator": ("Some estimator", "Some estimator"),
+    "outcome": ("wage", "Outcome wage"),
+    "entity": ("firm", "Entities (firm)"),
+    "time": ("year", "Periods (year)"),
+    "weights": ("pop", "Weights pop"),
+    "effects": ("Two-way", "Effects Two-way"),
+    "nobs": (1234567, "Observations 1,234,567"),
+    "n_entities": (91, "Entities (region) 91"),
+    "n_periods": (92, "Periods (month) 92"),
+    "periods_per_entity": ((3, 7.26, 9), "least 3", "mean 7.3", "most 9"),
+    "df_resid": (93, "Residual df 93"),
+    "n_factors": (0, "Factors 0"),
+    "n_proxies": (4, "Proxies 4"),
+    "proxies": ("joint", "Proxy type Joint"),
+    "n_groups": ((11, 12), "Entity groups 11", "Period groups 12"),
+    "n_neighbors": (6, "Neighbors 6"),
+    "covariance": ("Driscoll-Kraay", "Covariance Driscoll-Kraay"),
+    "covariance_detail": ("region, month", "Clustered by region, month"),
+    "n_clusters": ((46, 1870), "Clusters 46, 1,870"),
+    "df_inference": (None, "Distribution Normal", " z P>|z|"),
+    "correction": ("Jackknife", "Bias correction Jackknife"),
+    "converged": (False, "Converged NO", "did not converge"),
+    "n_minima": (3, "Minima found 3"),
+    "rsquared_within": (0.0, "Within R-squared 0.000"),
+    "rsquared": (0.5, "R-squared 0.500"),
+    "left_out": ({"gaps": 1200, "zero weight": 3}, "1,200 (gaps), 3 (zero weight)"),
+    "notes": (("First.", "Second."), "First. Second."),
+}
+
+
+def words(table):
+    return " ".join(str(table).split())
+
+
+@both
+@pytest.mark.parametrize("field", [field.name for field in fields(Description)])
+def test_every_fact_is_shown(summarize, field):
+    value, *phrases = SHOWN[field]
+    text = words(summarize(Fake(**{field: value})))
+    for phrase in phrases:
+        assert phrase in text
+
+
+@both
+def test_facts_that_mean_nothing_are_absent(summarize):
+    absent = ["n_factors", "n_proxies", "proxies", "n_groups", "converged", "n_minima"]
+    fit = Fake(**dict.fromkeys(absent), n_clusters=(), covariance_detail=None, left_out={})
+    unwanted = "Factors|Prox|groups|Neighbors|Converged|Minima|Clusters|None|nan|left out|Weights"
+    assert not re.search(unwanted, str(summarize(fit)))
+
+
+@both
+def test_coefficients_and_overrides(summarize):
+    text = words(summarize(Fake(), alpha=0.1, title="Mine", yname="Price", xname=["Stock"]))
+    # The 95th percentile of t(43) is 1.6811.
+    assert "[0.05 0.95]" in text
+    assert "Stock -0.3871 0.0412 -9.40 <0.001 -0.4564 -0.3178" in text
+    assert text.startswith("Mine")
+    assert "Estimator Grouped fixed effects" in text
+    assert "Outcome Price" in text
+
+
+@both
+def test_long_names_and_odd_scales_fit_the_page(summarize):
+    terms = {"long_" * 30: (3e-9, 4e-10), "big": (-2.5e11, 3e9)}
+    fit = Fake(terms, outcome="y" * 90, entity="e " * 50, notes=("word " * 80,))
+    text = str(summarize(fit, title="title " * 40))
+    assert max(map(len, text.splitlines())) <= 100
+    assert "3.000e-09 4.00e-10" in words(text)
+    assert text.count("y" * 5) >= 15
+
+
+def test_first_form_works_as_statsmodels_users_expect():
+    made = summary(Fake())
+    assert isinstance(made, first_form.Summary)
+    assert made.tables[1].data[1][:3] == ["inventory", "-0.3871", "0.0412"]
+    made.add_extra_txt(["My own line."])
+    assert "(missing values). My own line." in words(made)
+    assert str(pickle.loads(pickle.dumps(made))) == str(made) == repr(made)
+
+
+def test_second_form_keeps_numbers_and_takes_additions():
+    fit = Fake()
+    made = summary2(fit, float_format="%.2f")
+    assert isinstance(made, second_form.Summary)
+    pd.testing.assert_series_equal(made.tables[1]["Std.Err."], fit.bse, check_names=False)
+    made.add_dict({"Mean": 1.5, "Sample": "All"})
+    made.add_text("My own line.")
+    for phrase in ("inventory -0.39 0.04", "Mean 1.5000 Sample All", "My own line."):
+        assert phrase in words(made)
+    assert r"\label{tab:one}" in made.as_latex(label="tab:one")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"alpha": 95}, "between 0 and 1"),
+        ({"xname": ["a", "b"]}, "needs 1 names"),
+        ({"float_format": "{:.2f}"}, "float_format must be like"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(OptionError, match=message):
+        summary2(Fake(), **options)
