@@ -16,11 +16,9 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
-_PANELS_ACROSS = 3
-
 
 def panels(
-    ax: "Axes | None", count: int = 1, size: tuple[float, float] = (6.4, 4.0)
+    ax: "Axes | None", count: int = 1, size: tuple[float, float] = (6.4, 4.0), across: int = 3
 ) -> tuple["Figure", list["Axes"]]:
     """Return a figure and ``count`` axes: new ones of ``size`` inches, or shares of ``ax``."""
     try:
@@ -30,7 +28,7 @@ def panels(
         raise ImportError(
             "Plots need matplotlib. Install it with the plot extra: pip install 'panelhet[plot]'"
         ) from error
-    n_rows = math.ceil(count / _PANELS_ACROSS)
+    n_rows = math.ceil(count / across)
     n_columns = math.ceil(count / n_rows)
     if ax is None:
         inches = (size[0] * (0.4 + 0.6 * n_columns), size[1] * n_rows)
@@ -42,9 +40,7 @@ def panels(
     if count > 1:
         area = ax.get_subplotspec()
         if area is None:
-            raise OptionError(
-                "Only a subplot can be divided among terms. Plot one term on this ax."
-            )
+            raise OptionError("Only a subplot can be divided into panels. Give one, or no ax.")
         cells = area.subgridspec(n_rows, n_columns)
         ax.set_subplotspec(cells[0])
         axes += [parent.add_subplot(cells[position]) for position in range(1, count)]
@@ -70,7 +66,10 @@ def index_name(index: pd.Index, default: str) -> str:
 
 def label_positions(axis: "Axis", labels: Sequence[object] | pd.Index, most: int) -> None:
     """Name at most ``most`` of the positions 0, 1, ... on an axis, evenly spaced."""
-    positions = range(0, len(labels), math.ceil(len(labels) / most))
+    step = math.ceil(len(labels) / most)
+    if step > 6:
+        step += -step % 12  # so that monthly and quarterly labels fall on the same day each year
+    positions = range(0, len(labels), step)
     axis.set_ticks(positions, [plain(labels[position], 30) for position in positions])
 
 

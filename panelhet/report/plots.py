@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from panelhet.exceptions import OptionError, PanelDataError, show_some
+from panelhet.exceptions import OptionError, PanelDataError
 from panelhet.options import checked_keywords
 from panelhet.report.canvas import (
     index_name,
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_FACTORS = 4  # more lines than this cannot be told apart
+_MOST_FACTORS = 6  # as many as fit one above another
 _MOST_NAMED = 50  # points or rows that get their label
 _MARKERS = "osD^vP"
 _GRAY = "0.6"
@@ -81,10 +81,10 @@ def plot_sensitivity(
     -------
     matplotlib.figure.Figure
     """
-    needed = ["n_factors", "term", "estimate", "lower", "upper"]
+    needed = ["n_factors", "term", "estimate", "lower", "upper", "converged"]
     if not isinstance(frame, pd.DataFrame) or not set(needed) <= set(frame.columns):
         raise OptionError(
-            f"Give the frame that model.sensitivity() returns, with columns {show_some(needed)}."
+            f"Give the frame that model.sensitivity() returns, with columns {', '.join(needed)}."
         )
     terms = list(frame["term"].dropna().unique())
     terms = terms if term is None else match_terms("term", term, terms)
@@ -105,7 +105,8 @@ def plot_sensitivity(
 
 def _draw_sensitivity(ax: "Axes", frame: pd.DataFrame, across: str, series: str | None) -> None:
     codes, settings = pd.factorize(frame[across], sort=True, use_na_sentinel=False)
-    frame = frame.assign(position=codes).sort_values("position")
+    failed = frame["converged"].isin([False]) & frame["estimate"].notna()
+    frame = frame.assign(position=codes, failed=failed.to_numpy()).sort_values("position")
     lines = list(frame.groupby(series, dropna=False)) if series else [("", frame)]
     for number, (setting, line) in enumerate(lines):
         # Side by side, so that the intervals of one setting do not hide each other.
@@ -113,11 +114,11 @@ def _draw_sensitivity(ax: "Axes", frame: pd.DataFrame, across: str, series: str 
         color, marker = f"C{number}", _MARKERS[number % len(_MARKERS)]
         ax.vlines(x, line["lower"], line["upper"], color=color, alpha=0.6)
         ax.plot(x, line["estimate"], color=color, marker=marker, lw=1, label=plain(setting))
-        if "converged" in line:
-            failed = line["converged"].isin([False])
-            ax.plot(x[failed], line["estimate"][failed], marker, color=color, mfc="white")
+        hollow = line["failed"]
+        ax.plot(x[hollow], line["estimate"][hollow], marker, color=color, mfc="white")
     label_across(ax, settings)
-    ax.set(xlabel=f"Number of {across.removeprefix('n_')}", ylabel="Estimate and interval")
+    key = " (hollow: not converged)" if failed.any() else ""
+    ax.set(xlabel=f"Number of {across.removeprefix('n_')}{key}", ylabel="Estimate and interval")
     ax.set_xlim(-0.5, len(settings) - 0.5)
     ax.ticklabel_format(axis="y", scilimits=_POWER_LIMITS, useOffset=False)
 
@@ -139,26 +140,22 @@ def plot_singular_values(
 
 
 def plot_factors(factors: pd.DataFrame, ax: "Axes | None" = None) -> "Figure":
-    """Plot the leading factors over time."""
+    """Plot the leading factors over time, one above another."""
     _require(factors, "factors")
-    figure, (ax,) = panels(ax, size=(7.2, 4.0))
     shown = factors.iloc[:, :_MOST_FACTORS]
-    lines = ax.plot(time_axis(ax, factors.index), shown.to_numpy(dtype=float), linewidth=1.2)
-    for rank, line in enumerate(lines):
-        line.set_zorder(3 - rank / 10)  # the strongest factor on top
-    ax.axhline(0, color=_GRAY, linewidth=0.8, zorder=1)
-    partial = shown.shape[1] < factors.shape[1]
-    legend = ax.legend(
-        lines,
-        ["factor"] * len(lines),  # set below, as legends skip labels that begin with "_"
-        title=f"First {shown.shape[1]} of {factors.shape[1]}" if partial else None,
-        frameon=False,
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-    )
-    for text, name in zip(legend.get_texts(), shown.columns, strict=True):
-        text.set_text(_column_name("Factor", name))
-    ax.set_ylabel("Factor")
+    figure, axes = panels(ax, shown.shape[1], (7.0, 0.8 + 1.8 / shown.shape[1]), across=1)
+    for panel, (name, values) in zip(axes, shown.items(), strict=True):
+        panel.plot(time_axis(panel, factors.index), values.to_numpy(dtype=float), linewidth=1.2)
+        panel.axhline(0, color=_GRAY, linewidth=0.8, zorder=1)
+        panel.set_ylabel(_column_name("Factor", name))
+    for panel in axes[:-1]:
+        panel.sharex(axes[-1])
+        panel.tick_params(labelbottom=False)
+        panel.xaxis.get_offset_text().set_visible(False)
+        panel.set_xlabel("")
+    figure.align_ylabels(axes)
+    if shown.shape[1] < factors.shape[1]:
+        axes[0].set_title(f"The first {shown.shape[1]} of {factors.shape[1]} factors")
     return figure
 
 

@@ -122,14 +122,13 @@ def test_sensitivity_of_other_grids():
 
 @pytest.mark.parametrize(("periods", "tick", "label"), PERIODS.values(), ids=PERIODS)
 def test_periods_of_every_kind(periods, tick, label):
-    factors = noise(periods, range(1, 7))
+    factors = noise(periods, range(1, 9))
     figure = plots.plot_factors(factors)
     figure.canvas.draw()
-    ax = figure.axes[0]
-    ticks = texts(ax.get_xticklabels())
+    ticks = texts(figure.axes[-1].get_xticklabels())
     assert tick in ticks or str(int(tick) + 1) in ticks
-    np.testing.assert_array_equal(ax.lines[1].get_ydata(), factors[2])
-    assert ax.get_legend().get_title().get_text() == "First 4 of 6"
+    np.testing.assert_array_equal(figure.axes[1].lines[0].get_ydata(), factors[2])
+    assert figure.axes[0].get_title() == "The first 6 of 8 factors"
     first = plots.plot_heterogeneity(factors.T).axes[0].get_xticklabels()[0].get_text()
     assert first == label
 
