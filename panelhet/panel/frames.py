@@ -1,0 +1,188 @@
+"""Finding columns in the user's frame, and matching other per-row inputs to its rows."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from patsy import PatsyError
+
+from panelhet.core.grid import Array
+from panelhet.exceptions import PanelDataError, show_some
+from panelhet.options import suggest
+
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+@contextmanager
+def explained(problem: str) -> Iterator[None]:
+    """Turn what numpy, pandas, patsy or a formula's own code raises into a PanelDataError."""
+    try:
+        yield
+    except (PanelDataError, MemoryError):
+        raise
+    except Exception as error:
+        cause = error.message if isinstance(error, PatsyError) else str(error)
+        raise PanelDataError(f"{problem}: {cause or type(error).__name__}") from error
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Return a pandas frame that shares the data's columns but not its later rearrangements."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=False)
+    with explained("data cannot be read as a table"):
+        if hasattr(data, "collect_schema") and hasattr(data, "lazy"):
+            data = data.lazy().collect()
+        if hasattr(data, "to_pandas"):
+            data = data.to_pandas()
+        is_records = isinstance(data, np.ndarray) and data.dtype.names is not None
+        if is_records or isinstance(data, Mapping | pd.DataFrame):
+            return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
+    raise PanelDataError(
+        f"data must be a pandas or polars frame, or a dict of columns, not {type(data).__name__}."
+    )
+
+
+def snapshot(values: Any) -> Any:
+    """Return values that the user's later edits cannot reach."""
+    is_safe = _COPIES_ON_WRITE and isinstance(values, pd.Series | pd.DataFrame)
+    return values.copy(deep=False) if is_safe else values.copy()
+
+
+def has_column(frame: pd.DataFrame, name: Any) -> bool:
+    """Tell whether ``name`` is a column or a level of the index."""
+    if name is None or not pd.api.types.is_hashable(name):
+        return False
+    return name in frame.columns or name in frame.index.names
+
+
+def get_column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
+    """Return a column, or else a level of the index."""
+    if not has_column(frame, name):
+        raise unknown_column(frame, name, role)
+    if name not in frame.columns:
+        return get_level(frame.index, list(frame.index.names).index(name))
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise PanelDataError(
+            f"{role}: the data has {column.shape[1]} columns under the name {name!r}. "
+            "Give each column one name of its own."
+        )
+    return column
+
+
+def get_level(index: pd.Index, position: int) -> pd.Series:
+    level = index.get_level_values(position if index.nlevels > 1 else index.name or 0)
+    return pd.Series(level, index=index, name=level.name)
+
+
+def unknown_column(frame: pd.DataFrame, name: object, role: str) -> PanelDataError:
+    """Return the error for a name that the frame lacks, with the likely cause."""
+    names = [*frame.columns, *(level for level in frame.index.names if level is not None)]
+    headers = [str(column) for column in frame.columns]
+    if len(headers) == 1 and any(separator in headers[0] for separator in ";\t|,"):
+        advice = (
+            f"Its only column is {headers[0]!r}: give pd.read_csv the file's separator (sep=), "
+            "and skip any lines above the header (skiprows=)."
+        )
+    elif len(headers) == 1 or 2 * sum(h.startswith("Unnamed:") for h in headers) > len(headers):
+        advice = (
+            f"Its columns are {show_some(headers)}. If the file has lines above its header, "
+            "skip them (skiprows=)."
+        )
+    else:
+        advice = suggest(name, names) if names else "It has no named columns."
+    return PanelDataError(f"{role}: the data has no column {name!r}. {advice}")
+
+
+def is_name(spec: Any) -> bool:
+    return isinstance(spec, str) or not pd.api.types.is_list_like(spec)
+
+
+def get_vector(frame: pd.DataFrame, spec: Any, role: str) -> pd.Series:
+    """Return the column that ``spec`` names, or ``spec`` itself as a value for each row."""
+    if is_name(spec) or (isinstance(spec, tuple) and has_column(frame, spec)):
+        return get_column(frame, spec, role)
+    return on_rows(as_vector(spec, role), frame.index, role)
+
+
+def as_vector(values: Any, role: str) -> Any:
+    """Return a Series as it is, and any other single column as an array without an index."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        return values.iloc[:, 0]
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return values
+    with explained(f"{role} cannot be read as a column"):
+        if hasattr(values, "to_pandas"):
+            return pd.Index(as_vector(values.to_pandas(), role))
+        if isinstance(values, list | tuple | range):
+            return pd.Index(values, tupleize_cols=False)
+        array = np.asanyarray(values)
+        if array.ndim == 0 or array.size != len(array):
+            raise PanelDataError(f"{role} must be one column, but has shape {array.shape}.")
+        # A Series turns masked entries into missing values.
+        flat = array.ravel() if np.ma.isMaskedArray(array) else np.asarray(array).ravel()
+        return pd.Series(flat, copy=False).array
+
+
+def on_rows(values: Any, index: pd.Index, role: str) -> Any:
+    """Match values to the rows: by label if they have an index, or else by position."""
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        if len(values) != len(index):
+            raise PanelDataError(f"{role} has {len(values)} values for {len(index)} rows.")
+        if isinstance(values, pd.MultiIndex):
+            values = values.to_flat_index()
+        return pd.Series(values, index=index, copy=False)
+    if values.index.equals(index):
+        return values
+    positions = row_positions(values.index, index) if index.is_unique else None
+    if positions is None or (positions < 0).any():
+        cause = (
+            "labels repeat or are of another kind"
+            if positions is None
+            else f"it lacks {show_some(index[positions < 0])}"
+        )
+        raise PanelDataError(
+            f"The index of {role} does not match that of the data: {cause}. Give it the same "
+            "index, or pass .to_numpy() if its rows are in the same order."
+        )
+    return values.iloc[positions].set_axis(index)
+
+
+def row_positions(labels: pd.Index, wanted: pd.Index) -> Array | None:
+    """Return where each wanted row is among ``labels``, or None if labels cannot tell."""
+    if not labels.is_unique or labels.nlevels != wanted.nlevels:
+        return None
+    names = list(wanted.names)
+    if list(labels.names) != names and set(labels.names) == set(names):
+        labels = labels.reorder_levels(names)
+    return labels.get_indexer(wanted)
+
+
+def read_subset(frame: pd.DataFrame, subset: Any) -> Array:
+    """Return the mask of the rows that a mask, a boolean column or index labels select."""
+    if isinstance(subset, slice):
+        with explained("subset is not a slice of the index"):
+            mask = np.zeros(len(frame), bool)
+            mask[frame.index.slice_indexer(subset.start, subset.stop, subset.step)] = True
+            return mask
+    named = is_name(subset)
+    values = get_column(frame, subset, "subset") if named else as_vector(subset, "subset")
+    if pd.api.types.infer_dtype(values, skipna=True) == "boolean":
+        mask = on_rows(values, frame.index, "subset")
+        return mask.astype("boolean").to_numpy(bool, na_value=False)
+    labels = pd.Index(values)
+    if named or (len(labels) == len(frame) > 2 and labels.isin([0, 1]).all()):
+        raise PanelDataError(
+            "subset must be True or False for each row, or labels of the index. "
+            "For a column of zeros and ones, pass column == 1."
+        )
+    with explained("subset does not hold labels of the index"):
+        absent = labels[~labels.isin(frame.index)]
+        if len(absent):
+            raise PanelDataError(
+                f"subset has labels that the data's index lacks: {show_some(absent)}. "
+                "Pass labels of the index, or True or False for each row."
+            )
+        return frame.index.isin(labels)

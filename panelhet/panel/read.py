@@ -1,0 +1,155 @@
+"""Reading a formula and a frame, or arrays, into a Panel."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from panelhet.exceptions import OptionError, PanelDataError, show_some
+from panelhet.options import check_choice
+from panelhet.panel import frames
+from panelhet.panel.array_design import ArrayDesign, exog_frame
+from panelhet.panel.columns import to_numbers
+from panelhet.panel.formula_design import FormulaDesign
+from panelhet.panel.labels import warn_of_lookalikes
+from panelhet.panel.layout import Layout
+from panelhet.panel.panel import Panel
+from panelhet.panel.sample import Sample, Source, positions
+from panelhet.panel.syntax import parse_formula
+from panelhet.panel.variables import capture
+
+
+def read_formula(
+    formula: str,
+    data: Any,
+    subset: Any = None,
+    *,
+    entity: Any,
+    time: Any,
+    weights: Any,
+    missing: str,
+    aggregate: str | None,
+    absorb_intercept: bool,
+    eval_env: patsy.EvalEnvironment,
+) -> Panel:
+    """Read a formula on a frame.
+
+    With ``absorb_intercept``, terms are coded beside an intercept, which is then dropped. Names
+    that are not columns are looked up in ``eval_env``.
+    """
+    if not isinstance(formula, str):
+        raise OptionError(f"formula must be text, such as 'y ~ x', not {type(formula).__name__}.")
+    _check_options(missing, aggregate)
+    parsed = parse_formula(formula)
+    frame = frames.as_frame(data)
+    source = Source.read(frame, entity, time, weights, aggregate is not None)
+    sample = Sample.start(source, missing, subset)
+    intercept = "absorbed" if absorb_intercept else "as written"
+    design = FormulaDesign(
+        formula, intercept, *capture(parsed, frame, eval_env), sample.used.copy()
+    )
+    evaluated = design.evaluate(sample)
+    learnt = evaluated.learnt
+    _check_names(learnt.coding.names)
+    for text, categories in learnt.categories.items():
+        warn_of_lookalikes(categories.levels, text, none_is_a_label=True)
+    layout = Layout.of(source, sample.used)
+    layout.check(source)
+    return Panel(
+        grid=layout.fill(source, evaluated.y, evaluated.columns(sample), learnt.coding.names),
+        outcome_name=parsed.outcome.text,
+        terms=learnt.coding.terms,
+        missing=missing,
+        left_out=sample.left_out,
+        source=source,
+        layout=layout,
+        design=design.having_learnt(learnt),
+    )
+
+
+def read_arrays(
+    endog: Any,
+    exog: Any,
+    *,
+    entity: Any,
+    time: Any,
+    weights: Any,
+    missing: str,
+    aggregate: str | None,
+    absorb_intercept: bool,
+) -> Panel:
+    """Read an outcome and regressors with a row for each observation.
+
+    Inputs with an index are matched by it, the others by position. With ``absorb_intercept``, a
+    column of ones is dropped.
+    """
+    _check_options(missing, aggregate)
+    if isinstance(endog, str):
+        raise OptionError("endog must hold the outcome's values. For a formula use from_formula.")
+    endog = frames.as_vector(endog, "endog")
+    frame = _on_common_index(endog, exog, entity, time, weights)
+    outcome = frames.on_rows(endog, frame.index, "endog")
+    outcome_name = "y" if outcome.name is None else str(outcome.name)
+    given = tuple(map(str, frame.columns))
+    _check_names(given)
+    source = Source.read(frame, entity, time, weights, aggregate is not None)
+    sample = Sample.start(source, missing)
+    names = (outcome_name, *given)
+    series = (outcome, *(column for _, column in frame.items()))
+    columns = [to_numbers(column, name) for column, name in zip(series, names, strict=True)]
+    for name, values in zip(names, columns, strict=True):
+        sample.drop_missing(np.isnan(values), name)
+    rows = positions(sample.used)
+    for name, values in zip(names, columns, strict=True):
+        sample.refuse_not_finite(values[rows], name)
+    y, *x = columns
+    first = sample.used.argmax()
+    is_ones = (absorb_intercept and v[first] == 1 and (v[rows] == 1).all() for v in x)
+    ones = next((k for k, found in enumerate(is_ones) if found), None)
+    chosen = tuple(k for k in range(len(x)) if k != ones)
+    names = tuple(given[k] for k in chosen)
+    _check_names(names)
+    layout = Layout.of(source, sample.used)
+    layout.check(source)
+    return Panel(
+        grid=layout.fill(source, y[rows], (x[k][rows] for k in chosen), names),
+        outcome_name=outcome_name,
+        terms={name: [k] for k, name in enumerate(names)},
+        missing=missing,
+        left_out=sample.left_out,
+        source=source,
+        layout=layout,
+        design=ArrayDesign(given, chosen),
+    )
+
+
+def _on_common_index(endog: Any, exog: Any, *others: Any) -> pd.DataFrame:
+    """Return exog as a frame, on the index of the first input that has one."""
+    frame, has_index = exog_frame(exog)
+    inputs = [endog, frame if has_index else None, *others]
+    index = next((v.index for v in inputs if isinstance(v, pd.Series | pd.DataFrame)), frame.index)
+    if len(frame) != len(endog) and not (has_index and isinstance(endog, pd.Series)):
+        raise PanelDataError(f"endog has {len(endog):,} rows, but exog has {len(frame):,}.")
+    if has_index:
+        return frames.on_rows(frame, index, "exog")
+    if len(index) == len(frame):
+        frame.index = index
+    return frame
+
+
+def _check_options(missing: str, aggregate: str | None) -> None:
+    check_choice("missing", missing, ["drop", "raise"])
+    check_choice("aggregate", aggregate, [None, "mean"])
+
+
+def _check_names(names: tuple[str, ...]) -> None:
+    if not names:
+        raise PanelDataError(
+            "The model has no regressors (entity and time effects absorb an intercept). Add one."
+        )
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise PanelDataError(
+            f"Several regressors are named {show_some(repeated)}. Give each a name of its own."
+        )
