@@ -47,6 +47,8 @@ class Evaluator:
         else:
             value = self._run(expression, inputs, len(rows.index))
         value = self._as_columns(value, expression, rows.index)
+        if expression.needs_floats and isinstance(value, pd.Series) and not is_numeric(value):
+            self._blame_inputs(expression, inputs)  # "2" * 2 is "22"
         undefined = is_missing(value)
         missing = np.zeros(len(undefined), bool)
         if expression.tested or undefined.any():

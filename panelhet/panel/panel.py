@@ -116,7 +116,7 @@ class Panel:
         with np.errstate(all="ignore"):
             found = set(columns_lagging_outcome(self.grid, self.row_cells))
         if isinstance(self.design, FormulaDesign):
-            for term in self.design.formula.terms_lagging_outcome():
+            for term in self.design.formula.terms_lagging_outcome(self.design.columns):
                 found.update(self.terms[term])
         return tuple(self.grid.names[k] for k in sorted(found))
 

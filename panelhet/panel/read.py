@@ -130,7 +130,7 @@ def _on_common_index(endog: Any, exog: Any, *others: Any) -> pd.DataFrame:
     frame, has_index = exog_frame(exog)
     inputs = [endog, frame if has_index else None, *others]
     index = next((v.index for v in inputs if isinstance(v, pd.Series | pd.DataFrame)), frame.index)
-    if len(frame) != len(endog) and not (has_index and isinstance(endog, pd.Series)):
+    if len(frame) != len(endog):
         raise PanelDataError(f"endog has {len(endog):,} rows, but exog has {len(frame):,}.")
     if has_index:
         return frames.on_rows(frame, index, "exog")

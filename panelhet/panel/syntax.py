@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import functools
+from collections.abc import Container
 from dataclasses import dataclass
 from types import CodeType
 
@@ -83,8 +84,9 @@ class Formula:
     def walk(self) -> list[Expression]:
         return [part for top in (self.outcome, *self.factors.values()) for part in top.walk()]
 
-    def terms_lagging_outcome(self) -> list[str]:
-        outcome = self.outcome.all_names()[:1]
+    def terms_lagging_outcome(self, columns: Container[str]) -> list[str]:
+        """Return the terms with a lag of the first column that the outcome is made of."""
+        outcome = [name for name in self.outcome.all_names() if name in columns][:1]
         lagging = {
             text
             for text, factor in self.factors.items()

@@ -103,8 +103,10 @@ def read_text(texts: list[str], *, within_year: bool = False) -> list[Reading]:
         return []
     readings = sorted(_readings(labels, within_year), key=lambda r: (r.span, not r.is_usual))
     # An unusual format, such as yy/mm/dd, counts only where nothing usual is more regular.
-    best = min((reading.span for reading in readings if reading.is_usual), default=None)
-    return [r for r in readings if r.is_usual or best is None or r.span <= best < np.inf]
+    usual = [reading.span for reading in readings if reading.is_usual]
+    if not usual:
+        return readings
+    return [r for r in readings if r.is_usual or (r.steps is not None and r.span <= usual[0])]
 
 
 def _readings(labels: list[_Label], within_year: bool) -> Iterator[Reading]:
