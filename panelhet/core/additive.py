@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from panelhet.core.arrays import Array, divide, flip, weigh
+from panelhet.core.arrays import Array, divide, flip
 from panelhet.core.grid import Grid, shared
 
 # For each name: whether there are entity effects, and whether there are time effects.
@@ -63,12 +63,17 @@ class TwoWayEffects:
         return np.einsum("...it,...it->...i", self._row_shares, values)[..., None]
 
 
-def demean(values: Array, weights: Array | None, axis: int) -> Array:
-    """Remove weighted means along axis -1 (entity effects) or -2 (time effects)."""
+def means(values: Array, weights: Array | None, axis: int) -> Array:
+    """Return weighted means along axis -1 (entity effects) or -2 (time effects)."""
     if weights is None:
-        return values - values.mean(axis=axis, keepdims=True)
-    sums = weigh(values, weights).sum(axis=axis, keepdims=True)
-    return (values - divide(sums, weights.sum(axis=axis, keepdims=True))) * (weights > 0)
+        return values.mean(axis=axis, keepdims=True)
+    sums = (values * weights).sum(axis=axis, keepdims=True)
+    return divide(sums, weights.sum(axis=axis, keepdims=True))
+
+
+def _demean(values: Array, weights: Array | None, axis: int) -> Array:
+    centred = values - means(values, weights, axis)
+    return centred if weights is None else centred * (weights > 0)
 
 
 @shared
@@ -82,7 +87,7 @@ def remove_effects(grid: Grid, effects: str) -> tuple[Grid, int]:
         return replace(grid, y=both.remove(y), x=both.remove(x), memo=None), both.rank
     for axis, wanted in ((-1, by_entity), (-2, by_period)):
         if wanted:
-            y, x = demean(y, grid.weights, axis), demean(x, grid.weights, axis)
+            y, x = _demean(y, grid.weights, axis), _demean(x, grid.weights, axis)
     rank = by_entity * n_entities + by_period * n_periods - (by_entity and by_period)
     return replace(grid, y=y, x=x, memo=None), rank
 

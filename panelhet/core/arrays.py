@@ -81,3 +81,14 @@ def with_constant(columns: Array, wanted: bool) -> Array:
 def column_products(basis: Array) -> Array:
     """Return each row's outer product with itself, flattened."""
     return (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
+
+
+def members(codes: Array) -> list[Array]:
+    """Return the positions that have each code, in order of code."""
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+
+
+def renumber(codes: Array) -> Array:
+    """Number distinct codes from zero, without gaps."""
+    return np.unique(codes, return_inverse=True)[1]

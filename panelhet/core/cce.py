@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,19 +12,7 @@ from panelhet.core.estimate import Estimate
 from panelhet.core.grid import Grid
 from panelhet.core.matched import stacked
 from panelhet.core.regression import regress, within
-from panelhet.exceptions import PanelDataError
-
-
-class SlopesNotIdentified(PanelDataError):
-    """Some entities, at these positions, have no coefficients of their own."""
-
-    def __init__(self, rows: Array) -> None:
-        super().__init__(
-            f"The mean-group estimator needs every entity's own coefficients, and {len(rows)} "
-            "have a regressor that does not vary beyond the cross-section averages. "
-            "Leave those entities out, or use kind='pooled'."
-        )
-        self.rows = rows
+from panelhet.exceptions import PanelDataError, show_some
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +65,8 @@ def _remove_averages(grid: Grid) -> tuple[Array, int]:
     return resid, int(np.broadcast_to(kept, (len(grid.y), kept.shape[1])).sum())
 
 
-def fit_cce(grid: Grid, kind: str) -> Estimate:
-    """Fit the "pooled" or the "mean-group" estimator."""
+def fit_cce(grid: Grid, kind: str, labels: Sequence[object] = ()) -> Estimate:
+    """Fit the "pooled" or the "mean-group" estimator. The entities' labels are for errors."""
     norms = within(grid, "entity").norms
     panels, rank = _remove_averages(grid)
     free = Grid(panels[0], panels[1:], grid.weights, grid.names)
@@ -89,7 +78,12 @@ def fit_cce(grid: Grid, kind: str) -> Estimate:
     moments = weighted @ flip(x)
     singular = np.flatnonzero(np.linalg.eigvalsh(moments)[:, 0] < 1e-13 / n_entities)
     if len(singular) and kind == "mean-group":
-        raise SlopesNotIdentified(singular)
+        which = f" ({show_some(labels[row] for row in singular.tolist())})" if len(labels) else ""
+        raise PanelDataError(
+            f"The mean-group estimator needs each entity's own slopes, but in {len(singular)} "
+            f"entities{which} a regressor does not vary beyond the cross-section averages. "
+            "Leave those entities out, or use kind='pooled'."
+        )
     params, dimension = pooled.params, grid.nobs - rank
     influence = pooled.apply_inverse(weigh(free.x, grid.weights))
     resid = remainder = free.remainder(params)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from panelhet.core.arrays import Array
+from panelhet.core.arrays import Array, renumber
 from panelhet.core.nearest import Metric, Space
 
 
@@ -27,7 +27,7 @@ def cluster(points: Array, metric: Metric = "euclidean") -> Array:
         for group in _best_pairs(space, joined) if len(joined) == 4 else (joined,):
             for member in group:
                 groups[member] = group
-    return np.unique(list(map(min, groups)), return_inverse=True)[1]
+    return renumber(np.fromiter(map(min, groups), int, n))
 
 
 def _best_pairs(space: Space, four: tuple[int, ...]) -> tuple[tuple[int, int], ...]:

@@ -12,6 +12,7 @@ from panelhet.core.arrays import (
     flip,
     inner,
     lag_pairs,
+    renumber,
     sum_by,
     sum_of_squares,
     weigh,
@@ -62,7 +63,7 @@ def _unit_scores(fit: Estimate, influence: Array, clusters: Clusters) -> tuple[A
 
 
 def clustered(fit: Estimate, influence: Array, clusters: Clusters) -> Covariance:
-    """Sum the outer products of cluster scores, with Bell and McCaffrey's adjustment on that side."""
+    """Sum outer products of cluster scores, with Bell and McCaffrey's adjustment on that side."""
     scores, rank = _unit_scores(fit, influence, clusters)
     scores = sum_by(clusters.codes, scores)
     return Covariance(scores.T @ scores, min(clusters.count - 1, rank), (clusters.count,))
@@ -87,7 +88,7 @@ def two_way(fit: Estimate, influence: Array, first: Clusters, second: Clusters) 
     """Add the two one-way covariances and subtract that of their intersection."""
     one, other = clustered(fit, influence, first), clustered(fit, influence, second)
     if first.axis == second.axis:
-        pairs = np.unique(first.codes * second.count + second.codes, return_inverse=True)[1]
+        pairs = renumber(first.codes * second.count + second.codes)
         both = clustered(fit, influence, Clusters(first.axis, pairs)).matrix
     else:
         rows, columns = (second, first) if first.axis else (first, second)

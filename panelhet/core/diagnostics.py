@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from panelhet.core.arrays import Array, divide, flip, sum_by
+from panelhet.core.arrays import Array, divide, flip, sum_of_squares
+from panelhet.core.grid import Grid
 
 _CHUNK_CELLS = 2**22
 
@@ -12,7 +13,7 @@ def cd_statistic(resid: Array, observed: Array) -> float:
     if observed.all():  # the sum over pairs is then the square of a sum over entities
         centred = resid - resid.mean(axis=1, keepdims=True)
         unit = divide(centred, np.linalg.norm(centred, axis=1, keepdims=True))
-        n = np.count_nonzero(unit.any(axis=1))
+        n = int(np.count_nonzero(unit.any(axis=1)))
         total, n_pairs = np.sqrt(resid.shape[1]) * ((unit.sum(axis=0) ** 2).sum() - n), n * (n - 1)
     else:
         total, n_pairs = _pairwise(resid, observed.astype(float))
@@ -46,7 +47,15 @@ def has_rank_at_most(x: Array, rank: int) -> Array:
     return values[:, 0] <= 1e-15 * values[:, -1]
 
 
-def distance_to_group(points: Array, groups: Array) -> Array:
-    """Return each point's Euclidean distance from the mean of its group."""
-    centres = sum_by(groups, points) / np.bincount(groups)[:, None]
-    return np.linalg.norm(points - centres[groups], axis=1)
+def share_left(grid: Grid, regressors: Array) -> Array:
+    """Return each regressor's squared correlation with what a transformation leaves of it.
+
+    For a projection that is the share of its variation that is left. A constant is not centred.
+    """
+    weights = np.ones(grid.shape) if grid.weights is None else grid.weights
+    means = np.einsum("kit,it->k", grid.x, weights) / weights.sum()
+    centred = grid.x - means[:, None, None]
+    constant = sum_of_squares(centred, weights) <= 1e-26 * sum_of_squares(grid.x, weights)
+    centred[constant] = grid.x[constant]
+    products = np.einsum("kit,kit->k", centred * weights, regressors)
+    return products**2 / sum_of_squares(centred, weights) / sum_of_squares(regressors, weights)

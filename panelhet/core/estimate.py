@@ -78,6 +78,7 @@ class Estimate:
         Observed cells that have no match to be compared with.
     factors, proxies, convergence
         The least squares step and the points that were matched, for estimators that have them.
+        The split estimator's points have a leading axis, for the half in which they serve.
     """
 
     params: Array

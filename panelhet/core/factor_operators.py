@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelhet.core.additive import is_separable
-from panelhet.core.arrays import Array, column_products, divide, flip
+from panelhet.core.arrays import Array, column_products, divide, flip, members
 from panelhet.core.estimate import leverage_gain
 
 
@@ -70,8 +70,7 @@ def _adjust_clusters(
 ) -> Array:
     """A_cc = I − ZZ' for a thin Z, so its inverse root changes only the span of Z."""
     adjusted = values * scale
-    order = np.argsort(clusters, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(clusters[order])) + 1):
+    for rows in members(clusters):
         thin = scale[rows].T[:, :, None] * (basis[rows] @ roots)
         span, lengths, _ = np.linalg.svd(thin, full_matrices=False)
         along = flip(span) @ adjusted[rows].T[:, :, None]

@@ -71,8 +71,8 @@ class Grid:
         return masked.take(rows, columns), rows, columns
 
     def sharing(self) -> Grid:
-        """Return the same panel, on which several estimators do common steps only once."""
-        return replace(self, memo={})
+        """Return the same panel, on which common steps are done only once."""
+        return replace(self, memo={}) if self.memo is None else self
 
 
 def shared(step: Callable[Concatenate[Grid, P], R]) -> Callable[Concatenate[Grid, P], R]:

@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 
 from panelhet.core.additive import TwoWayEffects
-from panelhet.core.arrays import Array, divide, flip, sum_by, well_observed
+from panelhet.core.arrays import Array, divide, flip, renumber, sum_by, well_observed
 from panelhet.core.estimate import leverage_gain
 from panelhet.core.matched import Transformed
 
@@ -64,7 +64,7 @@ class GroupOperators:
         whole = sum_by(groups, mass).take(groups, axis=0)
         if clusters is None:
             return values * (1 + leverage_gain(divide(mass, whole)))
-        parts = np.unique(clusters * len(groups) + groups, return_inverse=True)[1]
+        parts = renumber(clusters * len(groups) + groups)
         share = divide(sum_by(parts, mass).take(parts, axis=0), whole)
         return values + leverage_gain(share) * _group_means(values, parts, mass)
 

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from panelhet.core.arrays import Array
+from panelhet.core.arrays import Array, renumber
 from panelhet.core.clustering import cluster
 from panelhet.core.estimate import Estimate
 from panelhet.core.grid import Grid
@@ -38,9 +36,7 @@ class Grouping:
         """Form the groups, and run OLS without their effects."""
         base = within(grid, "twoway")
         entity_groups, time_groups = (
-            cluster(points, self.metric)
-            if given is None
-            else np.unique(given, return_inverse=True)[1]
+            cluster(points, self.metric) if given is None else renumber(given)
             for points, given in zip(proxies, (self.entity_groups, self.time_groups), strict=True)
         )
         transformed, operators = remove_group_effects(

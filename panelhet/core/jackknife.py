@@ -1,6 +1,6 @@
 """The half-panel jackknife, with influence weights of its own."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -22,7 +22,7 @@ def jackknife(
     full: Estimate,
     refit: Callable[[Part], Estimate],
     minimum: tuple[int, int],
-    orders: list[Array] | None = None,
+    orders: Sequence[Array] = (),
 ) -> Correction:
     """Return 3β − the mean over entity halves − the mean over time halves.
 
@@ -32,7 +32,8 @@ def jackknife(
     params, influence, converged = 3 * full.params, 3 * full.influence, True
     periods = np.arange(grid.shape[1])
     jobs: list[tuple[int, int, Array | None]] = [(1, 0, None), (1, 1, None)]
-    jobs += [(0, index, order) for order in orders or [None] for index in (0, 1)]
+    halvings: Sequence[Array | None] = orders or [None]
+    jobs += [(0, index, order) for order in halvings for index in (0, 1)]
     for axis, index, order in jobs:
         with fitting("jackknife", HALF_NAMES[index] if order is None else "randomly drawn", axis):
             if order is None:

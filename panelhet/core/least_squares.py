@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from panelhet.core.additive import EFFECTS, is_separable
+from panelhet.core.additive import EFFECTS, TwoWayEffects, is_separable, means
 from panelhet.core.arrays import Array, combine, weigh, with_constant
 from panelhet.core.estimate import Estimate, Factors
 from panelhet.core.factor_operators import FactorOperators
@@ -15,7 +15,7 @@ from panelhet.core.regression import regress, triangular_root, within
 @shared
 def fit_least_squares(grid: Grid, n_factors: int, effects: str, solver: Solver) -> Estimate:
     """Minimise the weighted sum of squares over β, additive effects and ``n_factors`` factors."""
-    grid = grid if grid.memo is not None else grid.sharing()
+    grid = grid.sharing()
     base = within(grid, effects)
     params, convergence, hessian = base.ols.params, None, None
     factors = Factors(np.empty((grid.shape[0], 0)), np.empty((grid.shape[1], 0)))
@@ -46,8 +46,7 @@ def fit_least_squares(grid: Grid, n_factors: int, effects: str, solver: Solver) 
     if hessian is not None and np.linalg.eigvalsh(hessian)[0] > 0:
         inverse = base.ols.basis @ np.linalg.inv(np.linalg.cholesky(hessian)).T
     by_entity, by_period = EFFECTS[effects]
-    n_units = sum(grid.shape)
-    dimension = grid.nobs - base.rank - n_factors * (n_units - n_factors - by_entity - by_period)
+    dimension = grid.nobs - base.rank - factor_parameters(grid.shape, n_factors, effects)
     operators = FactorOperators(
         _orthonormal(with_constant(factors.loadings, by_period)),
         _orthonormal(with_constant(factors.factors, by_entity)),
@@ -62,10 +61,32 @@ def fit_least_squares(grid: Grid, n_factors: int, effects: str, solver: Solver) 
         operators,
         dimension,
         noise_trace=dimension,
-        paper_dimension=grid.nobs - n_factors * (n_units - n_factors),
+        paper_dimension=grid.nobs - factor_parameters(grid.shape, n_factors, "none"),
         factors=factors if n_factors else None,
         convergence=convergence,
     )
+
+
+def factor_parameters(shape: tuple[int, int], n_factors: int, effects: str) -> int:
+    """Count the free parameters of λf' beside these additive effects."""
+    return n_factors * (sum(shape) - n_factors - sum(EFFECTS[effects]))
+
+
+def extend_heterogeneity(fitted: Array, grid: Grid, factors: Factors | None, effects: str) -> Array:
+    """Carry the fitted effects and factors into missing cells; NaN where they do not reach."""
+    if grid.weights is None:
+        return fitted
+    product = np.zeros(grid.shape) if factors is None else factors.loadings @ factors.factors.T
+    additive = fitted - product
+    if effects == "twoway":
+        both = TwoWayEffects(grid.weights)
+        connected = both.rank == sum(grid.shape) - 1
+        additive = both.fit(additive) if connected else np.full(grid.shape, np.nan)
+    elif effects == "none":
+        additive = np.zeros(grid.shape)
+    else:
+        additive = means(additive, grid.weights, -1 if effects == "entity" else -2)
+    return np.where(grid.observed, fitted, additive + product)
 
 
 def _orthonormal(columns: Array) -> Array:

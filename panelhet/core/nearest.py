@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree, distance
 
-from panelhet.core.arrays import Array
+from panelhet.core.arrays import Array, members
 from panelhet.exceptions import PanelDataError
 
 Metric = str | Callable[[Array, Array], float]
@@ -29,16 +29,28 @@ class Space:
     def __init__(self, points: Array, metric: Metric = "euclidean") -> None:
         self._points, self._metric = np.ascontiguousarray(points, dtype=float), metric
         # scipy would estimate these from whichever points one call is given.
+        known = points[~np.isnan(points[:, 0])]
         self._scales: dict[str, Any] = {}
         if metric in ("seuclidean", "se", "s"):
-            self._scales["V"] = points.var(axis=0, ddof=1)
+            self._scales["V"] = known.var(axis=0, ddof=1)
         elif metric in ("mahalanobis", "mahal", "mah"):
-            self._scales["VI"] = np.linalg.pinv(np.atleast_2d(np.cov(points.T)))
+            self._scales["VI"] = np.linalg.pinv(np.atleast_2d(np.cov(known.T)))
 
     def between(self, first: int, second: int) -> float:
         if self._metric == "euclidean":
             return math.dist(self._points[first].tolist(), self._points[second].tolist())
         return float(self._distances(self._points[[first]], self._points[[second]])[0, 0])
+
+    def diameters(self, groups: Array) -> Array:
+        """Return the largest distance within each group."""
+        return np.array(
+            [
+                self._distances(self._points[rows], self._points[rows]).max()
+                if len(rows) > 1
+                else 0.0
+                for rows in members(groups)
+            ]
+        )
 
     def nearest(self, count: int) -> tuple[Array, Array]:
         """Return the distances to, and positions of, each point's ``count`` nearest others."""
@@ -70,21 +82,21 @@ class Space:
 
     def _by_tree(self, count: int) -> tuple[Array, Array]:
         points, power = self._points, _TREE_POWERS[str(self._metric)]
-        members = self._first_copies(count)
-        tree = KDTree(points[members], leafsize=32, balanced_tree=False)
+        kept = self._first_copies(count)
+        tree = KDTree(points[kept], leafsize=32, balanced_tree=False)
         lengths, found = np.empty((len(points), count)), np.empty((len(points), count), dtype=int)
         # Asking in the tree's own order keeps its leaves in the processor's cache.
-        pending = tree.indices if len(members) == len(points) else np.arange(len(points))
+        pending = tree.indices if len(kept) == len(points) else np.arange(len(points))
         width = count + 1
         while len(pending):
-            width = min(width, len(members))
+            width = min(width, len(kept))
             near, positions = tree.query(points[pending], width, p=power)
             tied = (near[:, 1:] == near[:, :-1]).any(axis=1)
             order = np.lexsort((positions[tied], near[tied]))
             positions[tied] = np.take_along_axis(positions[tied], order, axis=1)
-            lengths[pending], found[pending] = near[:, :count], members[positions[:, :count]]
+            lengths[pending], found[pending] = near[:, :count], kept[positions[:, :count]]
             # A tie that reaches the end of the list may go on beyond it.
-            pending = pending[(near[:, -1] == near[:, count - 1]) & (width < len(members))]
+            pending = pending[(near[:, -1] == near[:, count - 1]) & (width < len(kept))]
             width *= 2
         return lengths, found
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from panelhet.core.arrays import Array, divide
+from panelhet.core.arrays import Array, divide, members
 from panelhet.exceptions import PanelDataError
 
 # The adjustment decomposes a dense matrix for each set of linked entities in one cluster.
@@ -72,8 +72,7 @@ class NeighborOperators:
         gram.eliminate_zeros()
         gram = gram.tocsr()
         linked = connected_components(gram, directed=False)[1]
-        order = np.argsort(linked, kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(linked[order])) + 1):
+        for rows in members(linked):
             if len(rows) > _LARGEST_LINKED:
                 raise PanelDataError(
                     f"A cluster links {len(rows):,} neighbours, and NeighborFE can adjust at most "

@@ -16,6 +16,7 @@ from panelhet.core.matched import Points
 from panelhet.core.profile import Solver
 from panelhet.core.regression import within
 from panelhet.core.spectrum import leading_svd
+from panelhet.exceptions import PanelDataError
 
 Step = Callable[[Grid, Points], Estimate]
 
@@ -60,6 +61,11 @@ class _JointProxies:
     """Principal components of the residual and the regressors, side by side."""
 
     def __init__(self, grid: Grid, n_proxies: int) -> None:
+        if n_proxies > min(grid.shape) - 2:
+            raise PanelDataError(
+                f"n_proxies={n_proxies} is too many for {grid.shape[0]} entities and "
+                f"{grid.shape[1]} periods. The largest value that works is {min(grid.shape) - 2}."
+            )
         self._grid, self._rank = grid, n_proxies
         self._completer = Completer(grid.weights, grid.shape)
         self._regressors = [self._in_noise_units(term) / np.sqrt(len(grid.x)) for term in grid.x]

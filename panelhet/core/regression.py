@@ -42,8 +42,8 @@ def triangular_root(matrix: Array) -> Array:
     except np.linalg.LinAlgError:
         pass
     # Cross-products square the condition number; the slower QR does not.
-    root = np.linalg.qr(matrix, mode="r")
-    return np.pad(root, ((0, matrix.shape[1] - len(root)), (0, 0)))
+    upper = np.asarray(np.linalg.qr(matrix, mode="r"))
+    return np.pad(upper, ((0, matrix.shape[1] - len(upper)), (0, 0)))
 
 
 def regress(grid: Grid, norms: Array, absorber: str) -> Regression:

@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from panelhet.core.arrays import Array
+from panelhet.core.arrays import Array, renumber
 from panelhet.core.clustering import cluster
 from panelhet.core.estimate import Convergence, Estimate
 from panelhet.core.grid import Grid
@@ -91,7 +91,7 @@ def _groups(points: Array, metric: Metric) -> Array:
     known = ~np.isnan(points[:, 0])
     groups = len(points) + np.arange(len(points))
     groups[known] = cluster(points[known], metric)
-    return np.unique(groups, return_inverse=True)[1]
+    return renumber(groups)
 
 
 def _from_half(
@@ -131,4 +131,5 @@ def fit_split(grid: Grid, proxies: ProxyRule | Points, metric: Metric) -> Estima
         dimension, n_unused = dimension + transformed.dimension, n_unused + transformed.n_unused
     pooled, operators = Transformed(panels, dimension, n_unused), SplitOperators(tuple(blocks))
     estimate = regress_transformed(base, pooled, operators, GROUP_EFFECTS)
-    return replace(estimate, convergence=convergence)
+    by_half = tuple(np.stack([points[side, 0], points[side, 1]]) for side in (0, 1))
+    return replace(estimate, proxies=(by_half[0], by_half[1]), convergence=convergence)

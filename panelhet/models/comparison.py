@@ -1,0 +1,146 @@
+"""One table of the usual estimators, fitted to one sample."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import patsy
+
+from panelhet.core.regression import within
+from panelhet.exceptions import OptionError, PanelDataError
+from panelhet.models.batch import Builder, Outcome, fit_on_one_sample
+from panelhet.models.cce import CCE
+from panelhet.models.grouped import GroupedFE
+from panelhet.models.interactive import InteractiveFE
+from panelhet.models.neighbor import NeighborFE
+from panelhet.models.settings import BiasCorrection, Settings
+from panelhet.models.sizing import affordable, has_room, usual_factors
+from panelhet.models.split import SplitGroupedFE
+from panelhet.models.tuning import Counts, read_counts
+from panelhet.options import check_choice, checked_keywords
+from panelhet.panel import Panel, read_formula
+from panelhet.report import Comparison
+
+
+def _pooled(panel: Panel) -> InteractiveFE:
+    return InteractiveFE(panel.with_intercept(), None, n_factors=0, effects="none")
+
+
+# For each name that ``estimators`` takes: the column's heading, and the model.
+_COLUMNS: dict[str, tuple[str, Builder]] = {
+    "ols": ("Pooled OLS", _pooled),
+    "twoway": ("Two-way FE", partial(InteractiveFE, exog=None, n_factors=0)),
+    "interactive": ("LS", partial(InteractiveFE, exog=None)),
+    "grouped": ("Grouped", partial(GroupedFE, exog=None)),
+    "grouped-jackknife": ("Grouped JK", partial(GroupedFE, exog=None)),
+    "split": ("Split", partial(SplitGroupedFE, exog=None)),
+    "neighbor": ("Neighbor", partial(NeighborFE, exog=None)),
+    "cce": ("CCE", partial(CCE, exog=None)),
+}
+
+
+@checked_keywords
+def compare_estimators(
+    formula: str,
+    data: Any,
+    subset: Any = None,
+    *,
+    entity: Any = None,
+    time: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+    aggregate: str | None = None,
+    estimators: Iterable[str] | None = None,
+    n_factors: Counts = None,
+    cov_type: str = "cluster",
+    cov_kwds: Mapping[str, Any] | None = None,
+    use_t: bool = True,
+    eval_env: int | patsy.EvalEnvironment = 0,
+) -> Comparison:
+    """Fit the usual estimators to one sample, and return their table.
+
+    An estimator that cannot be fitted has a note instead of a column, and what would be a fit's
+    warning is a note too.
+
+    Parameters
+    ----------
+    formula, data, subset, entity, time, weights, missing, aggregate, eval_env
+        As in `GroupedFE.from_formula`.
+    estimators : iterable of str, optional
+        The columns, from "ols", "twoway", "interactive", "grouped", "grouped-jackknife", "split",
+        "neighbor" and "cce". By default, all of them. Each has its default options.
+    n_factors : int or iterable of int, optional
+        The factors of the "interactive" columns. By default 1, the default number, and one between.
+    cov_type, cov_kwds, use_t
+        As in `GroupedFE.fit`.
+
+    Returns
+    -------
+    Comparison
+        Its ``results`` has each column's fit.
+    """
+    chosen = (
+        _COLUMNS
+        if estimators is None
+        else [estimators]
+        if isinstance(estimators, str)
+        else estimators
+    )
+    names = [check_choice("estimators", name, _COLUMNS) for name in chosen]
+    if not names:
+        raise OptionError("estimators is empty. Name at least one, or leave it out.")
+    panel = read_formula(
+        formula,
+        data,
+        subset,
+        entity=entity,
+        time=time,
+        weights=weights,
+        missing=missing,
+        aggregate=aggregate,
+        absorb_intercept=True,
+        eval_env=patsy.EvalEnvironment.capture(eval_env, reference=2),
+    )
+    settings = Settings.read(panel.grid.names, cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t)
+    if names != ["ols"]:
+        within(panel.grid, "twoway")  # an absorbed term is an error in the formula, not a note
+    jobs: dict[str, tuple[Builder, Settings]] = {}
+    for name in names:
+        heading, build = _COLUMNS[name]
+        if name == "interactive":
+            for count in read_counts("n_factors", n_factors, 0) or _few_counts(panel):
+                jobs[f"{heading} ({count})"] = (
+                    partial(InteractiveFE, exog=None, n_factors=count),
+                    settings,
+                )
+        else:
+            correction = BiasCorrection("jackknife" if name.endswith("jackknife") else None)
+            jobs[heading] = build, replace(settings, correction=correction)
+    outcomes = dict(zip(jobs, fit_on_one_sample(panel, list(jobs.values())), strict=True))
+    fitted = {heading: results for heading, (results, _) in outcomes.items() if results is not None}
+    if not fitted:
+        raise PanelDataError(" ".join(_notes(outcomes)))
+    return Comparison(fitted, notes=_notes(outcomes))
+
+
+def _few_counts(panel: Panel) -> list[int]:
+    grid = panel.grid
+    usual = usual_factors(min(grid.shape))
+    most = affordable(usual, panel, partial(has_room, grid.observed, len(grid.x)))
+    return sorted({1, (1 + most) // 2, most})
+
+
+def _notes(outcomes: dict[str, Outcome]) -> list[str]:
+    """Say each thing once, after the headings of the columns that it concerns."""
+    headings = defaultdict(list)
+    for heading, (results, notices) in outcomes.items():
+        for notice in notices:
+            if results is None:
+                headings[f"not fitted. {notice.fact}"].append(heading)
+            elif notice.category is not None:
+                headings[notice.fact].append(heading)
+    return [f"{', '.join(concerned)}: {text}" for text, concerned in headings.items()]

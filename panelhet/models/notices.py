@@ -1,0 +1,61 @@
+"""What a fit has to tell its user: always a line in the summary, and sometimes a warning."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from panelhet.core.estimate import Correction, Estimate
+from panelhet.exceptions import show_some, warn
+from panelhet.panel import Panel
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A fact for the summary. With a ``category`` it is a warning too, followed by the remedy."""
+
+    fact: str
+    category: type[Warning] | None = None
+    remedy: str = ""
+
+
+def issue(notices: Iterable[Notice]) -> None:
+    for notice in notices:
+        if notice.category is not None:
+            warn(f"{notice.fact} {notice.remedy}".strip(), notice.category)
+
+
+def fit_notices(panel: Panel, fit: Estimate, correction: Correction | None) -> Iterator[Notice]:
+    """Yield what holds for any estimator: failures to converge, and rows that add nothing."""
+    if fit.convergence is not None and fit.convergence.runaway is not None:
+        rows, columns = fit.convergence.runaway
+        yield Notice(
+            f"Least squares has no minimum here: the fit grows without bound in {len(rows):,} "
+            f"missing cells, {_culprits(panel, rows, columns)}. "
+            "The coefficients are those of the lowest sum of squares reached.",
+            ConvergenceWarning,
+            "Use fewer factors, leave those units out, or use GroupedFE.",
+        )
+    elif not fit.converged:
+        yield Notice(
+            "The least squares search did not converge.",
+            ConvergenceWarning,
+            "Raise maxiter or n_starts, or use fewer factors.",
+        )
+    if correction is not None and not correction.converged:
+        yield Notice(
+            "The least squares search did not converge in a half of the jackknife.",
+            ConvergenceWarning,
+            "Raise maxiter, or use fewer factors.",
+        )
+    if fit.n_unused:
+        yield Notice(f"{fit.n_unused:,} rows have no observed match, and so no effect on the fit.")
+
+
+def _culprits(panel: Panel, rows: np.ndarray, columns: np.ndarray) -> str:
+    """Name the side on which fewer units hold all the cells."""
+    entities, periods = np.unique(rows), np.unique(columns)
+    if len(entities) <= len(periods):
+        return f"of {panel.entity_name} {show_some(panel.entities[entities])}"
+    return f"of {panel.time_name} {show_some(panel.periods[periods])}"
