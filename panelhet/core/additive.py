@@ -71,8 +71,10 @@ def means(values: Array, weights: Array | None, axis: int) -> Array:
     return divide(sums, weights.sum(axis=axis, keepdims=True))
 
 
-def _demean(values: Array, weights: Array | None, axis: int) -> Array:
-    centred = values - means(values, weights, axis)
+def _demean(values: Array, weights: Array | None, axes: list[int]) -> Array:
+    centred = values.copy() if axes else values
+    for axis in axes:
+        centred -= means(centred, weights, axis)
     return centred if weights is None else centred * (weights > 0)
 
 
@@ -85,9 +87,8 @@ def remove_effects(grid: Grid, effects: str) -> tuple[Grid, int]:
     if by_entity and by_period and grid.weights is not None:
         both = TwoWayEffects(grid.weights)
         return replace(grid, y=both.remove(y), x=both.remove(x), memo=None), both.rank
-    for axis, wanted in ((-1, by_entity), (-2, by_period)):
-        if wanted:
-            y, x = _demean(y, grid.weights, axis), _demean(x, grid.weights, axis)
+    axes = [-1] * by_entity + [-2] * by_period
+    y, x = _demean(y, grid.weights, axes), _demean(x, grid.weights, axes)
     rank = by_entity * n_entities + by_period * n_periods - (by_entity and by_period)
     return replace(grid, y=y, x=x, memo=None), rank
 

@@ -17,7 +17,10 @@ from panelhet.core.profile import Descent, Profile, Solver
 from panelhet.core.regression import Within, within
 from panelhet.core.spectrum import leading_svd
 from panelhet.core.starts import search
-from panelhet.core.variable_projection import WeightedPoint, WeightedProblem, descend_weighted
+from panelhet.core.variable_projection import End, WeightedPoint, WeightedProblem, descend_weighted
+
+# Bounds the search among trades of factors, in iterations times cells times factors.
+_WORK_PER_START = 2e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,14 +137,16 @@ def solve_weighted(
     thetas += [end.point.theta for end in search(stand_in, solver, None)[1]]
     observed = panel.weights > 0
     thin = min(observed.mean(axis=0).min(), observed.mean(axis=1).min()) < 0.5
-    ends: list[tuple[WeightedPoint, bool]] = []
+    ends: list[End] = []
     for start in islice(_weighted_starts(problem, completer, thetas, n_factors), solver.n_starts):
         ends.append(descend_weighted(start, solver.maxiter, solver.tol))
         # Minima that differ in the factors alone come from thinly observed units.
-        if len(ends) >= len(thetas) and not thin and all(found for _, found in ends):
+        settled = not thin and all(end.converged for end in ends)
+        work = sum(end.n_iter for end in ends) * observed.size * (n_factors + 1)
+        if len(ends) >= len(thetas) and (settled or work > _WORK_PER_START * solver.n_starts):
             break
-    point, converged = min(ends, key=lambda end: end[0].value * (1 - 1e-10 * end[1]))
-    minima = np.sort([end.value for end, found in ends if found])
+    point, converged, _ = min(ends, key=lambda end: end.point.value * (1 - 1e-10 * end.converged))
+    minima = np.sort([end.point.value for end in ends if end.converged])
     n_minima = int(np.count_nonzero(np.diff(minima, prepend=-np.inf) > 1e-8 * point.value))
     rows, columns = np.nonzero(panel.orient(point.runaway))
     convergence = Convergence(converged, n_minima, (rows, columns) if len(rows) else None)

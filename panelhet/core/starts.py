@@ -48,25 +48,30 @@ def _distinct(ends: list[Descent]) -> list[Descent]:
 def _compress(profile: Profile) -> Profile:
     """Confine the factors to the joint principal components of y and x, in falling order."""
     y, x = profile.y, profile.x
-    n_terms, n_rows, n_columns = x.shape
+    n_terms, _, n_columns = x.shape
     width = (min(n_terms, 3) + 1) * profile.n_factors + 4
     if n_columns <= 32 or width > 0.75 * n_columns:
         width = n_columns
+        y, x = _fewer_rows(y, x)
     stacked = x.reshape(-1, n_columns)
     gram = y.T @ y / max(float(np.vdot(y, y)), 1e-300) + stacked.T @ stacked / n_terms
     vectors = gram_spectrum(gram, width).vectors
-    panels = np.concatenate([(y @ vectors)[None], x @ vectors])
+    y_part, x_part = y @ vectors, x @ vectors
     rest = None
     if width < n_columns:
-        beyond = panels @ -vectors.T
+        beyond = np.concatenate([y_part[None], x_part]) @ -vectors.T
         beyond[0] += y
         beyond[1:] += x
         rest = inner(beyond, beyond)
-    if n_rows > 1.5 * len(panels) * width:
-        # Rotating the rows changes no singular value, and leaves only this many that are not zero.
-        root = triangular_root(np.hstack(list(panels)))
-        panels = np.stack(np.split(root, len(panels), axis=1))
-    return Profile(panels[0], panels[1:], profile.n_factors, rest)
+    return Profile(*_fewer_rows(y_part, x_part), profile.n_factors, rest)
+
+
+def _fewer_rows(y: Array, x: Array) -> tuple[Array, Array]:
+    """Rotate the rows, which changes no singular value, so that most of them are zero."""
+    if len(y) <= 1.5 * (len(x) + 1) * y.shape[1]:
+        return y, x
+    panels = np.stack(np.split(triangular_root(np.hstack([y, *x])), len(x) + 1, axis=1))
+    return panels[0], panels[1:]
 
 
 def _starts(small: Profile) -> Iterator[Array]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,15 +31,27 @@ class WeightedProblem:
 
 
 def _inverse_grams(weights: Array, products: Array, size: int) -> Array:
-    """Invert basis' diag(w) basis for each row w. The ridge only matters where one is singular."""
-    grams = weights @ products
-    diagonal = grams[:, :: size + 1]
-    diagonal += 1e-13 * diagonal.max(axis=1, keepdims=True) + 1e-200
-    return np.linalg.inv(grams.reshape(-1, size, size))
+    """Invert basis' diag(w) basis for each row w, into an array with the rows last.
+
+    LAPACK spends its time on overhead at this size, so Cholesky's steps run on all rows at once.
+    The ridge only matters where a matrix is singular.
+    """
+    grams = products.T @ weights.T
+    ridge = 1e-13 * grams[:: size + 1].max(axis=0) + 1e-200
+    work = grams.reshape(size, size, -1)
+    for j in range(size):  # row j becomes that of the inverse of the Cholesky factor
+        row = np.einsum("rsi,si->ri", work[:j, :j], work[j, :j])
+        pivot = np.maximum(work[j, j] - np.einsum("ri,ri->i", row, row), 0) + ridge
+        work[j, j], work[j, j + 1 :] = pivot**-0.5, 0
+        work[j, :j] = np.einsum("ri,rsi->si", row * -work[j, j], work[:j, :j])
+    for j in range(size):  # and then that of the inverse
+        work[j, : j + 1] = np.einsum("ri,rsi->si", work[j:, j], work[j:, : j + 1])
+        work[:j, j] = work[j, :j]
+    return work
 
 
 def _solve(inverses: Array, sides: Array) -> Array:
-    return np.einsum("irs,is->ir", inverses, sides)
+    return np.einsum("rsi,si->ri", inverses, np.ascontiguousarray(sides.T)).T
 
 
 class WeightedPoint:
@@ -77,7 +90,7 @@ class WeightedPoint:
         theta, short = self._split(step)
         return WeightedPoint(self.problem, self.theta + theta, self.short + short)
 
-    @property
+    @cached_property
     def rounding(self) -> float:
         """A sum of squares that cannot be told from zero."""
         return 1e-24 * float(np.vdot(self.problem.weights, self._target**2)) + 1e-300
@@ -123,13 +136,13 @@ class WeightedPoint:
     def _preconditioner(self) -> tuple[Array, Array]:
         """Inverse diagonal blocks of the Gauss-Newton matrix: one for θ, one for each column."""
         weights, x = self.problem.weights, self.problem.x
-        leverage = weights * (self._inverses.reshape(len(weights), -1) @ self._products.T)
+        leverage = weights * (self._inverses.reshape(-1, len(weights)).T @ self._products.T)
         free = weights * np.clip(1 - leverage, 1e-12, 1)
         norms = np.sqrt((self._long**2).sum(axis=0)) + 1e-150
         blocks = _inverse_grams(free.T, column_products(self._long / norms), len(norms))
         x = x - flip(self._span @ flip(np.stack([self._row_fit(term) for term in x])))
         terms = np.linalg.inv(inner(x * weights, x) + 1e-14 * np.eye(len(x)))
-        return terms, blocks / norms / norms[:, None]
+        return terms, blocks / np.outer(norms, norms)[:, :, None]
 
     def precondition(self, gradient: Array) -> Array:
         terms, blocks = self._preconditioner
@@ -165,7 +178,15 @@ class WeightedPoint:
         return np.array(steps) @ bent.T if all(convex) else None
 
 
-def descend_weighted(point: WeightedPoint, maxiter: int, tol: float) -> tuple[WeightedPoint, bool]:
+class End(NamedTuple):
+    """Where a descent ended."""
+
+    point: WeightedPoint
+    converged: bool
+    n_iter: int
+
+
+def descend_weighted(point: WeightedPoint, maxiter: int, tol: float) -> End:
     """Minimise from a point. Stop early once the fit runs away and the objective barely falls."""
     radius = 0.3 * np.sqrt(point.value)
     values = [point.value]
@@ -173,7 +194,7 @@ def descend_weighted(point: WeightedPoint, maxiter: int, tol: float) -> tuple[We
         gradient = point.gradient()
         slope = float(gradient @ point.precondition(gradient))
         if slope <= tol**2 * point.value + point.rounding:
-            return point, not point.runaway.any()
+            return End(point, not point.runaway.any(), n_iter)
         creeping = len(values) > 5 and values[-6] - point.value < 1e-4 * point.value
         if n_iter == maxiter or (creeping and point.runaway.any()):
             break
@@ -192,4 +213,4 @@ def descend_weighted(point: WeightedPoint, maxiter: int, tol: float) -> tuple[We
         if agreement > 0.01:
             point = trial
             values.append(point.value)
-    return point, False
+    return End(point, False, n_iter)
