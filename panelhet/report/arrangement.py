@@ -1,5 +1,6 @@
 """The rows, blocks and notes of a comparison table."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ import pandas as pd
 from panelhet.exceptions import OptionError, show_some
 from panelhet.report.columns import Column
 from panelhet.report.digits import Number, confidence_level, fixed, scaled, suitable_decimals
-from panelhet.report.facts import NOT_CONVERGED, yes_or_no
+from panelhet.report.facts import yes_or_no
 from panelhet.report.layout import Block, Row, Table
 from panelhet.report.table_options import TableOptions
 
@@ -54,17 +55,22 @@ def shown_numbers(columns: Columns, options: TableOptions) -> dict[str, pd.DataF
 
 
 def column_notes(columns: Columns, given: Sequence[str]) -> list[str]:
-    """Return the fits' own notes, each once, and then the given ones."""
+    """Return the fits' own notes, each once, and then the given ones.
+
+    A note begins with the names of its columns, unless it concerns them all.
+    """
     owners: dict[str, list[str]] = {}
     for name, column in columns.items():
-        for note in [NOT_CONVERGED] * column.failed + column.notes:
-            if f"{name}: {note}" not in given:
+        for note in column.notes:
+            said = rf"(.*, )?{re.escape(str(name))}(, .*)?: {re.escape(note)}"
+            if not any(re.fullmatch(said, line) for line in given):
                 owners.setdefault(note, []).append(str(name))
     own = [
         note if len(names) == len(columns) else f"{', '.join(names)}: {note}"
         for note, names in sorted(owners.items(), key=lambda item: len(item[1]) < len(columns))
     ]
-    return [*own, *given]
+    everyone = f"{', '.join(map(str, columns))}: " if len(columns) > 1 else ""
+    return [*own, *(note.removeprefix(everyone) for note in given)]
 
 
 @dataclass(frozen=True)
@@ -141,7 +147,7 @@ class Arrangement:
             levels = enumerate(self.options.star_levels, start=1)
             sentences.append(", ".join(f"{'*' * n} p<{level:g}" for n, level in levels) + ".")
         if "Converged" in self.facts:
-            sentences.append(f"{_FAILURE_MARK} Not converged.")
+            sentences.append(f"{_FAILURE_MARK} The solver did not converge.")
         return [" ".join(sentences)] if sentences else []
 
     def _table(self, blocks: list[Block], footer: list[str]) -> Table:

@@ -85,7 +85,7 @@ class Comparison:
         self._numbered = not isinstance(results, Mapping | pd.Series)
         self.results = _by_name(results)
         self._columns = {name: read_column(name, fit) for name, fit in self.results.items()}
-        given = [notes] if isinstance(notes, str) else list(notes or [])
+        given = [notes] if isinstance(notes, str) else [str(note) for note in notes or []]
         self.notes = column_notes(self._columns, given)
         shown_numbers(self._columns, self._options)  # a wrong term fails here, not when printed
 

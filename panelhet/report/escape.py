@@ -79,7 +79,7 @@ def to_latex(cell: str) -> str:
     if isinstance(cell, Number):
         text = re.sub(r"e\+?(-?)0*(\d+)", r"$\\times10^{\1\2}$", cell)
         text = re.sub(r"(?<!\{)([-<])", r"$\1$", text)
-        text = re.sub(r"\*+", r"\\rlap{$^{\g<0>}$}", text)
+        text = re.sub(r"\*+", r"$^{\g<0>}$", text)
     else:
         text = _LETTER_WITH_MARKS.sub(lambda match: _latex_letter(match[0]), cell)
         text = re.sub(r"([-,])(?=\1)", r"\1{}", text)  # or two would print as a dash or a quote
@@ -107,10 +107,7 @@ def _latex_letter(letter: str) -> str:
 
 def to_html(cell: str) -> str:
     """Escape for HTML, in ASCII so that the page's declared encoding does not matter."""
-    text = html.escape(cell).encode("ascii", "xmlcharrefreplace").decode()
-    if isinstance(cell, Number):  # stars take no width, so that digits stay in line
-        return re.sub(r"\*+", r'<span style="display:inline-block;width:0">\g<0></span>', text)
-    return text
+    return html.escape(cell).encode("ascii", "xmlcharrefreplace").decode()
 
 
 def to_markdown(cell: str) -> str:

@@ -7,8 +7,6 @@ from panelhet.report.digits import Number, count, fixed
 
 Facts = dict[str, str | None]  # None where a fact means nothing for the fit
 
-NOT_CONVERGED = "The solver did not converge, so these estimates are unreliable."
-
 
 def model_facts(about: Description) -> Facts:
     """Say what was fitted."""

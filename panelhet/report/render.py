@@ -59,23 +59,24 @@ def as_latex(table: Table, floating: bool = False, label: str | None = None) -> 
     else:
         lines.append(r"\begin{center}")
         lines += [rf"\textbf{{{title}}}\par\nopagebreak\smallskip"] if title else []
-    # Half of a tabular stands above the baseline, so .42 leaves a sixth of the page for the notes.
     lines += [
         r"\small\setlength{\tabcolsep}{4.5pt}",
         r"\sbox0{%",
         latex_tabular(table.blocks) + "}",
+    ]
+    if table.notes:  # in the same box, so that they take the table's width and shrink with it
+        lines += [
+            r"\sbox0{\parbox{\wd0}{\usebox0\par\smallskip\footnotesize\raggedright",
+            "\\par\n".join(map(to_latex, table.notes)) + "}}",
+        ]
+    # Half of the box stands above the baseline, so .45 leaves a tenth of the page for the title.
+    lines += [
         r"\ifdefined\resizebox",
         r"  \ifdim\wd0>\linewidth \sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi",
-        r"  \ifdim\ht0>.42\textheight \sbox0{\resizebox{!}{.42\textheight}{\usebox0}}\fi",
+        r"  \ifdim\ht0>.45\textheight \sbox0{\resizebox{!}{.45\textheight}{\usebox0}}\fi",
         r"\fi",
         r"\usebox0",
     ]
-    if table.notes:
-        lines += [
-            r"\par\nopagebreak\smallskip",
-            r"\parbox{\wd0}{\footnotesize\raggedright",
-            "\\par\n".join(map(to_latex, table.notes)) + "}",
-        ]
     lines.append(r"\end{table}" if floating else r"\end{center}")
     return "\n".join(lines) + "\n"
 

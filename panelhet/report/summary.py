@@ -18,6 +18,7 @@ from panelhet.report.layout import PAGE_WIDTH, Block, Row, Table
 from panelhet.report.table_options import check_alpha, check_label
 
 _LEAST_WIDTH = 78  # as in statsmodels
+_NOT_CONVERGED = "The solver did not converge, so these estimates are unreliable."
 
 
 class _Rendered:
@@ -163,7 +164,7 @@ def _fact_rows(about: Description, title: str | None, yname: str | None) -> list
 
 def _notes(about: Description) -> list[str]:
     failed = about.converged is not None and not about.converged
-    return [facts.NOT_CONVERGED] * failed + facts.notes_on(about)
+    return [_NOT_CONVERGED] * failed + facts.notes_on(about)
 
 
 def _coefficients(results: Any, alpha: float, xname: Sequence[str] | None) -> pd.DataFrame:

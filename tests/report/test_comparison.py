@@ -74,7 +74,7 @@ def test_rename_joins_terms_of_different_fits():
 def test_every_format_shows_failures_outcomes_and_notes(method):
     fits = {"A": Fake(), "B": Fake(converged=False, outcome="wage")}
     text = getattr(Comparison(fits, notes=["Split: too few periods."]), method)()
-    for phrase in ("B (!)", "B: The solver did not", "wage", "np.log(price)", "Split: too few"):
+    for phrase in ("B (!)", "(!) The solver", "wage", "np.log(price)", "Split: too few"):
         assert phrase in text
 
 
@@ -85,6 +85,8 @@ def test_each_note_stands_once():
         "A, B: Two.",
         "C: One.",
     ]
+    assert Comparison(fits, notes=["A, B: Two."]).notes[1:] == ["C: One.", "A, B: Two."]
+    assert Comparison(fits, notes=["A, B, C: All."]).notes[-1] == "All."
 
 
 @pytest.mark.parametrize("width", [60, 72, 100, 200])

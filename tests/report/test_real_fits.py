@@ -1,0 +1,93 @@
+"""Reports of fitted models, and those fits in other libraries' tables."""
+
+import numpy as np
+import pytest
+from statsmodels.iolib.summary2 import summary_col
+
+from panelhet import (
+    CCE,
+    GroupedFE,
+    InteractiveFE,
+    NeighborFE,
+    SplitGroupedFE,
+    compare,
+    datasets,
+    plot_sensitivity,
+)
+
+PRICE = "np.log(price)"
+
+
+def model(kind, **options):
+    data = datasets.load_cigarettes()
+    formula = f"np.log(sales) ~ {PRICE} + np.log(ndi)"
+    return kind.from_formula(formula, data, entity="state", time="year", **options)
+
+
+@pytest.fixture(scope="module")
+def fits():
+    tuning = {"n_factors": 3, "n_proxies": 2}
+    return {
+        "Pooled OLS": model(InteractiveFE, n_factors=0, effects="none").fit(),
+        "LS (2)": model(InteractiveFE, n_factors=2).fit(cov_type="driscoll-kraay"),
+        "Grouped": model(GroupedFE, **tuning).fit(),
+        "Grouped JK": model(GroupedFE, **tuning).fit(bias_correction="jackknife"),
+        "Split": model(SplitGroupedFE, **tuning).fit(),
+        "Neighbor": model(NeighborFE, **tuning).fit(use_t=False),
+        "CCE": model(CCE).fit(),
+    }
+
+
+def assert_shown(fits, text):
+    for fit in fits.values():
+        assert f"{fit.params[PRICE]:.3f}" in text
+        assert f"({fit.bse[PRICE]:.3f})" in text
+
+
+def test_summaries(fits):
+    for fit in fits.values():
+        row = next(row for row in fit.summary().tables[1].data if row[0] == PRICE)
+        expected = [fit.params[PRICE], fit.bse[PRICE], *fit.conf_int().loc[PRICE]]
+        np.testing.assert_allclose([float(row[j]) for j in (1, 2, 5, 6)], expected, atol=5e-5)
+        np.testing.assert_array_equal(fit.summary2().tables[1]["Coef."], fit.params)
+        assert max(map(len, str(fit.summary()).splitlines())) <= 100
+
+
+def test_comparison(fits):
+    assert_shown(fits, compare(fits).as_text())
+
+
+def test_summary_col(fits):
+    assert_shown(fits, summary_col(list(fits.values()), float_format="%.3f").as_text())
+
+
+def test_stargazer(fits):
+    stargazer = pytest.importorskip("stargazer.stargazer")
+    table = stargazer.Stargazer(list(fits.values()))
+    assert_shown(fits, table.render_html())
+    assert_shown(fits, table.render_latex())
+
+
+def test_maketables(fits):
+    maketables = pytest.importorskip("maketables")
+    table = maketables.ETable(list(fits.values()), coef_fmt="b:.3f \n (se:.3f)")
+    assert_shown(fits, table.make(type="tex"))
+
+
+def test_plots(fits):
+    pytest.importorskip("matplotlib").use("Agg")
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    grouped = fits["Grouped"]
+    grid = model(GroupedFE).sensitivity(n_factors=[2, 3], n_proxies=[1, 2])
+    figures = [
+        compare(fits).plot(),
+        plot_sensitivity(grid),
+        grouped.plot_singular_values(),
+        grouped.plot_factors(),
+        grouped.plot_groups(),
+        grouped.plot_heterogeneity(),
+    ]
+    for figure in figures:
+        figure.canvas.draw()
+        assert figure.axes[0].has_data()
+        pyplot.close(figure)
