@@ -18,8 +18,7 @@ def exog_frame(exog: Any) -> tuple[pd.DataFrame, bool]:
     """Return regressors as a frame, and whether its index is their own."""
     with frames.explained("exog cannot be read as columns of numbers"):
         has_index = isinstance(exog, pd.Series | pd.DataFrame)
-        if hasattr(exog, "to_pandas"):
-            exog = exog.to_pandas()
+        exog = frames.from_other_library(exog)
         if isinstance(exog, pd.Series):
             return exog.to_frame("x1" if exog.name is None else exog.name), has_index
         if isinstance(exog, pd.DataFrame | dict) or getattr(exog, "dtype", np.dtype(int)).names:

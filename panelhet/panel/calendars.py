@@ -35,7 +35,18 @@ def steps_of_numbers(values: Array) -> Array | None:
         years, parts = np.divmod(values, base)
         if are_years(years) and parts.min() >= 1 and parts.max() <= most:
             return steps_within_years(years, parts, most if base == 100 else None)
-    return steps_of_counts(values)
+    steps = steps_of_counts(values)
+    return _steps_of_serial_dates(values) if steps is None else steps
+
+
+def _steps_of_serial_dates(values: Array) -> Array | None:
+    """Place starts or ends of months that are counted from Excel's, Stata's or Unix's day zero."""
+    for epoch, per_day in (("1899-12-30", 1), ("1960-01-01", 1), ("1970", 1), ("1970", 86_400)):
+        dates = np.datetime64(epoch, "D") + (values // per_day).astype("timedelta64[D]")
+        for days in (dates, dates + np.timedelta64(1, "D")):
+            if (days.astype("datetime64[M]") == days).all():
+                return steps_of_counts(days.astype("datetime64[M]").astype(np.int64))
+    return None
 
 
 def _steps_of_fractions(values: Array) -> Array | None:

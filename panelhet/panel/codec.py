@@ -101,8 +101,11 @@ def decode_on_rows(state: dict[str, Any], index: pd.Index) -> Any:
         values = decode_values(state["column"])
         return pd.Series(values.array, index, values.dtype, decode(state["name"]))
     if "columns" in state:
-        columns = {k: pd.Series(decode_values(saved)) for k, saved in enumerate(state["columns"])}
-        frame = pd.DataFrame(columns, pd.RangeIndex(len(index)))
+        columns = enumerate(map(decode_values, state["columns"]))
+        frame = pd.DataFrame(
+            {k: pd.Series(values, dtype=values.dtype) for k, values in columns},
+            pd.RangeIndex(len(index)),
+        )
         return frame.set_axis(index).set_axis(decode(state["names"]), axis=1)
     return decode(state["whole"])
 

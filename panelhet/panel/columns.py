@@ -101,8 +101,10 @@ def refuse_numbers_as_text(values: pd.Index, name: str, other_remedy: str = "") 
         return
     values = values.astype(object)
     unreadable = values[pd.isna(pd.to_numeric(values.map(str), errors="coerce"))]
+    cause = "" if len(unreadable) else " A row of units or totals can make a column text."
     raise PanelDataError(
         f"{name} holds numbers stored as text, with values such as "
-        f"{show_some(unreadable if len(unreadable) else values)}. Convert it with pd.to_numeric, "
-        f"or read the file with the right thousands=, decimal= and na_values=.{other_remedy}"
+        f"{show_some(unreadable if len(unreadable) else values)}.{cause} Convert it with "
+        "pd.to_numeric, or read the file with the right thousands=, decimal= and na_values=."
+        + other_remedy
     )

@@ -34,14 +34,34 @@ def as_frame(data: Any) -> pd.DataFrame:
     with explained("data cannot be read as a table"):
         if hasattr(data, "collect_schema") and hasattr(data, "lazy"):
             data = data.lazy().collect()
-        if hasattr(data, "to_pandas"):
-            data = data.to_pandas()
+        data = from_other_library(data)
         is_records = isinstance(data, np.ndarray) and data.dtype.names is not None
         if is_records or isinstance(data, Mapping | pd.DataFrame):
             return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
     raise PanelDataError(
         f"data must be a pandas or polars frame, or a dict of columns, not {type(data).__name__}."
     )
+
+
+def from_other_library(data: Any) -> Any:
+    """Return a table or column of polars, Arrow and the like in pandas, and all else as it is."""
+    if not hasattr(data, "to_pandas"):
+        return data
+    try:
+        return data.to_pandas()
+    except ImportError:  # polars converts through pyarrow, which need not be installed
+        if hasattr(data, "get_columns"):
+            return pd.DataFrame({part.name: _from_polars(part) for part in data.get_columns()})
+        return _from_polars(data)
+
+
+def _from_polars(column: Any) -> pd.Series:
+    values = pd.Series(column.to_numpy(), name=column.name)
+    if type(column.dtype).__name__ == "Enum":
+        return values.astype(pd.CategoricalDtype(column.dtype.categories.to_list(), ordered=True))
+    if zone := getattr(column.dtype, "time_zone", None):
+        return values.dt.tz_localize("UTC").dt.tz_convert(zone)
+    return values
 
 
 def snapshot(values: Any) -> Any:
@@ -74,7 +94,7 @@ def get_column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
 
 def get_level(index: pd.Index, position: int) -> pd.Series:
     level = index.get_level_values(position if index.nlevels > 1 else index.name or 0)
-    return pd.Series(level, index=index, name=level.name)
+    return pd.Series(level, index, level.dtype, level.name)
 
 
 def unknown_column(frame: pd.DataFrame, name: object, role: str) -> PanelDataError:
@@ -86,7 +106,9 @@ def unknown_column(frame: pd.DataFrame, name: object, role: str) -> PanelDataErr
             f"Its only column is {headers[0]!r}: give pd.read_csv the file's separator (sep=), "
             "and skip any lines above the header (skiprows=)."
         )
-    elif len(headers) == 1 or 2 * sum(h.startswith("Unnamed:") for h in headers) > len(headers):
+    elif (
+        len(headers) == 1 or 2 * sum(h.startswith("Unnamed:") for h in headers) >= len(headers) > 0
+    ):
         advice = (
             f"Its columns are {show_some(headers)}. If the file has lines above its header, "
             "skip them (skiprows=)."
@@ -115,7 +137,7 @@ def as_vector(values: Any, role: str) -> Any:
         return values
     with explained(f"{role} cannot be read as a column"):
         if hasattr(values, "to_pandas"):
-            return pd.Index(as_vector(values.to_pandas(), role))
+            return pd.Index(as_vector(from_other_library(values), role))
         if isinstance(values, list | tuple | range):
             return pd.Index(values, tupleize_cols=False)
         array = np.asanyarray(values)
@@ -133,7 +155,7 @@ def on_rows(values: Any, index: pd.Index, role: str) -> Any:
             raise PanelDataError(f"{role} has {len(values)} values for {len(index)} rows.")
         if isinstance(values, pd.MultiIndex):
             values = values.to_flat_index()
-        return pd.Series(values, index=index, copy=False)
+        return pd.Series(values, index, values.dtype, copy=False)
     if values.index.equals(index):
         return values
     positions = row_positions(values.index, index) if index.is_unique else None

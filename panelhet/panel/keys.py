@@ -180,4 +180,5 @@ def _join(known: pd.Index, new: pd.Index, name: str) -> pd.Series:
     known, new = comparable(known), comparable(new)
     if isinstance(known, pd.DatetimeIndex) and known.tz is not None and len(new):
         new = new.tz_convert(known.tz)
-    return pd.Series(known.append(new) if len(new) else known)
+    joined = known.append(new) if len(new) else known
+    return pd.Series(joined, dtype=joined.dtype)

@@ -29,7 +29,7 @@ def cluster_codes(panel: Panel, groups: Any) -> tuple[Array, str]:
     else:
         values = frames.as_vector(groups, "groups")
     name = "groups" if getattr(values, "name", None) is None else str(values.name)
-    codes, distinct = labels.factorize(pd.Series(values, copy=False), name)
+    codes, distinct = labels.factorize(pd.Series(values, dtype=values.dtype, copy=False), name)
     of_rows, seen = labels.compact(_on_rows_used(panel, values, codes, name), len(distinct))
     labels.warn_of_lookalikes(distinct[seen], name)
     of_cells = np.full(layout.size, -1)

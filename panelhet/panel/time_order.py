@@ -19,6 +19,7 @@ from panelhet.panel.labels import combine, comparable, factorize, recode
 from panelhet.panel.time_text import Reading, make_reading, odd_ones_out, read_numbers, read_text
 
 _MOST_TEXT_LABELS = 200_000
+_PER_YEAR = {"mon|mth|mm?$": 12, "q": 4, "week|wk": 53}  # by the name of the column
 _REMEDY = (
     "Convert it with pd.to_datetime(..., format=...), or give the order with "
     "pd.Categorical(..., categories=[...], ordered=True)."
@@ -50,8 +51,9 @@ def read_times(columns: Sequence[pd.Series], names: Sequence[str], *, quiet: boo
     fields = [known[positions[i]] for i in order if (known := numbers[i]) is not None]
     steps = None
     if len(labels) and len(fields) == len(lines) == 2:
-        is_month = re.match(r"(?i)mon|mth|mm?$", names[order[1]]) is not None
-        steps = calendars.steps_within_years(fields[0], fields[1], 12 if is_month else None)
+        part = names[order[1]].lower()
+        per_year = next((n for pattern, n in _PER_YEAR.items() if re.match(pattern, part)), None)
+        steps = calendars.steps_within_years(fields[0], fields[1], per_year)
     elif len(labels) and len(fields) == len(lines) == 3:
         dates = calendars.to_dates(*fields)
         steps = None if dates is None else calendars.steps_of_dates(dates)

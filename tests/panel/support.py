@@ -6,9 +6,15 @@ import numpy as np
 import pandas as pd
 import patsy
 import polars as pl
+import pytest
 
 from panelhet.panel import read_arrays, read_formula
 
+try:
+    HAS_ARROW = bool(pd.array([1], "int64[pyarrow]").size)
+except (ImportError, NameError):  # the newest pyarrow does not load on the oldest numpy
+    HAS_ARROW = False
+LETTERS = list("zyxwvutsrqponmlkjihgfedcba")
 DEFAULTS = {"weights": None, "missing": "drop", "aggregate": None, "absorb_intercept": True}
 
 
@@ -79,6 +85,8 @@ TIMES = {
     "DDMMYYYY": lambda data: written("{:%d%m%Y}", 15)(data).astype(int),
     "YYYYQ": lambda data: quarters("{}{}")(data).astype(int),
     "YYYYWW": lambda data: data["t"].map(lambda t: 201845 + t if t < 8 else 201893 + t),
+    "Excel days": lambda data: (months(data) - pd.Timestamp("1899-12-30")).dt.days,
+    "Unix seconds": lambda data: (months(data) - pd.Timestamp("1970")).dt.total_seconds(),
     "YYYY.MM": lambda data: written("{:%Y.%m}")(data).astype(float),
     "YYYY.Q": lambda data: quarters("{}.{}")(data).astype(float),
     "decimal years": lambda data: 2019.5 + data["t"] / 12,
@@ -101,9 +109,7 @@ TIMES = {
     "Periods as objects": lambda data: months(data).dt.to_period("M").astype(object),
     "timedeltas": lambda data: pd.to_timedelta(data["t"], unit="D"),
     "intervals": lambda data: pd.cut(data["t"], np.arange(-1, 99)),
-    "ordered": lambda data: pd.Categorical.from_codes(
-        data["t"], list("zyxwvutsrqponmlkjihgfedcba"), ordered=True
-    ),
+    "ordered": lambda data: pd.Categorical.from_codes(data["t"], LETTERS, ordered=True),
     "unordered text": lambda data: written("{:%b %Y}")(data).astype("category"),
     "Arrow text": lambda data: written("{:%b %Y}")(data).astype("string[pyarrow]"),
     "7": lambda data: data["t"].astype(str),
@@ -187,6 +193,10 @@ def shuffled(data):
     return data.sample(frac=1, random_state=1)
 
 
+def in_polars(data):
+    return pl.DataFrame(data.to_dict("list"))
+
+
 def in_parts(data, month):
     dates = months(data)
     keys = {"a": data["id"] // 3, "b": data["id"] % 3, "year": dates.dt.year, "m": month(dates)}
@@ -202,8 +212,12 @@ ARRANGEMENTS = {
         shuffled(data.set_index(["id", "t"]).rename_axis([None, None])),
         {"entity": None, "time": None},
     ),
-    "polars": lambda data: (pl.from_pandas(shuffled(data)), {}),
-    "lazy polars": lambda data: (pl.from_pandas(data).lazy(), {}),
+    "polars": lambda data: (in_polars(shuffled(data)), {}),
+    "lazy polars": lambda data: (in_polars(data).lazy(), {}),
+    "polars enum": lambda data: (
+        in_polars(data.assign(t=[LETTERS[t] for t in data["t"]])).cast({"t": pl.Enum(LETTERS)}),
+        {},
+    ),
     "dict": lambda data: (data.to_dict("list"), {}),
     "Series as keys": lambda data: (shuffled(data), {"entity": data["id"], "time": data["t"]}),
     "several columns": lambda data: (
@@ -215,6 +229,12 @@ ARRANGEMENTS = {
         {"entity": ("a", "b"), "time": ["m", "year"]},
     ),
 }
+
+
+def cases(names):
+    """Return names as test parameters; those that need pyarrow are skipped without it."""
+    skip = pytest.mark.skipif(not HAS_ARROW, reason="needs pyarrow")
+    return [pytest.param(name, marks=[skip] if "Arrow" in name else []) for name in names]
 
 
 def _replacing(column, make):

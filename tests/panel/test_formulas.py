@@ -9,7 +9,7 @@ import pytest
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.exceptions import PanelDataError
-from tests.panel.support import assert_same, clean, read, shuffled
+from tests.panel.support import assert_same, cases, clean, read, shuffled
 
 FORMULAS = [
     "y ~ x + d",
@@ -56,7 +56,7 @@ def test_unused_categories_get_no_dummy():
 
 
 @pytest.mark.parametrize("column", ["id", "t", "w", "y", "x", "d", "g"])
-@pytest.mark.parametrize("convert", [lambda d: d, pd.DataFrame.convert_dtypes, "object", "Arrow"])
+@pytest.mark.parametrize("convert", cases(["numpy", "nullable", "object", "Arrow"]))
 def test_a_missing_value_drops_its_row_everywhere(column, convert):
     formula = "y ~ center(x) + C(d) + g"
     data = clean()
@@ -64,8 +64,10 @@ def test_a_missing_value_drops_its_row_everywhere(column, convert):
     data["d"] = data["d"].astype("Int64")
     if convert == "object":
         data = data.astype(object).where(data.notna(), pd.NA)
-    else:
-        data = data.convert_dtypes(dtype_backend="pyarrow") if convert == "Arrow" else convert(data)
+    elif convert != "numpy":
+        data = data.convert_dtypes(
+            dtype_backend={"Arrow": "pyarrow"}.get(convert, "numpy_nullable")
+        )
     panel = read(formula, data, weights="w")
     assert_same(panel, read(formula, clean().drop([4, 31]), weights="w"))
     assert list(panel.left_out.values()) == [2]

@@ -6,12 +6,12 @@ import pytest
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.exceptions import PanelDataError
-from tests.panel.support import SAME, TIMES, assert_same, clean, months, read, shuffled
+from tests.panel.support import SAME, TIMES, assert_same, cases, clean, months, read, shuffled
 
 FORMULA = "y ~ x * d + lag(x)"
 
 
-@pytest.mark.parametrize("case", SAME)
+@pytest.mark.parametrize("case", cases(SAME))
 def test_messy_frames_read_as_the_clean_one(case):
     data, keys = SAME[case](clean())
     before = data.copy() if isinstance(data, pd.DataFrame) else None
@@ -27,7 +27,7 @@ def test_messy_frames_read_as_the_clean_one(case):
         pd.testing.assert_frame_equal(data, before)
 
 
-@pytest.mark.parametrize("case", TIMES)
+@pytest.mark.parametrize("case", cases(TIMES))
 def test_a_gap_that_all_entities_share_shows(case):
     data = clean()
     data = data.assign(t=TIMES[case](data))[data["t"] != 9]
@@ -88,10 +88,18 @@ def test_year_month_and_day_make_dates():
     assert panel.periods[-1] == (7, 3, 2020)
 
 
-def test_summer_months_are_not_neighbours_across_years():
-    data = labelled([(2019, 6), (2019, 7), (2020, 6), (2020, 7)])
-    data[["year", "month"]] = data["t"].tolist()
-    assert read("y ~ x", data, time=["year", "month"]).period_steps.tolist() == [0, 1, 12, 13]
+@pytest.mark.parametrize(
+    ("part", "count"), [("half", 2), ("quarter", 4), ("month", 12), ("week", 52)]
+)
+def test_a_columns_name_says_how_many_parts_a_year_has(part, count):
+    data = labelled([(2019, 1), (2019, 2), (2020, 1), (2020, 2)])
+    data[["year", part]] = data["t"].tolist()
+    assert read("y ~ x", data, time=["year", part]).period_steps.tolist() == [
+        0,
+        1,
+        count,
+        count + 1,
+    ]
 
 
 def test_irregular_periods_are_ordered_but_have_no_lags():

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 
 from panelhet.exceptions import PanelDataError
-from tests.panel.support import assert_same, clean, read, read_xy, shuffled
+from tests.panel.support import assert_same, clean, in_polars, read, read_xy, shuffled
 
 DATA = clean()
 LATE = DATA["t"] > 3
@@ -189,7 +188,7 @@ INDEXED = DATA.set_index(["id", "t"])
         (DATA["y"], shuffled(DATA[["x", "d"]]), {"entity": DATA["id"][::-1], "time": DATA["t"]}),
         (shuffled(INDEXED["y"]), INDEXED[["x", "d"]].swaplevel().convert_dtypes(), {}),
         (INDEXED[["y"]], INDEXED[["x", "d"]].to_numpy(), {"entity": "id", "time": "t"}),
-        (pl.Series(DATA["y"]), pl.from_pandas(DATA[["x", "d"]]), KEYS),
+        (in_polars(DATA)["y"], in_polars(DATA[["x", "d"]]), KEYS),
     ],
 )
 def test_arrays_give_the_formulas_grid(endog, exog, keys):

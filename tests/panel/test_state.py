@@ -13,7 +13,7 @@ from scipy import special  # noqa: F401
 
 from panelhet.exceptions import PanelDataError
 from panelhet.panel import Panel
-from tests.panel.support import SAME, assert_same, clean, read, read_xy
+from tests.panel.support import SAME, assert_same, cases, clean, read, read_xy
 
 DATA = clean()
 
@@ -48,7 +48,7 @@ def assert_restored(restored, panel, data):
         np.testing.assert_array_equal(got, wanted)
 
 
-@pytest.mark.parametrize("case", SAME)
+@pytest.mark.parametrize("case", cases(SAME))
 def test_every_kind_of_label_and_column_is_restored(case):
     data, keys = SAME[case](DATA)
     panel = read("y ~ center(x) + lag(d)", data, **keys)
