@@ -1,0 +1,193 @@
+"""Errors and warnings name the cause and the remedy."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning, ValueWarning
+
+from panelhet import CCE, GroupedFE, InteractiveFE, NeighborFE, PanelDataError, SplitGroupedFE
+from tests.panels import MODELS, SHAPES, assert_same_fit, build, make_panel
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("model", [InteractiveFE, GroupedFE, SplitGroupedFE, NeighborFE])
+def test_absorbed_and_collinear_terms(model, shape, scale):
+    frame = make_panel(shape)
+    terms = {
+        "np.sqrt(entity)": "absorbed",
+        "np.sin(time)": "absorbed",
+        "time - 0.1 * entity + 1990": "absorbed",
+        "0 * x + 7": "absorbed",
+        "3 * x - z + entity": "collinear with 'x', 'z'",
+    }
+    for term, cause in terms.items():
+        frame["bad"] = scale * eval(term, {"np": np}, dict(frame.items()))
+        with pytest.raises(PanelDataError, match=f"'bad'.*{cause}.*Remove"):
+            build(model, frame, "y ~ x + z + bad").fit()
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_repeated_pairs_and_a_constant_outcome(model):
+    frame = make_panel()
+    with pytest.raises(PanelDataError, match="aggregate"):
+        build(model, pd.concat([frame, frame[:2]]))
+    with pytest.raises(PanelDataError, match="outcome has no variation"):
+        build(model, frame.assign(y=0.1 * frame["entity"])).fit()
+
+
+@pytest.mark.parametrize(
+    ("model", "option"),
+    [
+        (InteractiveFE, "n_factors"),
+        (GroupedFE, "n_factors"),
+        (GroupedFE, "n_proxies"),
+        (SplitGroupedFE, "n_factors"),
+        (NeighborFE, "n_proxies"),
+        (NeighborFE, "n_neighbors"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:With only")
+def test_too_many_names_the_largest_value_that_works(model, option):
+    frame = make_panel(n=30, t=14)
+    with pytest.raises(PanelDataError, match="largest value that works") as caught:
+        build(model, frame, **{option: 50}).fit()
+    largest = int(re.findall(r"\d+", str(caught.value))[-1])
+    assert np.isfinite(build(model, frame, **{option: largest}).fit().bse).all()
+    with pytest.raises(PanelDataError):
+        build(model, frame, **{option: largest + 1}).fit()
+
+
+def test_too_many_factors_for_the_halves():
+    frame = make_panel(n=30, t=14)
+    with pytest.raises(PanelDataError, match="half_factors=5"):
+        build(InteractiveFE, frame, n_factors=6).fit(bias_correction="jackknife")
+    with pytest.raises(PanelDataError, match=r"works is n_factors=1\."):
+        build(SplitGroupedFE, frame, n_factors=3).fit(bias_correction="jackknife")
+
+
+def test_a_term_that_one_half_absorbs():
+    frame = make_panel().assign(z=lambda d: d["z"] * (d["time"] >= 12))
+    with pytest.raises(PanelDataError, match=r"first half of the periods.*'z'.*without the jack"):
+        build(GroupedFE, frame).fit(bias_correction="jackknife")
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "fit_options", "message"),
+    [
+        (GroupedFE, {"n_factor": 2}, {}, "Did you mean 'n_factors'"),
+        (GroupedFE, {"metric": "euclidian"}, {}, "Did you mean 'euclidean'"),
+        (GroupedFE, {"proxies": "jiont"}, {}, "Did you mean 'joint'"),
+        (GroupedFE, {"proxies": np.ones((2, 3))}, {}, "pair of frames"),
+        (GroupedFE, {"n_factors": 2, "n_proxies": 3}, {}, "exceeds n_factors"),
+        (GroupedFE, {"n_factors": 2.5}, {}, "whole number"),
+        (GroupedFE, {"n_factors": 0}, {}, "at least 1"),
+        (GroupedFE, {"entity_groups": [1, 2]}, {}, "must be a Series"),
+        (GroupedFE, {"effects": "none"}, {}, "no option 'effects'"),
+        (InteractiveFE, {"effects": "two-way"}, {}, "Did you mean 'twoway'"),
+        (InteractiveFE, {"n_factors": "ic4"}, {}, "Did you mean 'ic"),
+        (CCE, {"kind": "meangroup"}, {}, "Did you mean 'mean-group'"),
+        (GroupedFE, {}, {"covtype": "robust"}, "Did you mean 'cov_type'"),
+        (GroupedFE, {}, {"cov_type": "robsut"}, "Did you mean 'robust'"),
+        (GroupedFE, {}, {"cov_type": "HC3"}, "nearest is cov_type='robust'"),
+        (GroupedFE, {}, {"cov_kwds": {"group": "region"}}, "Did you mean 'groups'"),
+        (GroupedFE, {}, {"cov_kwds": {"groups": "regoin"}}, "region"),
+        (GroupedFE, {}, {"cov_kwds": {"groups": "x"}}, "whole entities or whole periods"),
+        (GroupedFE, {}, {"cov_kwds": {"groups": "w"}}, "single cluster"),
+        (GroupedFE, {}, {"bias_correction": "jacknife"}, "Did you mean 'jackknife'"),
+        (GroupedFE, {}, {"bias_correction": "analytical"}, "use 'jackknife'"),
+        (
+            GroupedFE,
+            {},
+            {"bias_correction": "jackknife", "half_factors": 1},
+            "is for InteractiveFE",
+        ),
+        (InteractiveFE, {}, {"bandwidth": 2}, "only with bias_correction='analytical'"),
+        (InteractiveFE, {}, {"start_params": [1]}, "each of 'x', 'z'"),
+        (
+            GroupedFE,
+            {},
+            {"cov_type": "bootstrap", "cov_kwds": {"scheme": "entities"}},
+            "Use scheme='groups'",
+        ),
+        (
+            InteractiveFE,
+            {},
+            {"cov_type": "bootstrap", "cov_kwds": {"scheme": "groups"}},
+            "Use scheme='entities'",
+        ),
+        (NeighborFE, {}, {"cov_type": "bootstrap"}, "Use cov_type='cluster'"),
+        (NeighborFE, {}, {"cov_type": "freeman-weidner"}, "Use cov_type='cluster'"),
+        (CCE, {}, {"cov_type": "robust"}, "spread of the entities"),
+        (CCE, {}, {"cov_type": "nonrobust"}, "spread of the entities"),
+    ],
+)
+def test_bad_options(model, options, fit_options, message):
+    with pytest.raises(PanelDataError, match=message):
+        build(model, make_panel(), **options).fit(**fit_options)
+
+
+def test_misspelt_option_of_the_array_constructor():
+    frame = make_panel().set_index(["entity", "time"])
+    with pytest.raises(PanelDataError, match="Did you mean 'n_proxies'"):
+        GroupedFE(frame["y"], frame[["x"]], nproxies=2)
+
+
+def test_thin_units_are_dropped_repeatedly_with_one_warning():
+    frame = make_panel()
+    # Period 23 has enough entities only while entity 0, which has too few periods, is counted.
+    frame = frame.query("(entity > 0 or time > 20) and (time < 23 or entity < 4)")
+    with pytest.warns(
+        ValueWarning, match=r"1 of entity \(0\) and 1 of time \(23\).*at least 4"
+    ) as seen:
+        results = build(InteractiveFE, frame).fit()
+    assert len(seen) == 1
+    assert seen[0].filename.endswith("panels.py")
+    assert results.rows_left_out == {"unit with too few observations": 6}
+    assert_same_fit(results, build(InteractiveFE, frame.query("entity > 0 and time < 23")).fit())
+
+
+def test_default_factors_do_not_empty_a_rotating_panel():
+    frame = make_panel(n=300, t=60).query("(time - entity) % 60 < 6")
+    assert build(GroupedFE, frame).n_factors == 4
+
+
+@pytest.mark.parametrize("shape", ["balanced", "gaps"])
+@pytest.mark.parametrize("model", [InteractiveFE, GroupedFE, SplitGroupedFE])
+def test_maxiter(model, shape):
+    with pytest.warns(ConvergenceWarning, match="Raise maxiter"):
+        results = build(model, make_panel(shape)).fit(maxiter=1)
+    assert not results.converged
+    assert "did not converge" in str(results.summary())
+
+
+@pytest.mark.parametrize("model", [GroupedFE, SplitGroupedFE, NeighborFE])
+def test_a_lagged_outcome_warns(model):
+    with pytest.warns(SpecificationWarning, match=r"'lag\(y\)' is a lagged outcome.*analytical"):
+        build(model, make_panel(), "y ~ x + lag(y)").fit()
+
+
+def test_a_lagged_outcome_sets_the_bandwidth():
+    model = build(InteractiveFE, make_panel(), "y ~ x + lag(y)")
+    expected = model.fit(bias_correction="analytical", bandwidth=4)
+    assert_same_fit(model.fit(bias_correction="analytical"), expected)
+
+
+def test_terms_that_factors_can_absorb_are_named():
+    frame = make_panel()
+    frame["treated"] = (frame["entity"] < 10) * (frame["time"] > 11) * 1.0
+    with pytest.warns(SpecificationWarning, match="could absorb 'treated' whole"):
+        build(InteractiveFE, frame, "y ~ x + treated").fit()
+    factor = 100 * np.sin(frame["entity"]) * np.cos(frame["time"])
+    frame = frame.assign(z=frame["z"] + factor, y=frame["y"] + factor)
+    with pytest.warns(SpecificationWarning, match="nearly all the variation of 'z'"):
+        build(InteractiveFE, frame, n_factors=3).fit()
+
+
+def test_cce_without_slopes_for_every_entity():
+    frame = make_panel().assign(z=lambda d: d["z"] * (d["entity"] != 7))
+    with pytest.raises(PanelDataError, match=r"\(7\).*kind='pooled'"):
+        build(CCE, frame, kind="mean-group").fit()
+    assert "rather than Pesaran's" in " ".join(build(CCE, frame).fit()._description.notes)
