@@ -24,7 +24,9 @@ def steps_of_counts(counts: Array) -> Array | None:
 def steps_of_numbers(values: Array) -> Array | None:
     """Place numbers, which may be codes such as 202001, 20201, 20200115 or 2020.01."""
     if values.dtype.kind == "f":
-        if (values != np.round(values)).any() or np.abs(values).max() >= 2**62:
+        if np.abs(values).max() >= 2**62:
+            return None
+        if (values != np.round(values)).any():
             return _steps_of_fractions(values)
         values = values.astype(np.int64)
     if are_years(values // 10_000):

@@ -189,5 +189,6 @@ def decode_values(state: dict[str, Any]) -> pd.Index:
     dtype = pd.Index([""]).dtype if state["dtype"] == "text" else state["dtype"]
     try:
         return pd.Index(values, dtype, tupleize_cols=False)
-    except (TypeError, ValueError, ImportError, NotImplementedError):  # a dtype not available here
+    except (TypeError, ValueError, ImportError, NameError, NotImplementedError):
+        # The dtype is not available here. pandas 2 raises NameError for want of pyarrow.
         return pd.Index(values.tolist(), tupleize_cols=False)

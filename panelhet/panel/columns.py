@@ -13,7 +13,23 @@ from panelhet.exceptions import PanelDataError, show_some
 from panelhet.panel.frames import explained
 
 MISSING_SPELLINGS = frozenset(
-    ["", ".", "..", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null"]
+    [
+        "",
+        ".",
+        "..",
+        "-",
+        "--",
+        "?",
+        "na",
+        "n/a",
+        "n.a",
+        "n.a.",
+        "#n/a",
+        "<na>",
+        "nan",
+        "nat",
+        "null",
+    ]
 )
 # Digits with any separators, between signs, brackets, currency symbols and the like.
 _NUMBER = re.compile(r"[\W_]*\d[\d\s.,'’_]*(e[-+]?\d+)?[\W_]*|[-+]?inf(inity)?")

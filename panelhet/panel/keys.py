@@ -57,6 +57,11 @@ def read_keys(frame: pd.DataFrame, entity: Any, time: Any) -> tuple[Key, Key]:
             raise PanelDataError(
                 f"{column.name!r} is given as both entity and time. Name a column for each."
             )
+    if entity is None and time is None and _holds_dates(*entities) and not _holds_dates(*times):
+        raise PanelDataError(
+            "The index must have the entity first and time second, but its first level holds "
+            "dates. Pass data.swaplevel(), or name the levels with entity= and time=."
+        )
     parts = [factorize(column, _name([column], "entity")) for column in entities]
     for column, (_, labels) in zip(entities, parts, strict=True):
         warn_of_lookalikes(labels, _name([column], "entity"))
@@ -66,6 +71,10 @@ def read_keys(frame: pd.DataFrame, entity: Any, time: Any) -> tuple[Key, Key]:
         Key(_name(entities, "entity"), codes, _named(labels, entities)),
         Key(_name(times, "time"), line.codes, _named(line.labels, times), line.steps),
     )
+
+
+def _holds_dates(column: pd.Series) -> bool:
+    return column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
 
 
 def _name(columns: list[pd.Series], role: str) -> str:

@@ -103,15 +103,15 @@ def warn_of_lookalikes(labels: pd.Index, name: str, *, none_is_a_label: bool = F
     if labels.dtype.kind not in "OU" or isinstance(labels, pd.PeriodIndex | pd.IntervalIndex):
         return
     values = labels.tolist()
-    texts = [fold(value) for value in values]
+    texts = [fold(value).rstrip(".,;") for value in values]
     distinct = set(texts)
     if len(distinct) < len(texts):
         counts = Counter(texts)
         alike = sorted((text, i) for i, text in enumerate(texts) if counts[text] > 1)
         warn(
-            f"{name} has labels that differ only by case, spaces or type, and are kept apart: "
-            f"{show_some((values[i] for _, i in alike), 6)}. If they are the same, make them "
-            "equal, as with .astype(str).str.strip().str.lower().",
+            f"{name} has labels that differ only by case, spaces, a final stop or type, and are "
+            f"kept apart: {show_some((values[i] for _, i in alike), 6)}. If they are the same, "
+            "make them equal, as with .astype(str).str.strip().str.lower().",
             ValueWarning,
         )
     if blank := distinct & (MISSING_SPELLINGS if none_is_a_label else MISSING_SPELLINGS | {"none"}):

@@ -20,7 +20,7 @@ from panelhet.panel.syntax import CALL_PREFIX, Formula
 
 _RESERVED = {CALL_PREFIX + "C": Coded, CALL_PREFIX + "I": patsy.builtins.I}
 _DEFAULTS = {"np": np, "pd": pd} | {n: getattr(patsy.builtins, n) for n in patsy.builtins.__all__}
-_LIBRARIES = ("numpy", "scipy.special", "math", "pandas", "patsy")
+_LIBRARIES = ("numpy", "scipy.special", "math", "pandas", "patsy", "builtins")
 
 
 @dataclass(frozen=True)
@@ -115,8 +115,8 @@ def _reference(name: str, value: Any) -> _Saved:
         return _Saved(value.__name__, None)
     attribute = getattr(value, "__name__", None)
     for library in _LIBRARIES:
-        if attribute and vars(sys.modules.get(library, builtins)).get(attribute) is value:
-            return _Saved(library if library in sys.modules else "builtins", attribute)
+        if library in sys.modules and vars(sys.modules[library]).get(str(attribute)) is value:
+            return _Saved(library, attribute)
     return _Saved(None, name.removeprefix(CALL_PREFIX))
 
 

@@ -114,6 +114,7 @@ def test_irregular_periods_are_ordered_but_have_no_lags():
     [
         (["Kent", "kent ", "York"], "'Kent', 'kent '"),
         (["Kent", "\ufeffKent\xa0", "York"], "differ only"),
+        (["Acme Inc", "Acme Inc.", "York"], "'Acme Inc', 'Acme Inc.'"),
         ([1, "1", 2], "1, '1'"),
         (["Kent", "nan", ""], "spell a missing value.*'', 'nan'"),
     ],
@@ -152,6 +153,12 @@ def test_timestamps_are_refused_before_a_grid_is_made(repeats):
     data["t"] = pd.to_datetime(np.arange(len(data)) % (len(data) // repeats) * 7, unit="s")
     with pytest.raises(PanelDataError, match=r"fill at most 0\.00\d%.*coarsen"):
         read("y ~ x", data)
+
+
+def test_an_index_with_time_first_is_refused():
+    data = clean().assign(t=months(clean())).set_index(["t", "id"])
+    with pytest.raises(PanelDataError, match="swaplevel"):
+        read("y ~ x", data, entity=None, time=None)
 
 
 def test_repeated_pairs_are_shown():
