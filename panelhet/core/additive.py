@@ -94,10 +94,13 @@ def remove_effects(grid: Grid, effects: str) -> tuple[Grid, int]:
 
 
 def weight_margins(weights: Array) -> tuple[Array, Array]:
-    """Return an entity column and a period row whose product is near the observed weights."""
-    observed = weights > 0
-    by_entity = divide(weights.sum(axis=1), observed.sum(axis=1))[:, None]
-    return by_entity, divide(divide(weights, by_entity).sum(axis=0), observed.sum(axis=0))[None, :]
+    """Return an entity column and a period row whose product has the weights' own totals."""
+    observed, by_period = (weights > 0).astype(float), np.ones(weights.shape[1])
+    entity_totals, period_totals = weights.sum(axis=1), weights.sum(axis=0)
+    for _ in range(10):  # proportional fitting; exact at once for a complete panel
+        by_entity = entity_totals / (observed @ by_period)
+        by_period = period_totals / (by_entity @ observed)
+    return by_entity[:, None], by_period[None, :]
 
 
 def is_separable(weights: Array | None) -> bool:

@@ -42,7 +42,7 @@ class Completer:
         self.entity_scale, self.period_scale = np.sqrt(by_entity), np.sqrt(by_period)
         if not is_separable(weights):
             self._trust = np.minimum(weights / by_entity / by_period, 1.0)
-            self._gaps = np.flatnonzero(self._trust < 1 - 1e-12)
+            self._gaps = np.flatnonzero(self._trust < 1 - 1e-9)
             self._doubt = 1 - self._trust.ravel()[self._gaps]
             self._effects = TwoWayEffects(weights)
 

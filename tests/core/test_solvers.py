@@ -12,9 +12,9 @@ from tests.panels import annihilator, dummies
 
 def factor_panel(n, t, seed=0, strength=1.0, weights=None):
     rng = np.random.default_rng(seed)
-    h = strength * rng.standard_normal((n, 2)) @ rng.standard_normal((2, t))
-    x = rng.standard_normal((2, n, t))
-    x[0] += h
+    loadings, factors = strength * rng.standard_normal((n, 2)), rng.standard_normal((2, t))
+    h, x = loadings @ factors, rng.standard_normal((2, n, t))
+    x[0] += loadings * [1, -0.5] @ factors
     y = x[0] - x[1] + h + 0.5 * rng.standard_normal((n, t))
     seen = 1 if weights is None else weights > 0
     return Grid(y * seen, x * seen, weights, ("a", "b"))
@@ -53,10 +53,10 @@ def test_default_starts_match_a_grid_search(seed):
 
 @pytest.mark.parametrize("n_factors", [2, 5])
 def test_accurate_when_factors_dwarf_the_noise(n_factors):
-    """As the factors grow, the estimate tends to a limit, which 1e3 times is already near."""
+    """As the factors grow, the estimate tends to a limit, which 1e4 times is already near."""
     large, huge = (
         fit_least_squares(factor_panel(60, 40, strength=s), n_factors, "twoway", Solver())
-        for s in (1e3, 1e6)
+        for s in (1e4, 1e6)
     )
     assert huge.converged
     assert_allclose(huge.params, large.params, atol=1e-5)

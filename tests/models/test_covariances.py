@@ -1,5 +1,7 @@
 """Covariances against their definitions in dense matrices, and against other packages."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pyfixest
@@ -10,6 +12,8 @@ from scipy.spatial.distance import cdist
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet import CCE, GroupedFE, InteractiveFE, NeighborFE, PanelDataError, SplitGroupedFE
+from panelhet.core import covariance
+from panelhet.core.group_operators import remove_group_effects
 from tests.panels import (
     MODELS,
     SHAPES,
@@ -106,15 +110,31 @@ def test_weighted_formulas_reduce_to_the_balanced_ones(model, name):
 
 @pytest.mark.parametrize("name", ["entity", "coarse", "period", "robust"])
 def test_grouped_variance_is_unbiased_with_gaps_and_weights(name):
-    frame, rng = make_panel("gaps and weights"), np.random.default_rng(3)
-    first = build(GroupedFE, frame).fit()
-    groups = {"entity_groups": first.entity_groups, "time_groups": first.time_groups}
-    variances = []
-    for _ in range(150):
-        frame["y"] = rng.standard_normal(len(frame)) / np.sqrt(frame["w"])
-        variances.append(build(GroupedFE, frame, **groups).fit(*ANALYTIC[name]).bse ** 2)
-    true = np.nansum(first._fit.influence**2 / as_grid(frame, "w"), axis=(1, 2))
-    assert_allclose(np.mean(variances, axis=0), true, rtol=0.15)
+    """At the true β, its expectation is the sum of its values at each cell's own unit error."""
+    fit = build(GroupedFE, make_panel("gaps and weights", n=20, t=14)).fit()._fit
+    estimate, operators = fit.estimate, fit.estimate.operators
+    weights = operators.weights
+    rows, columns = np.nonzero(weights)
+    errors = np.zeros((len(rows), *weights.shape))
+    errors[np.arange(len(rows)), rows, columns] = weights[rows, columns] ** -0.5
+    groups = operators.entity_groups, operators.time_groups
+    resids = remove_group_effects(errors, weights, *groups)[0].panels
+    clusters = {
+        "entity": covariance.Clusters(0, np.arange(20)),
+        "coarse": covariance.Clusters(0, np.arange(20) % 3),
+        "period": covariance.Clusters(1, np.arange(14)),
+    }
+    expectation = 0
+    for error, resid in zip(errors, resids, strict=True):
+        given = replace(estimate, remainder=error, resid=resid), fit.influence
+        found = (
+            covariance.clustered(*given, clusters[name])
+            if name in clusters
+            else covariance.robust(*given)
+        )
+        expectation += np.diag(found.matrix)
+    true = (np.einsum("kit,nit->kn", fit.influence, errors) ** 2).sum(axis=1)
+    assert_allclose(expectation, true, rtol=0.05)
 
 
 def plain_sandwich(frame, effects, **options):
@@ -246,7 +266,20 @@ def test_group_bootstrap_equals_refits_on_resampled_groups(shape):
     assert_allclose(results.cov_params(), np.cov(np.transpose(draws)))
 
 
-@pytest.mark.parametrize("model", [InteractiveFE, CCE, GroupedFE, SplitGroupedFE])
+@pytest.mark.parametrize("correction", [None, "jackknife"])
+@pytest.mark.parametrize("model", [InteractiveFE, CCE])
+def test_entity_bootstrap_equals_refits_on_resampled_entities(model, correction):
+    frame, options = make_panel(), {"n_factors": 1} if model is InteractiveFE else {}
+    results = build(model, frame, **options).fit("bootstrap", {"reps": 4}, correction, rng=5)
+    rng, draws = np.random.default_rng(np.random.default_rng(5).integers(2**63)), []
+    for _ in range(4):
+        picks = pd.DataFrame({"drawn": np.sort(rng.integers(N, size=N)), "entity": range(N)})
+        resample = picks.merge(frame.rename(columns={"entity": "drawn"}))
+        draws.append(build(model, resample, **options).fit(bias_correction=correction).params)
+    assert_allclose(results.cov_params(), np.cov(np.transpose(draws)), rtol=1e-4)
+
+
+@pytest.mark.parametrize("model", [InteractiveFE, GroupedFE, SplitGroupedFE])
 @pytest.mark.parametrize("correction", [None, "jackknife"])
 def test_bootstrap_is_seeded_and_near_the_clustered_covariance(model, correction):
     options = {"n_factors": 1} if model is InteractiveFE else {}

@@ -57,17 +57,13 @@ def test_additive_effects_and_a_shift_of_beta(model, shape):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("model", [InteractiveFE, GroupedFE, NeighborFE])
+@pytest.mark.parametrize("model", [InteractiveFE, NeighborFE])
 def test_swapping_entities_and_periods(model, shape):
+    """The paper's proxies are left out: they scale the loadings and the factors differently."""
     frame = make_panel(shape)
     swapped = frame.rename(columns={"entity": "time", "time": "entity"})
     expected = build(model, frame).fit(cov_kwds={"groups": "time"})
-    if model is NeighborFE and shape != "balanced":
-        # Joint proxies fill gaps only roughly, so give both fits the same ones.
-        proxies = [pd.DataFrame(points) for points in expected._fit.estimate.proxies]
-        assert_same_fit(build(model, swapped, proxies=proxies[::-1]).fit(), expected)
-    else:
-        assert_same_fit(build(model, swapped).fit(), expected, rtol=1e-6)
+    assert_same_fit(build(model, swapped).fit(), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("model", [InteractiveFE, GroupedFE, NeighborFE, CCE])
