@@ -183,7 +183,8 @@ def _named_months(labels: list[_Label]) -> Iterator[Reading]:
     if (years := _full_years(written)) is not None:
         yield make_reading(years * 12 + months, calendars.steps_of_counts, years * 12 + months)
         days = np.array([int(text) for text in written])
-        if (dates := calendars.to_dates(np.full(len(days), 2000), months, days)) is not None:
+        dates = calendars.to_dates(np.full(len(days), 2000), months, days)
+        if dates is not None and len(set(months)) < len(months):  # days would share months
             yield make_reading(dates, calendars.steps_of_dates, dates, is_usual=False)
 
 

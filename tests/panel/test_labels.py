@@ -56,6 +56,7 @@ def labelled(labels):
         (["01/02/2020", "02/01/2020", "03/02/2020"], "day first and month first"),
         (["1.2.20", "2.1.20", "7.9.20"], "day first and month first"),
         (["19-11-15", "19-12-15", "20-01-15"], "more than one way"),
+        (["Jan 30", "Jan 31", "Feb 01", "Feb 02"], "more than one way"),
         (["before", "during", "after"], "no time order"),
         (["Spring 2020", "Fall 2020", "Spring 2021"], "no time order"),
         (["Nov", "Dec", "Jan"], "no time order"),
@@ -77,6 +78,11 @@ def test_two_digit_years_span_the_century():
     panel = read("y ~ x", labelled(labels))
     assert panel.periods.tolist() == labels
     assert panel.period_steps.tolist() == [0, 1, 2, 7, 8]
+
+
+def test_a_fiscal_year_as_a_spreadsheet_writes_it():
+    labels = pd.date_range("2019-07", periods=12, freq="MS").strftime("%b-%y").tolist()
+    assert read("y ~ x", labelled(labels)).periods.tolist() == labels
 
 
 def test_year_month_and_day_make_dates():
