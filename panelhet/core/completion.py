@@ -74,6 +74,7 @@ class Completer:
         rank = min(rank, min(y.shape) - 1)
         gaps, doubt = self._gaps, self._doubt
         scaled = self.scale(y)
+        reach = np.linalg.norm(scaled) + 1e-150
 
         def filled(state: Array) -> Array:
             resid = scaled - combine(state[:n_terms], x)
@@ -92,6 +93,8 @@ class Completer:
                 free = x - (x @ right) @ right.T
                 free -= left @ (left.T @ free)
                 step = np.linalg.lstsq(inner(free, free), inner(free, resid[None])[:, 0], 1e-14)[0]
+                # Where factors absorb a regressor, the step must not outgrow the data.
+                step *= reach / max(np.linalg.norm(step), reach)
             noise = max(np.linalg.norm(resid), 1e-8 * np.linalg.norm(complete))
             return np.concatenate([state[:n_terms] + step, fit.take(gaps)]), float(noise)
 
@@ -115,7 +118,11 @@ def _fixed_point(
             return once, True
         longest = min(2 * longest, 256.0) if size < previous else max(longest / 4, 1.0)
         previous = size
-        bend = sweep(once)[0] - once - change
+        twice = sweep(once)[0]
+        bend = twice - once - change
         length = np.clip(size / max(float(np.linalg.norm(bend)), 1e-300), 0.5, longest)
-        state = sweep(state + 2 * length * change + length**2 * bend)[0]
+        leap = state + 2 * length * change + length**2 * bend
+        state = sweep(leap)[0]
+        if np.linalg.norm(state - leap) > 10 * size:  # the leap overshot
+            state, previous = twice, 0.0
     return state, False

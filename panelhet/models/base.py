@@ -41,6 +41,8 @@ class PanelModel(Model, ABC):
 
     _bootstrap_scheme: ClassVar[str | None] = None
     _effects = "twoway"
+    # Options as the user gave them, where a smaller sample could resolve them differently.
+    _asked: Mapping[str, Any] = {}
 
     def _read(
         self,
@@ -231,7 +233,7 @@ class PanelModel(Model, ABC):
         model = self
         panel = drop_unlabelled(self._panel, settings.covariance.options.get("groups"))
         if panel is not self._panel:
-            model = self._on(panel)
+            model = self._on(panel, **self._asked)
             issue(model._notices)
         results, notices = model._fit(model._panel.grid.sharing(), settings)
         issue(notices)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -12,13 +11,13 @@ import patsy
 
 from panelhet.core.regression import within
 from panelhet.exceptions import OptionError, PanelDataError
-from panelhet.models.batch import Builder, Outcome, fit_on_one_sample
+from panelhet.models.batch import Builder, fit_on_one_sample
 from panelhet.models.cce import CCE
 from panelhet.models.grouped import GroupedFE
 from panelhet.models.interactive import InteractiveFE
 from panelhet.models.neighbor import NeighborFE
 from panelhet.models.settings import BiasCorrection, Settings
-from panelhet.models.sizing import affordable, has_room, usual_factors
+from panelhet.models.sizing import affordable, has_room, short_side, usual_factors
 from panelhet.models.split import SplitGroupedFE
 from panelhet.models.tuning import Counts, read_counts
 from panelhet.options import check_choice, checked_keywords
@@ -122,25 +121,17 @@ def compare_estimators(
             jobs[heading] = build, replace(settings, correction=correction)
     outcomes = dict(zip(jobs, fit_on_one_sample(panel, list(jobs.values())), strict=True))
     fitted = {heading: results for heading, (results, _) in outcomes.items() if results is not None}
+    notes = [
+        f"{heading}: not fitted. {notices[0].fact}"
+        for heading, (results, notices) in outcomes.items()
+        if results is None
+    ]
     if not fitted:
-        raise PanelDataError(" ".join(_notes(outcomes)))
-    return Comparison(fitted, notes=_notes(outcomes))
+        raise PanelDataError(" ".join(notes))
+    return Comparison(fitted, notes=notes)
 
 
 def _few_counts(panel: Panel) -> list[int]:
-    grid = panel.grid
-    usual = usual_factors(min(grid.shape))
-    most = affordable(usual, panel, partial(has_room, grid.observed, len(grid.x)))
+    works = partial(has_room, panel.grid.observed, len(panel.grid.x))
+    most = affordable(usual_factors(short_side(panel)), panel, works)
     return sorted({1, (1 + most) // 2, most})
-
-
-def _notes(outcomes: dict[str, Outcome]) -> list[str]:
-    """Say each thing once, after the headings of the columns that it concerns."""
-    headings = defaultdict(list)
-    for heading, (results, notices) in outcomes.items():
-        for notice in notices:
-            if results is None:
-                headings[f"not fitted. {notice.fact}"].append(heading)
-            elif notice.category is not None:
-                headings[notice.fact].append(heading)
-    return [f"{', '.join(concerned)}: {text}" for text, concerned in headings.items()]

@@ -22,7 +22,14 @@ from panelhet.core.regression import within
 from panelhet.exceptions import OptionError, show_some
 from panelhet.models.notices import Notice
 from panelhet.models.settings import BiasCorrection, Settings
-from panelhet.models.sizing import half_masks, has_room, minimum_cells, require_room, usual_factors
+from panelhet.models.sizing import (
+    half_masks,
+    has_room,
+    minimum_cells,
+    require_room,
+    short_side,
+    usual_factors,
+)
 from panelhet.models.tuning import Counts, FactorModel, read_counts
 from panelhet.options import check_choice, checked_keywords
 
@@ -77,8 +84,9 @@ class InteractiveFE(FactorModel):
     ) -> None:
         self.effects = self._effects = check_choice("effects", effects, EFFECTS)
         panel = self._read(endog, exog, entity, time, weights, missing, aggregate)
-        default = usual_factors(min(panel.grid.shape))
+        default = usual_factors(short_side(panel))
         self.n_factors = self._choose_factors(panel, n_factors, default, 0)
+        self._asked = {"n_factors": n_factors}
         minimum = minimum_cells(self.n_factors, effects)
         self._settle(endog, panel, minimum, n_factors=self.n_factors, effects=effects)
 

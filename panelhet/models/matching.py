@@ -25,7 +25,7 @@ from panelhet.core.proxies import Proxies, ProxyRule
 from panelhet.exceptions import OptionError, PanelDataError, show_some
 from panelhet.models.notices import Notice
 from panelhet.models.settings import BiasCorrection, Settings
-from panelhet.models.sizing import minimum_cells, require_room, usual_factors
+from panelhet.models.sizing import minimum_cells, require_room, short_side, usual_factors
 from panelhet.models.tuning import Counts, FactorModel, read_counts
 from panelhet.options import check_choice, check_count, suggest
 from panelhet.panel import Panel
@@ -69,6 +69,7 @@ class MatchingModel(FactorModel):
     ) -> None:
         """Finish construction. Proxies are not ``needed`` where all groups are given."""
         self.n_factors = self.n_proxies = None
+        self._asked = {"n_factors": n_factors, "n_proxies": n_proxies}
         self._supplied: Points | None = None
         named = isinstance(proxies, str)
         self._kind = check_choice("proxies", proxies, _MOST_PROXIES) if named else "supplied"
@@ -97,7 +98,7 @@ class MatchingModel(FactorModel):
             )
 
     def _choose_counts(self, panel: Panel, n_factors: Any, n_proxies: Any) -> None:
-        size = min(panel.grid.shape) // self._proxy_divisor
+        size = short_side(panel) // self._proxy_divisor
         usual = max(1, min(_MOST_PROXIES[self._kind], size // 4))
         count = usual if n_proxies is None else check_count("n_proxies", n_proxies, 1)
         if self._kind == "joint":

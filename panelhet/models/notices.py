@@ -31,10 +31,10 @@ def fit_notices(panel: Panel, fit: Estimate, correction: Correction | None) -> I
     if fit.convergence is not None and fit.convergence.runaway is not None:
         rows, columns = fit.convergence.runaway
         yield Notice(
-            f"Least squares has no minimum here: the fit grows without bound in {len(rows):,} "
-            f"missing cells, {_culprits(panel, rows, columns)}. "
-            "The coefficients are those of the lowest sum of squares reached.",
+            "No minimum: the fit grows without bound in missing cells of "
+            f"{_culprits(panel, rows, columns)}.",
             ConvergenceWarning,
+            "The coefficients are those of the lowest sum of squares reached. "
             "Use fewer factors, leave those units out, or use GroupedFE.",
         )
     elif not fit.converged:
@@ -57,5 +57,5 @@ def _culprits(panel: Panel, rows: np.ndarray, columns: np.ndarray) -> str:
     """Name the side on which fewer units hold all the cells."""
     entities, periods = np.unique(rows), np.unique(columns)
     if len(entities) <= len(periods):
-        return f"of {panel.entity_name} {show_some(panel.entities[entities])}"
-    return f"of {panel.time_name} {show_some(panel.periods[periods])}"
+        return f"{panel.entity_name} ({show_some(panel.entities[entities])})"
+    return f"{panel.time_name} ({show_some(panel.periods[periods])})"

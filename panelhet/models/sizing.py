@@ -83,6 +83,16 @@ def affordable(wanted: int, panel: Panel, works: Callable[[int], bool]) -> int:
     return largest_working(keeps_rows, wanted, 2) or 1
 
 
+def short_side(panel: Panel) -> int:
+    """Return min(N, T) for defaults, which units too thin to be kept must not move."""
+    size = min(panel.grid.shape)
+    if panel.grid.weights is None:
+        return size
+    n_factors = affordable(usual_factors(size), panel, lambda _: True)
+    cells = well_observed(panel.grid.observed, *minimum_cells(n_factors, "twoway"))
+    return int(min(cells.any(axis=0).sum(), cells.any(axis=1).sum())) or size
+
+
 def drop_thin_units(panel: Panel, minimum: tuple[int, int]) -> tuple[Panel, list[Notice]]:
     """Leave out entities and periods with fewer observations than ``minimum``, repeatedly."""
     cells = well_observed(panel.grid.observed, *minimum)

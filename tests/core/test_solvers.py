@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
 from panelhet.core.additive import EFFECTS, TwoWayEffects
+from panelhet.core.factor_search import solve_for_proxies
 from panelhet.core.grid import Grid
 from panelhet.core.least_squares import fit_least_squares
 from panelhet.core.profile import Profile, Solver
@@ -125,3 +126,12 @@ def test_within_equals_dummies_on_sparse_disconnected_panels(seed):
     expected = annihilator(design) @ (root * values[rows, columns]) / root
     assert_allclose(effects.remove(values)[rows, columns], expected, atol=1e-10)
     assert effects.rank == np.linalg.matrix_rank(design)
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_completion_stays_finite_where_factors_leave_nothing(seed):
+    rng = np.random.default_rng(seed)
+    weights = rng.lognormal(0, 2, (4, 4)) * (1 - np.eye(4) * (rng.random(4) < 0.6))
+    found = solve_for_proxies(factor_panel(4, 4, seed, weights=weights), 1, Solver())
+    assert np.isfinite(found.params).all()
+    assert np.isfinite(found.factors.loadings).all()

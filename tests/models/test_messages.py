@@ -149,6 +149,17 @@ def test_thin_units_are_dropped_repeatedly_with_one_warning():
     assert_same_fit(results, build(InteractiveFE, frame.query("entity > 0 and time < 23")).fit())
 
 
+def test_rows_that_are_left_out_do_not_move_the_defaults():
+    """With 17 entities the default is 4 factors; with 16 it is 3."""
+    frame = make_panel(n=17)
+    clean = build(GroupedFE, frame.query("entity > 0"), n_proxies=1).fit()
+    assert clean.n_factors == 3
+    with pytest.warns(ValueWarning, match="Left out"):
+        assert_same_fit(build(GroupedFE, frame[22:], n_proxies=1).fit(), clean)
+    clusters = {"groups": frame["entity"].where(frame["entity"] > 0)}
+    assert_same_fit(build(GroupedFE, frame, n_proxies=1).fit(cov_kwds=clusters), clean)
+
+
 def test_default_factors_do_not_empty_a_rotating_panel():
     frame = make_panel(n=300, t=60).query("(time - entity) % 60 < 6")
     assert build(GroupedFE, frame).n_factors == 4
