@@ -106,7 +106,7 @@ class MatchingModel(FactorModel):
             require_room(lambda k: k <= size - 2, "n_proxies", count, 1, panel, type(self).__name__)
             self.n_proxies = count
             return
-        self.n_factors = self._choose_factors(panel, n_factors, max(usual, usual_factors(size)), 1)
+        self.n_factors = self._choose_factors(panel, n_factors, max(count, usual_factors(size)), 1)
         if n_proxies is not None and count > self.n_factors:
             if n_factors is not None and self._criterion is None:
                 raise OptionError(
