@@ -10,6 +10,10 @@ def main() -> None:
     formula = "np.log(price) ~ inventory"
     print(f"Texas house prices and months of unsold inventory: {formula}\n")
     print(compare_estimators(formula, datasets.load_texas_housing(), entity="region", time="month"))
+    print(
+        "\nEach column treats the unobserved heterogeneity differently. Where they disagree, as "
+        "here,\ntwo-way effects alone do not settle the answer. See docs/choosing.rst."
+    )
 
 
 if __name__ == "__main__":

@@ -43,7 +43,10 @@ def check_names(owner: str, given: Iterable[str], valid: Iterable[str]) -> None:
     valid = list(valid)
     for name in given:
         if name not in valid:
-            raise OptionError(f"{owner} has no option {name!r}. {suggest(name, valid)}")
+            hint = suggest(name, valid)
+            if name in ("groups", "clusters", "maxlags", "reps", "scheme") and "cov_kwds" in valid:
+                hint = f"Pass it as cov_kwds={{{name.replace('clusters', 'groups')!r}: ...}}."
+            raise OptionError(f"{owner} has no option {name!r}. {hint}")
 
 
 def checked_keywords(function: Callable[P, R]) -> Callable[P, R]:

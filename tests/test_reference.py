@@ -68,6 +68,7 @@ def test_estimators(entry):
             assert sorted(list(part.index) for _, part in groups.groupby(groups)) == expected
 
 
+@pytest.mark.filterwarnings("ignore:The averages move")
 @pytest.mark.parametrize("entry", entries("cce"))
 def test_cce_and_its_cd_statistic(entry):
     results = model_of(entry, CCE, "kind").fit()

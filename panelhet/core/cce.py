@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from panelhet.core.additive import means
 from panelhet.core.arrays import Array, combine, divide, flip, weigh
 from panelhet.core.estimate import Estimate
 from panelhet.core.grid import Grid
@@ -63,6 +64,19 @@ def _remove_averages(grid: Grid) -> tuple[Array, int]:
     series = (panels * scale).transpose(1, 2, 0)
     resid = divide((series - basis @ (flip(basis) @ series)).transpose(2, 0, 1), scale)
     return resid, int(np.broadcast_to(kept, (len(grid.y), kept.shape[1])).sum())
+
+
+def composition_share(grid: Grid) -> float:
+    """Return how much of an average's variance over time is due to which entities it covers."""
+    if grid.weights is None:
+        return 0.0
+    panels, weights = stacked(grid), grid.weights
+    levels = means(panels, weights, -1)
+    of_levels, of_rest = (
+        means(part, weights, -2).var(axis=-1) for part in (levels, panels - levels)
+    )
+    floor = 1e-12 * panels.var(axis=(1, 2))[:, None]
+    return float(divide(of_levels, of_levels + of_rest + floor).max())
 
 
 def fit_cce(grid: Grid, kind: str, labels: Sequence[object] = ()) -> Estimate:

@@ -104,6 +104,14 @@ class Completer:
         return Completion(state[:n_terms], filled(state), converged)
 
 
+def filled_singular_values(values: Array, weights: Array | None, rank: int) -> Array:
+    """Return a panel's singular values, with any gaps filled by ``rank`` shrunk factors."""
+    if weights is not None:
+        weights = weights / weights[weights > 0].mean()
+    filled = Completer(weights, (len(values), values.shape[1])).fill(values, rank)
+    return np.linalg.svd(filled, compute_uv=False)
+
+
 def _fixed_point(
     sweep: Callable[[Array], tuple[Array, float]], state: Array, tol: float, maxiter: int
 ) -> tuple[Array, bool]:

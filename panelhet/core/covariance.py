@@ -26,13 +26,15 @@ from panelhet.core.regression import regress
 class Covariance:
     """A covariance matrix and the degrees of freedom of its t statistics.
 
-    ``repaired`` tells that a two-way estimate had negative eigenvalues.
+    For a two-way estimate, ``repaired`` tells that it had negative eigenvalues, and ``shrunk`` that
+    a standard error is a fifth or more below a one-way one.
     """
 
     matrix: Array
     df: int
     n_clusters: tuple[int, ...] = ()
     repaired: bool = False
+    shrunk: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +105,8 @@ def two_way(fit: Estimate, influence: Array, first: Clusters, second: Clusters) 
         dual = vectors / scale[:, None] ** 2
         one_way = np.maximum(*(np.diag(dual.T @ part.matrix @ dual) for part in (one, other)))
         matrix = (vectors * np.where(values > 0, values, one_way)) @ vectors.T
-    return Covariance(matrix, min(one.df, other.df), (first.count, second.count), repaired)
+    shrunk = bool((np.diag(matrix) < 0.8**2 * np.diag(np.maximum(one.matrix, other.matrix))).any())
+    return Covariance(matrix, min(one.df, other.df), (first.count, second.count), repaired, shrunk)
 
 
 def driscoll_kraay(fit: Estimate, influence: Array, steps: Array, maxlags: int) -> Covariance:

@@ -3,22 +3,14 @@
 import numpy as np
 
 from panelhet.core.arrays import Array
-from panelhet.core.completion import Completer
+from panelhet.core.completion import filled_singular_values
 from panelhet.core.factor_search import solve_for_proxies
 from panelhet.core.grid import Grid
 from panelhet.core.least_squares import fit_least_squares
 from panelhet.core.profile import Solver
 from panelhet.core.regression import within
-from panelhet.core.spectrum import singular_values
 
 CRITERIA = ("ic1", "ic2", "ic3", "er", "gr")
-
-
-def filled_singular_values(values: Array, weights: Array | None, rank: int) -> Array:
-    """Return a panel's singular values, with any gaps filled by ``rank`` shrunk factors."""
-    if weights is not None:
-        weights = weights / weights[weights > 0].mean()
-    return singular_values(Completer(weights, (len(values), values.shape[1])).fill(values, rank))
 
 
 def factor_criteria(grid: Grid, max_factors: int, effects: str) -> dict[str, Array]:

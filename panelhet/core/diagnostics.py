@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from panelhet.core.arrays import Array, divide, flip, sum_of_squares
+from panelhet.core.arrays import Array, divide, flip, sum_by, sum_of_squares
 from panelhet.core.grid import Grid
 
 _CHUNK_CELLS = 2**22
@@ -45,6 +45,19 @@ def has_rank_at_most(x: Array, rank: int) -> Array:
     sketch = np.random.default_rng(0).standard_normal((rank + 1, x.shape[1])) @ x
     values = np.linalg.eigvalsh(sketch @ flip(sketch))
     return values[:, 0] <= 1e-15 * values[:, -1]
+
+
+def effective_count(
+    influence: Array, weights: Array | None, axis: int | None, codes: Array | None
+) -> Array:
+    """Return for each term how many equal clusters would share its variance as evenly.
+
+    Clusters are ``codes`` of entities (axis 0) or of periods (1); with no axis, the cells.
+    """
+    scaled = influence if weights is None else divide(influence, weights)
+    parts = np.einsum(f"kit,kit->{'itk' if axis is None else 'it'[axis] + 'k'}", scaled, influence)
+    parts = parts.reshape(-1, len(influence)) if codes is None else sum_by(codes, parts)
+    return 1 / ((parts / parts.sum(axis=0)) ** 2).sum(axis=0)
 
 
 def share_left(grid: Grid, regressors: Array) -> Array:

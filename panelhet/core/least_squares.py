@@ -39,7 +39,8 @@ def fit_least_squares(grid: Grid, n_factors: int, effects: str, solver: Solver) 
 
     if n_factors:
         projected_grid = Grid(resid, regressors, grid.weights, grid.names)
-        inverse = regress(projected_grid, 1e-3 * base.norms, f"the {n_factors} factors").basis
+        absorber, remedy = f"the {n_factors} factors", "Use fewer factors, or remove the term."
+        inverse = regress(projected_grid, 1e-3 * base.norms, absorber, remedy).basis
     else:
         inverse = base.ols.basis
     # Away from a minimum the curvature means nothing, and X̃'X̃ stands in for it.

@@ -13,6 +13,12 @@ from panelhet.exceptions import PanelDataError
 
 Points = tuple[Array, Array]
 
+_REMEDY = (
+    "A term must differ between matched entities, and change between matched periods: a policy "
+    "dummy needs periods before and after its start to be matched. Use InteractiveFE, time_groups "
+    "of your own, or proxies='factors' in place of joint ones, which match on the term itself."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Transformed:
@@ -43,7 +49,7 @@ def regress_transformed(
             "Use a larger or fuller panel, fewer regressors, or InteractiveFE."
         )
     grid = Grid(transformed.panels[0], transformed.panels[1:], weights, base.grid.names)
-    ols = regress(grid, base.norms, absorber)
+    ols = regress(grid, base.norms, absorber, _REMEDY)
     return Estimate(
         ols.params,
         ols.apply_inverse(adjoint(weigh(grid.x, weights))),

@@ -46,11 +46,13 @@ def triangular_root(matrix: Array) -> Array:
     return np.pad(upper, ((0, matrix.shape[1] - len(upper)), (0, 0)))
 
 
-def regress(grid: Grid, norms: Array, absorber: str) -> Regression:
+def regress(
+    grid: Grid, norms: Array, absorber: str, remedy: str = "Remove it from the model."
+) -> Regression:
     """Regress y on x, from which ``absorber`` was removed. Before, x had these ``norms``."""
     scaled = grid.x if grid.weights is None else grid.x * np.sqrt(grid.weights)
     root = triangular_root(scaled.reshape(len(scaled), -1).T)
-    _check_identified(root, _ABSORBED * norms, grid.names, absorber)
+    _check_identified(root, _ABSORBED * norms, grid.names, absorber, remedy)
     basis = linalg.solve_triangular(root, np.eye(len(root)), check_finite=False)
     moments = inner(grid.x, weigh(grid.y, grid.weights)[None])[:, 0]
     return Regression(basis @ (basis.T @ moments), basis)
@@ -88,14 +90,16 @@ def _spread(grid: Grid) -> Array:
     return np.sqrt(np.maximum(centred, 1e-12 * squares))
 
 
-def _check_identified(root: Array, floor: Array, names: tuple[str, ...], absorber: str) -> None:
+def _check_identified(
+    root: Array, floor: Array, names: tuple[str, ...], absorber: str, remedy: str
+) -> None:
     norms = np.linalg.norm(root, axis=0)
     absorbed = [name for name, lost in zip(names, norms <= floor, strict=True) if lost]
     if absorbed:
         cause = f"is absorbed by {absorber}" if absorber else "is zero in every row"
         raise PanelDataError(
             f"No variation is left in {show_some(absorbed, 10)}: it {cause}, so it has no "
-            "coefficient. Remove it from the model."
+            f"coefficient. {remedy}"
         )
     for k in np.flatnonzero(np.abs(np.diag(root)) <= floor)[:1]:
         parts = np.abs(linalg.solve_triangular(root[:k, :k], root[:k, k])) * norms[:k]

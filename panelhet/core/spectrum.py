@@ -95,7 +95,3 @@ def leading_svd(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
     found = spectrum(matrix, rank)
     values = np.sqrt(np.maximum(found.values, 0))
     return matrix @ found.vectors / np.where(values > 0, values, 1), values, found.vectors
-
-
-def singular_values(matrix: Array) -> Array:
-    return np.linalg.svd(matrix, compute_uv=False)

@@ -228,8 +228,7 @@ class PanelModel(Model, ABC):
         -----
         No covariance accounts for the bias that comes from approximating h.
         """
-        given = {name: value for name, value in locals().items() if name != "self"}
-        settings = Settings.read(self._panel.grid.names, **given)
+        settings = Settings.read(self._panel.grid.names, locals())
         model = self
         panel = drop_unlabelled(self._panel, settings.covariance.options.get("groups"))
         if panel is not self._panel:
@@ -315,3 +314,11 @@ class PanelModel(Model, ABC):
     def _extend(self, heterogeneity: Array, estimate: Estimate) -> Array:
         """Return the fitted h on the whole grid, with NaN in cells where it is unknown."""
         return np.where(self._panel.grid.observed, heterogeneity, np.nan)
+
+
+def fit_settings(names: tuple[str, ...], **options: Any) -> Settings:
+    """Return the settings of a call of `PanelModel.fit` with these options."""
+    parameters = list(inspect.signature(PanelModel.fit).parameters.values())[1:]
+    defaults = {parameter.name: parameter.default for parameter in parameters}
+    check_names("fit", options, defaults)
+    return Settings.read(names, defaults | options)

@@ -5,14 +5,19 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from panelhet.core.cce import SlopeOperators, fit_cce
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from panelhet.core.cce import SlopeOperators, composition_share, fit_cce
 from panelhet.core.estimate import Estimate
 from panelhet.core.grid import Grid
 from panelhet.core.profile import Solver
 from panelhet.models.base import PanelModel
-from panelhet.models.notices import Notice
+from panelhet.models.notices import Notice, lagged_outcome_notices
 from panelhet.models.settings import Settings
 from panelhet.options import check_choice, checked_keywords
+
+# The share of an average's variance that its changing coverage may explain without a warning.
+_COMPOSITION = 0.1
 
 
 class CCE(PanelModel):
@@ -69,6 +74,14 @@ class CCE(PanelModel):
         return fit_cce(grid, self.kind, self._panel.entities if whole else ())
 
     def _own_notices(self, grid: Grid, estimate: Estimate, settings: Settings) -> Iterator[Notice]:
+        if composition_share(grid) > _COMPOSITION:
+            yield Notice(
+                "The averages move with which entities each period has, so entities' levels leak "
+                "into them and can bias the estimate.",
+                SpecificationWarning,
+                "Subtract each entity's mean from the outcome and the regressors first.",
+            )
+        yield from lagged_outcome_notices(self._panel, "Removing the averages")
         assert isinstance(estimate.operators, SlopeOperators)
         if settings.covariance.name == "cluster" and not estimate.operators.own_slopes:
             yield Notice(

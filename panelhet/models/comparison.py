@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ import patsy
 
 from panelhet.core.regression import within
 from panelhet.exceptions import OptionError, PanelDataError
+from panelhet.models.base import fit_settings
 from panelhet.models.batch import Builder, fit_on_one_sample
 from panelhet.models.cce import CCE
 from panelhet.models.grouped import GroupedFE
@@ -20,9 +22,10 @@ from panelhet.models.settings import BiasCorrection, Settings
 from panelhet.models.sizing import affordable, has_room, short_side, usual_factors
 from panelhet.models.split import SplitGroupedFE
 from panelhet.models.tuning import Counts, read_counts
-from panelhet.options import check_choice, checked_keywords
+from panelhet.options import check_choice, check_names
 from panelhet.panel import Panel, read_formula
 from panelhet.report import Comparison
+from panelhet.report.table_options import TableOptions
 
 
 def _pooled(panel: Panel) -> InteractiveFE:
@@ -42,7 +45,6 @@ _COLUMNS: dict[str, tuple[str, Builder]] = {
 }
 
 
-@checked_keywords
 def compare_estimators(
     formula: str,
     data: Any,
@@ -59,6 +61,7 @@ def compare_estimators(
     cov_kwds: Mapping[str, Any] | None = None,
     use_t: bool = True,
     eval_env: int | patsy.EvalEnvironment = 0,
+    **table_options: Any,
 ) -> Comparison:
     """Fit the usual estimators to one sample, and return their table.
 
@@ -76,12 +79,16 @@ def compare_estimators(
         The factors of the "interactive" columns. By default 1, the default number, and one between.
     cov_type, cov_kwds, use_t
         As in `GroupedFE.fit`.
+    **table_options
+        Options of `compare`, such as ``stars=True``.
 
     Returns
     -------
     Comparison
         Its ``results`` has each column's fit.
     """
+    own = list(inspect.signature(compare_estimators).parameters)[:-1]
+    check_names("compare_estimators", table_options, own + [f.name for f in fields(TableOptions)])
     chosen = (
         _COLUMNS
         if estimators is None
@@ -102,9 +109,9 @@ def compare_estimators(
         missing=missing,
         aggregate=aggregate,
         absorb_intercept=True,
-        eval_env=patsy.EvalEnvironment.capture(eval_env, reference=2),
+        eval_env=patsy.EvalEnvironment.capture(eval_env, reference=1),
     )
-    settings = Settings.read(panel.grid.names, cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t)
+    settings = fit_settings(panel.grid.names, cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t)
     if names != ["ols"]:
         within(panel.grid, "twoway")  # an absorbed term is an error in the formula, not a note
     jobs: dict[str, tuple[Builder, Settings]] = {}
@@ -128,7 +135,7 @@ def compare_estimators(
     ]
     if not fitted:
         raise PanelDataError(" ".join(notes))
-    return Comparison(fitted, notes=notes)
+    return Comparison(fitted, notes=notes, **table_options)
 
 
 def _few_counts(panel: Panel) -> list[int]:

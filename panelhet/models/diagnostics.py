@@ -11,7 +11,7 @@ from scipy import stats
 
 from panelhet.core.additive import remove_effects
 from panelhet.core.arrays import Array
-from panelhet.core.criteria import filled_singular_values
+from panelhet.core.completion import filled_singular_values
 from panelhet.core.diagnostics import cd_statistic, share_left
 from panelhet.core.nearest import Space
 from panelhet.core.neighbor_operators import NeighborOperators

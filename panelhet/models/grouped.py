@@ -44,8 +44,9 @@ class GroupedFE(OneSampleModel):
     metric : str or callable
         Any metric of `scipy.spatial.distance.cdist`. Those other than Euclidean, city block and
         Chebyshev distance take time quadratic in the number of units.
-    entity_groups, time_groups : Series, optional
-        Groups of your own, of any size, by label. That side is then not clustered.
+    entity_groups, time_groups : str or Series, optional
+        Groups of your own, of any size: a column of the data, or a Series indexed by label.
+        That side is then not clustered.
 
     References
     ----------
@@ -70,8 +71,8 @@ class GroupedFE(OneSampleModel):
         n_proxies: int | None = None,
         proxies: str | tuple[pd.DataFrame, pd.DataFrame] = "factors",
         metric: Metric = "euclidean",
-        entity_groups: pd.Series | None = None,
-        time_groups: pd.Series | None = None,
+        entity_groups: str | pd.Series | None = None,
+        time_groups: str | pd.Series | None = None,
     ) -> None:
         self.metric = check_metric(metric)
         panel = self._read(endog, exog, entity, time, weights, missing, aggregate)
@@ -86,9 +87,10 @@ class GroupedFE(OneSampleModel):
     def _read_groups(self, option: str, groups: Any, axis: int) -> Array | None:
         if groups is None:
             return None
-        if not isinstance(groups, pd.Series | dict):
-            raise OptionError(f"{option} must be a Series whose index has the units' labels.")
-        self._options[option] = self._panel.align(pd.Series(groups), axis, option).copy()
+        if not isinstance(groups, str | pd.Series | dict):
+            raise OptionError(f"{option} must be a column's name, or a Series indexed by label.")
+        groups = pd.Series(groups) if isinstance(groups, dict) else groups
+        self._options[option] = self._panel.align(groups, axis, option).copy()
         return pd.factorize(self._options[option])[0]
 
     def _matcher(self) -> Grouping:

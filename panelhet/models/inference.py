@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -9,19 +10,24 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core import covariance
-from panelhet.core.arrays import Array
+from panelhet.core.arrays import Array, divide, sum_of_squares
 from panelhet.core.covariance import Covariance
+from panelhet.core.diagnostics import effective_count
 from panelhet.core.estimate import Correction, Estimate
-from panelhet.exceptions import OptionError, PanelDataError
+from panelhet.exceptions import OptionError, PanelDataError, show_some
 from panelhet.models.clusters import read_clusters
 from panelhet.models.notices import Notice
 from panelhet.models.resampling import bootstrap
 from panelhet.models.settings import Settings
+from panelhet.models.sizing import require_lags
 
 if TYPE_CHECKING:
     from panelhet.models.base import PanelModel
 
 _FEW_CLUSTERS = 10
+# One block of two by two has four cells, so it must fall below this.
+_FEW_EFFECTIVE = 5
+_MANY_TERMS = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,19 +68,72 @@ def infer(fit: Fit) -> Inference:
             "No degrees of freedom are left for standard errors. "
             "Use a larger panel, or fewer factors or regressors."
         )
-    notices = list(found.notices)
-    fewest = min(found.covariance.n_clusters, default=_FEW_CLUSTERS)
+    _require_variation(fit, found.covariance)
+    return replace(found, notices=(*found.notices, *_doubts(fit, found.covariance)))
+
+
+def _require_variation(fit: Fit, found: Covariance) -> None:
+    """Refuse a standard error that is rounding error, as when one comparison fixes a term."""
+    weights, estimate = fit.model._panel.grid.weights, fit.estimate
+    noise = sum_of_squares(estimate.resid, weights) / estimate.dimension
+    expected = noise * sum_of_squares(
+        estimate.influence, None if weights is None else divide(1.0, weights)
+    )
+    vanishing = np.flatnonzero(np.diag(found.matrix) < 1e-16 * expected)
+    if len(vanishing):
+        terms = show_some(fit.model.exog_names[k] for k in vanishing.tolist())
+        raise PanelDataError(
+            f"The standard error of {terms} would be zero: "
+            "its estimate rests on one comparison, which it fits exactly. "
+            "Use cov_type='nonrobust', or data in which it varies in more units."
+        )
+
+
+def _doubts(fit: Fit, found: Covariance) -> Iterator[Notice]:
+    """Yield the reasons, if any, why these standard errors may be too small."""
+    fewest = min(found.n_clusters, default=_FEW_CLUSTERS)
     if fewest < _FEW_CLUSTERS:
         fact = f"With only {fewest} clusters, standard errors are unreliable."
-        notices.append(Notice(fact, ValueWarning, "Use finer clusters, or another cov_type."))
-    if found.covariance.repaired:
-        notices.append(
-            Notice(
-                "The two-way covariance had negative eigenvalues; "
-                "the larger one-way variance replaces them."
+        yield Notice(fact, ValueWarning, "Use finer clusters, or another cov_type.")
+    if fit.settings.covariance.name != "nonrobust":
+        if fewest >= _FEW_CLUSTERS and (thin := _thinly_supported(fit)):
+            yield Notice(
+                f"The estimate of {show_some(thin)} rests on very few units, as with a policy in "
+                "one state, so its standard error may be far too small.",
+                ValueWarning,
+                "Compare it with cov_type='nonrobust', or use a permutation test.",
             )
+        if len(fit.params) > max(_MANY_TERMS * fit.estimate.dimension, 5):
+            yield Notice(
+                f"The regressors use {len(fit.params):,} of {fit.estimate.dimension:,} degrees of "
+                "freedom, which these standard errors do not allow for."
+            )
+    if found.repaired:
+        yield Notice(
+            "The two-way covariance had negative eigenvalues; "
+            "the larger one-way variance replaces them."
         )
-    return replace(found, notices=tuple(notices))
+    if found.shrunk:
+        yield Notice(
+            "A two-way standard error is well below a one-way one, which is usually noise; "
+            "the larger is the safer to report."
+        )
+
+
+def _thinly_supported(fit: Fit) -> list[str]:
+    """Return the terms whose variance comes from a small part of the independent units."""
+    panel, choice = fit.model._panel, fit.settings.covariance
+    ways: list[tuple[int | None, Array | None, int]] = [(None, None, panel.grid.nobs)]
+    if choice.name == "driscoll-kraay":
+        ways = [(1, None, len(panel.periods))]
+    elif choice.name in ("cluster", "bootstrap"):
+        clusters = read_clusters(panel, choice.options.get("groups"))
+        ways = [(way.axis, way.coarse, way.count) for way, _ in clusters]
+    thin = np.zeros(len(fit.params), dtype=bool)
+    for axis, codes, count in ways:
+        effective = effective_count(fit.estimate.influence, panel.grid.weights, axis, codes)
+        thin |= effective < min(_FEW_EFFECTIVE, count / 4)
+    return [name for name, flagged in zip(panel.grid.names, thin, strict=True) if flagged]
 
 
 def _compute(fit: Fit) -> Inference:
@@ -92,7 +151,8 @@ def _compute(fit: Fit) -> Inference:
         case "driscoll-kraay":
             # Newey and West's (1994) rule, the default of Stata's xtscc and of linearmodels.
             lags = choice.options.get("maxlags", int(4 * (len(panel.periods) / 100) ** (2 / 9)))
-            steps = np.asarray(panel.period_steps)
+            require_lags("maxlags", lags, panel)
+            steps = panel.period_steps
             found = covariance.driscoll_kraay(estimate, fit.influence, steps, lags)
             return Inference(found, f"{lags} lag{'s' * (lags != 1)}")
         case "freeman-weidner":

@@ -26,6 +26,7 @@ from panelhet.models.sizing import (
     half_masks,
     has_room,
     minimum_cells,
+    require_lags,
     require_room,
     short_side,
     usual_factors,
@@ -97,7 +98,10 @@ class InteractiveFE(FactorModel):
         grid = self._panel.grid
         if correction.name == "analytical" and correction.bandwidth is None:
             dynamic = bool(self._panel.lagged_outcome)
-            return replace(correction, bandwidth=dynamic * (1 + round(grid.shape[1] ** (1 / 3))))
+            usual = min(1 + round(grid.shape[1] ** (1 / 3)), grid.shape[1] - 1)
+            return replace(correction, bandwidth=dynamic * usual)
+        if correction.bandwidth is not None:
+            require_lags("bandwidth", correction.bandwidth, self._panel)
         if correction.name != "jackknife":
             return correction
 
@@ -129,7 +133,9 @@ class InteractiveFE(FactorModel):
         if settings.correction.half_factors not in (None, self.n_factors):
             yield Notice(f"Factors in the jackknife's halves: {settings.correction.half_factors}.")
         if settings.correction.bandwidth is not None:
-            yield Notice(f"Bandwidth of the correction: {settings.correction.bandwidth}.")
+            width = settings.correction.bandwidth
+            meaning = "" if width else ", which takes the regressors to be strictly exogenous"
+            yield Notice(f"Bandwidth of the correction: {width}{meaning}.")
         if self.n_factors == 0:
             return
         base, names = within(grid, self._effects), np.array(grid.names, dtype=object)

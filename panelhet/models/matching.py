@@ -10,7 +10,6 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
-from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelhet.core.arrays import Array
 from panelhet.core.estimate import Estimate
@@ -22,8 +21,8 @@ from panelhet.core.nearest import Metric
 from panelhet.core.neighbor import Neighborhood
 from panelhet.core.profile import Solver
 from panelhet.core.proxies import Proxies, ProxyRule
-from panelhet.exceptions import OptionError, PanelDataError, show_some
-from panelhet.models.notices import Notice
+from panelhet.exceptions import OptionError, PanelDataError
+from panelhet.models.notices import Notice, lagged_outcome_notices
 from panelhet.models.settings import BiasCorrection, Settings
 from panelhet.models.sizing import minimum_cells, require_room, short_side, usual_factors
 from panelhet.models.tuning import Counts, FactorModel, read_counts
@@ -123,13 +122,9 @@ class MatchingModel(FactorModel):
 
     def _own_notices(self, grid: Grid, estimate: Estimate, settings: Settings) -> Iterator[Notice]:
         yield from self._criterion_notices()
-        if self._panel.lagged_outcome:
-            yield Notice(
-                f"{show_some(self._panel.lagged_outcome)} is a lagged outcome. Matched periods are "
-                "often adjacent, and differencing them biases its coefficient, however large T is.",
-                SpecificationWarning,
-                "Use InteractiveFE with bias_correction='analytical'.",
-            )
+        yield from lagged_outcome_notices(
+            self._panel, "Differencing matched, often adjacent, periods"
+        )
 
     def _variants(self, n_factors: Counts, n_proxies: Counts) -> list[dict[str, int]]:
         if self.n_factors is None or self.n_proxies is None:

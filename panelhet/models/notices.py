@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 from panelhet.core.estimate import Correction, Estimate
 from panelhet.exceptions import show_some, warn
@@ -31,11 +31,11 @@ def fit_notices(panel: Panel, fit: Estimate, correction: Correction | None) -> I
     if fit.convergence is not None and fit.convergence.runaway is not None:
         rows, columns = fit.convergence.runaway
         yield Notice(
-            "No minimum: the fit grows without bound in missing cells of "
+            "No minimum found: the fit grows without bound in missing cells of "
             f"{_culprits(panel, rows, columns)}.",
             ConvergenceWarning,
             "The coefficients are those of the lowest sum of squares reached. "
-            "Use fewer factors, leave those units out, or use GroupedFE.",
+            "Raise n_starts, use fewer factors, leave those units out, or use GroupedFE.",
         )
     elif not fit.converged:
         yield Notice(
@@ -51,6 +51,16 @@ def fit_notices(panel: Panel, fit: Estimate, correction: Correction | None) -> I
         )
     if fit.n_unused:
         yield Notice(f"{fit.n_unused:,} rows have no observed match, and so no effect on the fit.")
+
+
+def lagged_outcome_notices(panel: Panel, cause: str) -> Iterator[Notice]:
+    if panel.lagged_outcome:
+        yield Notice(
+            f"{show_some(panel.lagged_outcome)} is a lagged outcome. "
+            f"{cause} biases its coefficient.",
+            SpecificationWarning,
+            "Use InteractiveFE with bias_correction='analytical'.",
+        )
 
 
 def _culprits(panel: Panel, rows: np.ndarray, columns: np.ndarray) -> str:

@@ -155,8 +155,9 @@ class PanelResults(CoefficientResults, Diagnostics):
             n_unknown = np.count_nonzero(np.isnan(h) & ~np.isnan(values))
             if n_unknown:
                 warn(
-                    f"{n_unknown:,} of {len(h):,} predictions are NaN, as the fit has no h for "
-                    "their entity and period. Pass heterogeneity=False for X·β alone.",
+                    f"{n_unknown:,} of {len(h):,} predictions are NaN, as their entity and period "
+                    "are not given, or the fit has no h there. "
+                    "Pass heterogeneity=False for X·β alone.",
                     ValueWarning,
                 )
             values = values + h

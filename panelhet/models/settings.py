@@ -129,39 +129,25 @@ class Settings:
     resampling: Resampling
 
     @classmethod
-    def read(
-        cls,
-        names: tuple[str, ...],
-        /,
-        *,
-        cov_type: str = "cluster",
-        cov_kwds: Mapping[str, Any] | None = None,
-        bias_correction: str | None = None,
-        use_t: bool | None = True,
-        start_params: Any = None,
-        n_starts: int = Solver.n_starts,
-        maxiter: int = Solver.maxiter,
-        tol: float = Solver.tol,
-        half_factors: int | None = None,
-        n_halvings: int | None = None,
-        bandwidth: int | None = None,
-        rng: Seed = None,
-        n_jobs: int = 1,
-        progress: bool = False,
-    ) -> Settings:
-        """Check the options of ``fit`` for a model with regressors of these names."""
-        if not isinstance(tol, Real) or not 0 < tol < 1:
+    def read(cls, names: tuple[str, ...], options: Mapping[str, Any]) -> Settings:
+        """Check all the options of ``fit``, for a model with regressors of these names."""
+
+        def values(*keys: str) -> list[Any]:
+            return [options[key] for key in keys]
+
+        tol = options["tol"]
+        if not isinstance(tol, Real) or not 0 < float(tol) < 1:
             raise OptionError(f"tol must be a number between 0 and 1, not {tol!r}.")
         return cls(
-            CovarianceChoice.read(cov_type, cov_kwds, use_t),
-            BiasCorrection(bias_correction, half_factors, n_halvings, bandwidth),
+            CovarianceChoice.read(*values("cov_type", "cov_kwds", "use_t")),
+            BiasCorrection(*values("bias_correction", "half_factors", "n_halvings", "bandwidth")),
             Solver(
-                check_count("n_starts", n_starts, 1),
-                check_count("maxiter", maxiter, 1),
+                check_count("n_starts", options["n_starts"], 1),
+                check_count("maxiter", options["maxiter"], 1),
                 float(tol),
-                _read_start(start_params, names),
+                _read_start(options["start_params"], names),
             ),
-            Resampling(rng, n_jobs, progress),
+            Resampling(*values("rng", "n_jobs", "progress")),
         )
 
 

@@ -69,6 +69,16 @@ def require_room(
     )
 
 
+def require_lags(option: str, lags: int, panel: Panel) -> None:
+    """Refuse a kernel as wide as the panel, under which the scores cancel."""
+    span = int(panel.period_steps[-1])
+    if lags > span:
+        raise PanelDataError(
+            f"{option}={lags} exceeds the {span} periods from the panel's first to its last. "
+            "Use a small share of them."
+        )
+
+
 def affordable(wanted: int, panel: Panel, works: Callable[[int], bool]) -> int:
     """Lower a default number of factors until it works and keeps nearly all the rows."""
     grid = panel.grid

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -13,10 +12,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelhet.core.criteria import CRITERIA, best_count, factor_criteria
 from panelhet.exceptions import PanelDataError
-from panelhet.models.base import PanelModel
+from panelhet.models.base import PanelModel, fit_settings
 from panelhet.models.batch import fit_on_one_sample
 from panelhet.models.notices import Notice, issue
-from panelhet.models.settings import Settings
 from panelhet.models.sizing import (
     affordable,
     drop_thin_units,
@@ -26,7 +24,7 @@ from panelhet.models.sizing import (
     usual_factors,
 )
 from panelhet.models.threads import suitable_threads
-from panelhet.options import check_choice, check_count, check_names
+from panelhet.options import check_choice, check_count
 from panelhet.panel import Panel
 
 Counts = int | Iterable[int] | None
@@ -45,6 +43,7 @@ class FactorModel(PanelModel):
 
     n_factors: int | None
     _criterion: str | None = None
+    _at_limit = False
 
     def _room(self, panel: Panel) -> Callable[[int], bool]:
         """Return a test of whether the panel can carry a number of factors."""
@@ -59,6 +58,7 @@ class FactorModel(PanelModel):
             self._criterion = check_choice("n_factors", asked.lower(), CRITERIA)
             values = self._criteria(panel, None)[asked.lower()]
             count = max(least, best_count(asked.lower(), values.to_numpy()))
+            self._at_limit = count == values.index[-1]
         else:
             count = check_count("n_factors", asked, least)
         require_room(works, "n_factors", count, least, panel, type(self).__name__)
@@ -67,7 +67,9 @@ class FactorModel(PanelModel):
     def _criterion_notices(self) -> list[Notice]:
         if self._criterion is None:
             return []
-        return [Notice(f"The number of factors was chosen by {self._criterion.upper()}.")]
+        fact = f"The number of factors was chosen by {self._criterion.upper()}"
+        limit = ", and is the most that it considered" if self._at_limit else ""
+        return [Notice(f"{fact}{limit}.")]
 
     def _criteria(self, panel: Panel, max_factors: int | None) -> pd.DataFrame:
         size = min(panel.grid.shape)
@@ -138,8 +140,7 @@ class FactorModel(PanelModel):
             model has proxies), ``term``, ``estimate``, ``std_error``, ``lower``, ``upper``,
             ``converged`` and ``note``. A point that cannot be fitted has NaN, and the reason.
         """
-        check_names("sensitivity", fit_options, list(inspect.signature(self.fit).parameters))
-        settings = Settings.read(self._panel.grid.names, **fit_options)
+        settings = fit_settings(self._panel.grid.names, **fit_options)
         variants = self._variants(n_factors, n_proxies)
         builders = [lambda panel, own=variant: self._on(panel, **own) for variant in variants]
         outcomes = fit_on_one_sample(self._panel, [(build, settings) for build in builders])

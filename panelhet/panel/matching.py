@@ -93,12 +93,20 @@ def _by_label(panel: Panel, given: pd.Index, codes: Array, name: str) -> Array:
     return first
 
 
-def align(values: Any, units: pd.Index, unit_name: str, what: str) -> Any:
+def align(panel: Panel, values: Any, axis: int, what: str) -> Any:
+    units = (panel.entities, panel.periods)[axis]
+    unit_name = (panel.entity_name, panel.time_name)[axis]
+    if isinstance(values, str):
+        column = frames.get_column(panel.source.frame, values, what)
+        values = column.set_axis(panel.source.frame.index)
     if not isinstance(values, pd.Series | pd.DataFrame):
         raise PanelDataError(
-            f"{what} must be a pandas Series or frame indexed by {unit_name}, "
+            f"{what} must be a column's name, or a pandas Series or frame indexed by {unit_name}, "
             f"not {type(values).__name__}."
         )
+    rows = _rows_used(panel, values.index, axis)
+    if rows is not None:
+        values = _one_for_each_unit(panel, values.iloc[rows], axis, what)
     given = values.index
     if list(given.names) != list(units.names) and set(given.names) == set(units.names):
         given = given.reorder_levels(units.names)
@@ -122,3 +130,30 @@ def align(values: Any, units: pd.Index, unit_name: str, what: str) -> Any:
             f"{show_some(units[gaps])}. Fill them in, or leave these out of the data."
         )
     return aligned
+
+
+def _rows_used(panel: Panel, given: pd.Index, axis: int) -> Array | None:
+    """Locate the rows used in an index of rows, whose numbers must not pass for units' labels."""
+    index, used = panel.source.frame.index, panel.layout.used
+    if given.equals(index):
+        return np.flatnonzero(used)
+    units = (panel.source.entity, panel.source.time)[axis].labels
+    names_units = given.name is not None and given.name == units.name
+    if names_units or len(given) <= len(units) or not (given.is_unique and index.is_unique):
+        return None
+    at = frames.row_positions(given, index[used])
+    return at if at is not None and (at >= 0).all() else None
+
+
+def _one_for_each_unit(panel: Panel, values: Any, axis: int, what: str) -> Any:
+    units = (panel.entities, panel.periods)[axis]
+    unit_name = (panel.entity_name, panel.time_name)[axis]
+    by_unit = values.groupby(np.divmod(panel.layout.cells, panel.layout.shape[1])[axis])
+    varies = (pd.DataFrame(by_unit.nunique()) > 1).any(axis=1).to_numpy()
+    if varies.any():
+        raise PanelDataError(
+            f"{what}: the values, one for each row of the data, vary within {unit_name} "
+            f"({show_some(units[varies])}). Give one for each {unit_name}, in a Series or frame "
+            f"whose index is named {unit_name!r}, as groupby makes it."
+        )
+    return by_unit.first().set_axis(units)

@@ -114,7 +114,7 @@ class Panel:
     def lagged_outcome(self) -> tuple[str, ...]:
         """The regressors that hold a lag of the outcome, by the formula or by their values."""
         with np.errstate(all="ignore"):
-            found = set(columns_lagging_outcome(self.grid, self.row_cells))
+            found = set(columns_lagging_outcome(self.grid))
         if isinstance(self.design, FormulaDesign):
             for term in self.design.formula.terms_lagging_outcome(self.design.columns):
                 found.update(self.terms[term])
@@ -188,9 +188,11 @@ class Panel:
         return matching.cluster_codes(self, groups)
 
     def align(self, values: Any, axis: int, what: str) -> Any:
-        """Put a Series or frame in the order of the entities (axis 0) or the periods (axis 1)."""
-        units, name = (self.periods, self.time_name) if axis else (self.entities, self.entity_name)
-        return matching.align(values, units, name, what)
+        """Return one value for each entity (axis 0) or period (axis 1), in their order.
+
+        ``values`` is a column's name, or a Series or frame indexed by those units or by row.
+        """
+        return matching.align(self, values, axis, what)
 
     def new_rows(self, data: Any, *, entity: Any = None, time: Any = None) -> NewRows:
         """Read rows to predict: a frame, or for a panel made of arrays, their ``exog``.

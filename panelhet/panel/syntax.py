@@ -12,6 +12,7 @@ import patsy
 
 from panelhet.exceptions import PanelDataError
 from panelhet.panel.frames import explained
+from panelhet.panel.pitfalls import refuse_lost_powers, refuse_misleading_code
 
 # Called names get identifiers of their own, so that a column named C or I hides no function.
 CALL_PREFIX = "_call_"
@@ -101,6 +102,7 @@ class Formula:
 def parse_formula(text: str) -> Formula:
     with explained(f"The formula {text!r} cannot be read (write an odd name as Q('my name'))"):
         description = patsy.ModelDesc.from_formula(text)
+    refuse_lost_powers(text)
     left = [factor.code for term in description.lhs_termlist for factor in term.factors]
     if len(left) != 1:
         raise PanelDataError(
@@ -117,11 +119,7 @@ def parse_formula(text: str) -> Formula:
 def _parse_factor(text: str) -> Expression:
     with explained(f"The term {text} cannot be read (write an odd name as Q('my name'))"):
         tree = ast.parse(text.strip(), mode="eval").body
-        if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr | ast.BitXor):
-            raise PanelDataError(
-                f"The term {text} cannot be read. Write a power as I(x**2), and leave entity and "
-                "time effects out of the formula: the model adds them."
-            )
+        refuse_misleading_code(tree, text)
         return _compile(tree, text)
 
 
@@ -135,7 +133,7 @@ def _compile(tree: ast.expr, text: str) -> Expression:
         tests = []
     tested = {name.id for test in tests for name in ast.walk(test) if isinstance(name, ast.Name)}
     coded = tree.args if isinstance(tree, ast.Call) and _called(tree) == CALL_PREFIX + "C" else []
-    has_arithmetic = bool(methods & {"square", "power"}) or any(
+    has_arithmetic = bool(methods & {"square", "power", "multiply", "add", "subtract"}) or any(
         isinstance(node, ast.Add | ast.Sub | ast.Mult | ast.Pow | ast.USub) for node in nodes
     )
     has_logic = any(isinstance(node, ast.BitAnd | ast.BitOr | ast.Invert) for node in nodes)

@@ -155,6 +155,12 @@ def _readings(labels: pd.Index, name: str, within_year: bool) -> list[Reading]:
         if np.isinf(values).any():
             raise PanelDataError(f"{name} has infinite values. Replace them with np.nan.")
         is_whole = np.abs(values).max() < 2**62 and (values == np.round(values)).all()
+        if not is_whole and _are_months_then_years(values):
+            raise PanelDataError(
+                f"The numbers in {name} look like months written as 01.2000, which would be put in "
+                f"the wrong order: {show_some(labels)}. Read the column as text, with "
+                f"pd.read_csv(..., dtype={{{name!r}: str}})."
+            )
         return read_numbers(values.astype(np.int64) if is_whole else values)
     if all(isinstance(label, tuple) for label in labels):
         raise PanelDataError(f"{name} holds tuples. Pass their parts as a list of columns.")
@@ -166,3 +172,9 @@ def _readings(labels: pd.Index, name: str, within_year: bool) -> list[Reading]:
     if all(isinstance(label, datetime.time) for label in labels):
         return read_text([f"2000-01-01 {label}" for label in labels])
     return read_text([fold(label) for label in labels], within_year=within_year)
+
+
+def _are_months_then_years(values: Array) -> bool:
+    months, years = np.divmod(np.round(values * 10_000), 10_000)
+    in_range = ((months >= 1) & (months <= 12)).all() and months.min() < months.max()
+    return bool(in_range and calendars.are_years(years.astype(np.int64)))

@@ -109,3 +109,12 @@ def _label_text(label: object) -> str:
     if isinstance(label, pd.Timestamp):
         return str(label.tz_localize(None)).removesuffix(" 00:00:00")
     return str(label)
+
+
+def zero_line(ax: "Axes", vertical: bool) -> None:
+    """Mark zero without stretching the scale to it, which would hide the differences shown."""
+    from matplotlib.lines import Line2D
+
+    ends = ([0, 0], [0, 1]) if vertical else ([0, 1], [0, 0])
+    transform = ax.get_xaxis_transform() if vertical else ax.get_yaxis_transform()
+    ax.add_artist(Line2D(*ends, transform=transform, color="0.6", linewidth=0.8, zorder=1))

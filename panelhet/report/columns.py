@@ -90,6 +90,7 @@ def _from_statsmodels(results: Any) -> Column:
     n_clusters = np.ravel(getattr(results, "n_groups", []) if covariance == "Cluster" else [])
     known = {
         "Outcome": str(model.endog_names),
+        "Weights": "Yes" if np.ptp(getattr(model, "weights", 1)) else None,
         **facts.covariance_facts(covariance, None, n_clusters),
         **_sample_facts(getattr(results, "nobs", None)),
         **facts.fit_facts(None, getattr(results, "rsquared", None)),

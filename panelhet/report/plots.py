@@ -15,6 +15,7 @@ from panelhet.report.canvas import (
     panels,
     plain,
     time_axis,
+    zero_line,
 )
 from panelhet.report.digits import confidence_level
 from panelhet.report.table_options import Terms, match_terms
@@ -45,9 +46,8 @@ def plot_coefficients(
     for panel, (term, frame) in zip(axes, numbers.items(), strict=True):
         panel.hlines(rows, frame["lower"], frame["upper"], color="C0")
         panel.scatter(frame["estimate"], rows, facecolors=faces, edgecolors="C0", zorder=3)
-        # The line at zero must not stretch the scale and hide the differences between fits.
-        panel.set(xlim=panel.get_xlim(), ylim=(len(fits) - 0.5, -0.5))
-        panel.axvline(0, color=_GRAY, linewidth=0.8, zorder=1)
+        panel.set_ylim(len(fits) - 0.5, -0.5)
+        zero_line(panel, vertical=True)
         label_positions(panel.yaxis, names, len(names))
         panel.tick_params(axis="y", length=0, labelleft=np.isclose(panel.get_position().x0, left))
         panel.locator_params(axis="x", nbins=5)
@@ -116,6 +116,7 @@ def _draw_sensitivity(ax: "Axes", frame: pd.DataFrame, across: str, series: str 
         ax.plot(x, line["estimate"], color=color, marker=marker, lw=1, label=plain(setting))
         hollow = line["failed"]
         ax.plot(x[hollow], line["estimate"][hollow], marker, color=color, mfc="white")
+    zero_line(ax, vertical=False)
     label_across(ax, settings)
     key = " (hollow: not converged)" if failed.any() else ""
     ax.set(xlabel=f"Number of {across.removeprefix('n_')}{key}", ylabel="Estimate and interval")

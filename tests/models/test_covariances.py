@@ -11,7 +11,15 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelhet import CCE, GroupedFE, InteractiveFE, NeighborFE, PanelDataError, SplitGroupedFE
+from panelhet import (
+    CCE,
+    GroupedFE,
+    InteractiveFE,
+    NeighborFE,
+    PanelDataError,
+    SplitGroupedFE,
+    datasets,
+)
 from panelhet.core import covariance
 from panelhet.core.group_operators import remove_group_effects
 from tests.panels import (
@@ -243,6 +251,14 @@ def test_rows_without_a_cluster_are_left_out(model):
         build(model, frame, missing="raise").fit(**by_region)
     with pytest.raises(PanelDataError, match=r"Give it to fit\(\)"):
         build(model, frame).fit().get_robustcov_results(groups="region")
+
+
+def test_a_two_way_error_below_the_one_way_ones_is_noted():
+    data = datasets.load_texas_housing()
+    model = GroupedFE.from_formula("np.log(price) ~ inventory", data, entity="region", time="month")
+    one_way, two_way = model.fit(), model.fit(cov_kwds={"groups": ["region", "month"]})
+    assert two_way.bse.item() < 0.8 * one_way.bse.item()
+    assert "well below a one-way" in " ".join(two_way._description.notes)
 
 
 def test_few_clusters_warn():

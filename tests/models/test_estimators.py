@@ -12,7 +12,7 @@ from linearmodels import PanelOLS
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
-from panelhet import CCE, GroupedFE, InteractiveFE, NeighborFE, SplitGroupedFE
+from panelhet import CCE, GroupedFE, InteractiveFE, NeighborFE, PanelDataError, SplitGroupedFE
 from panelhet.core.clustering import cluster
 from tests.panels import SHAPES, as_grid, assert_same_fit, build, dummies, make_panel
 
@@ -246,3 +246,15 @@ def test_analytical_correction_follows_moon_and_weidner(effects):
     assert_allclose(
         corrected.params - plain.params, np.linalg.solve(free @ free.T, bias), rtol=1e-6
     )
+
+
+def test_own_groups_given_for_each_row_are_not_matched_by_row_number():
+    whole = make_panel()
+    frame = whole[5:]
+    by_label = {"entity_groups": pd.Series(np.arange(30) % 10), "time_groups": "era"}
+    expected = build(GroupedFE, frame, **by_label).fit()
+    for groups in ("region", frame["region"], whole["region"]):
+        results = build(GroupedFE, frame, entity_groups=groups, time_groups=frame["era"]).fit()
+        assert_same_fit(results, expected)
+    with pytest.raises(PanelDataError, match="vary within entity"):
+        build(GroupedFE, frame, proxies=(frame[["z"]], frame[["era"]]))

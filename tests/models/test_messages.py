@@ -84,7 +84,7 @@ def test_a_term_that_one_half_absorbs():
         (GroupedFE, {"n_factors": 2, "n_proxies": 3}, {}, "exceeds n_factors"),
         (GroupedFE, {"n_factors": 2.5}, {}, "whole number"),
         (GroupedFE, {"n_factors": 0}, {}, "at least 1"),
-        (GroupedFE, {"entity_groups": [1, 2]}, {}, "must be a Series"),
+        (GroupedFE, {"entity_groups": [1, 2]}, {}, "or a Series indexed by label"),
         (GroupedFE, {"effects": "none"}, {}, "no option 'effects'"),
         (InteractiveFE, {"effects": "two-way"}, {}, "Did you mean 'twoway'"),
         (InteractiveFE, {"n_factors": "ic4"}, {}, "Did you mean 'ic"),
@@ -120,6 +120,9 @@ def test_a_term_that_one_half_absorbs():
         ),
         (NeighborFE, {}, {"cov_type": "bootstrap"}, "Use cov_type='cluster'"),
         (NeighborFE, {}, {"cov_type": "freeman-weidner"}, "Use cov_type='cluster'"),
+        (GroupedFE, {}, {"groups": "region"}, "Pass it as cov_kwds"),
+        (GroupedFE, {}, {"cov_type": "kernel", "cov_kwds": {"maxlags": 24}}, "exceeds the 23"),
+        (InteractiveFE, {}, {"bias_correction": "analytical", "bandwidth": 24}, "exceeds the 23"),
         (CCE, {}, {"cov_type": "robust"}, "spread of the entities"),
         (CCE, {}, {"cov_type": "nonrobust"}, "spread of the entities"),
     ],
@@ -174,7 +177,7 @@ def test_maxiter(model, shape):
     assert "did not converge" in str(results.summary())
 
 
-@pytest.mark.parametrize("model", [GroupedFE, SplitGroupedFE, NeighborFE])
+@pytest.mark.parametrize("model", [GroupedFE, SplitGroupedFE, NeighborFE, CCE])
 def test_a_lagged_outcome_warns(model):
     with pytest.warns(SpecificationWarning, match=r"'lag\(y\)' is a lagged outcome.*analytical"):
         build(model, make_panel(), "y ~ x + lag(y)").fit()
@@ -202,3 +205,64 @@ def test_cce_without_slopes_for_every_entity():
     with pytest.raises(PanelDataError, match=r"\(7\).*kind='pooled'"):
         build(CCE, frame, kind="mean-group").fit()
     assert "rather than Pesaran's" in " ".join(build(CCE, frame).fit()._description.notes)
+
+
+@pytest.mark.parametrize("cov_type", ["cluster", "robust", "driscoll-kraay"])
+def test_a_policy_in_one_entity_warns(cov_type):
+    frame = make_panel().eval("policy = 1.0 * (entity == 3) * (time >= 9)")
+    groups = {"entity_groups": pd.Series(np.arange(30) // 2), "time_groups": "era"}
+    with pytest.warns(ValueWarning, match="estimate of 'policy' rests on very few"):
+        build(GroupedFE, frame, "y ~ x + policy", **groups).fit(cov_type)
+
+
+def test_a_policy_that_no_period_group_spans():
+    frame = make_panel().eval("policy = 1.0 * (entity < 9) * (time >= 10)")
+    with pytest.raises(PanelDataError, match=r"'policy'.*before and after its start"):
+        build(GroupedFE, frame, "y ~ x + policy", time_groups="era").fit()
+
+
+def test_many_regressors_are_noted():
+    results = build(GroupedFE, make_panel(), "y ~ x:C(region) + z:C(time)").fit("robust")
+    assert "regressors use 34 of" in " ".join(results._description.notes)
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ("I(region^2)", r"I\(x\*\*2\)"),
+        ("z**2", r"Write I\(z\*\*2\)"),
+        ("z.shift(1).fillna(0)", r"Use lag\(x\)"),
+        ("lag(np.cumsum(z))", "order of the rows"),
+    ],
+)
+def test_formulas_that_would_mislead(term, message):
+    with pytest.raises(PanelDataError, match=message):
+        build(GroupedFE, make_panel(), f"y ~ x + {term}")
+
+
+def test_months_before_years_are_not_taken_for_numbers():
+    frame = make_panel()
+    text = [f"{t % 12 + 1:02}.{2000 + t // 12}" for t in frame["time"]]
+    expected = build(SplitGroupedFE, frame).fit()
+    assert_same_fit(build(SplitGroupedFE, frame.assign(time=text)).fit(), expected)
+    with pytest.raises(PanelDataError, match="Read the column as text"):
+        build(SplitGroupedFE, frame.assign(time=np.array(text, float)))
+
+
+def test_a_standard_error_of_zero_is_refused():
+    frame = make_panel().eval("policy = 1.0 * (entity == 3) * (time >= 9)")
+    model = build(
+        GroupedFE, frame, "y ~ policy", entity_groups=frame["entity"] // 2, time_groups="era"
+    )
+    with pytest.raises(PanelDataError, match="'policy' would be zero"):
+        model.fit()
+    assert model.fit("nonrobust").bse.item() > 0.1
+
+
+def test_cce_warns_when_levels_leak_into_its_averages():
+    frame = make_panel("gaps").eval("y = y + 20 * sin(entity)")
+    with pytest.warns(SpecificationWarning, match="Subtract each entity's mean"):
+        build(CCE, frame).fit()
+    columns = ["y", "x", "z"]
+    frame[columns] -= frame.groupby("entity")[columns].transform("mean")
+    assert build(CCE, frame).fit()._description.notes == ()

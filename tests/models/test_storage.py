@@ -1,4 +1,5 @@
 import io
+import json
 import pickle
 import pickletools
 import subprocess
@@ -109,3 +110,19 @@ def test_files_that_cannot_be_opened(monkeypatch):
         content = pickle.dumps(results)
     with pytest.raises(PanelDataError, match="Upgrade panelhet"):
         panelhet.load(io.BytesIO(content))
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*/*.pkl")), ids=lambda path: path.stem)
+def test_files_of_released_formats_still_open(path):
+    """These files are never rewritten. Their expected values were recorded when they were."""
+    loaded, recorded = panelhet.load(path), json.loads((path.parent / "expected.json").read_text())
+    expected = recorded.get(path.stem, recorded["GroupedFE"])
+    assert_allclose(loaded.params, expected["params"], rtol=1e-12)
+    assert_allclose(loaded.bse, expected["bse"], rtol=1e-12)
+    assert str(expected["nobs"]) in str(loaded.summary())
+    if path.stem == "without_data":
+        return
+    assert_allclose(loaded.get_robustcov_results().bse, expected["bse_by_entity"], rtol=1e-9)
+    first = {"entity": ["firm 00"], "time": [pd.Timestamp("2020-01-01")], "x": 0.855, "kind": "b"}
+    new = pd.DataFrame(first).set_index(["entity", "time"])[["x", "kind"][: len(loaded.params)]]
+    assert_allclose(loaded.predict(new), expected["first_fitted"], rtol=1e-9)

@@ -123,11 +123,11 @@ def test_lookalike_categories_warn():
 
 def test_small_integers_and_booleans_do_arithmetic_as_numbers():
     data = clean().assign(n=lambda d: (30 * d["w"]).astype("int8"), b=lambda d: d["d"] == 1)
-    panel = read("y ~ I(n ** 12) + I(b + b) + I(b & (n > 30)):x + np.cumsum(n)", data)
+    panel = read("y ~ I(n ** 12) + I(b + b) + I(b & (n > 30)):x + np.multiply(n, n)", data)
     columns = dict(zip(panel.grid.names, panel.rows(panel.grid.x), strict=True))
     np.testing.assert_allclose(columns["I(n ** 12)"], (30 * data["w"]) ** 12)
     np.testing.assert_array_equal(columns["I(b + b)"], 2 * data["d"])
-    np.testing.assert_array_equal(columns["np.cumsum(n)"], 30 * data["w"].cumsum())
+    np.testing.assert_array_equal(columns["np.multiply(n, n)"], (30 * data["w"]) ** 2)
 
 
 @pytest.mark.parametrize(

@@ -126,6 +126,8 @@ def test_a_lag_into_repeated_rows_is_refused():
         ("y ~ x + lag(y, 2):d", ("lag(y, 2):d",)),
         ("np.exp(y) ~ x + diff(lag(y))", ("diff(lag(y))",)),
         ("y ~ x + shifted + rounded", ("shifted", "rounded")),
+        ("y ~ x + center(shifted) + I(2 * rounded)", ("center(shifted)", "I(2 * rounded)")),
+        ("diff(y) ~ x + shifted", ("shifted",)),
         ("rare ~ zero + d + rare1", ("rare1",)),
     ],
 )

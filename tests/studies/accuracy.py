@@ -38,15 +38,19 @@ def staggered(rng, n_entities=50, n_periods=40):
     return long_frame(y=x + h + rng.standard_normal(h.shape), x=x)
 
 
+def flat(alpha, gamma):
+    return 0 * alpha * gamma
+
+
 def missing_parts():
-    estimators = by_default(["LS", "Grouped", "Grouped jackknife", "Split", "Neighbor"])
+    estimators = by_default(["Grouped", "Grouped jackknife", "Split", "Neighbor"])
     parts = {
         pattern: Part(
             Design.named("uniform", missing=0.2, missing_pattern=pattern), estimators, REPS
         )
         for pattern in ("random", "entry-exit")
     }
-    return parts | {"weighted": Part(weighted, estimators, REPS, truth=1)}
+    return parts | {"weighted": Part(weighted, by_default(["LS"]) | estimators, REPS, truth=1)}
 
 
 def choosing_parts():
@@ -70,6 +74,9 @@ def shapes_parts():
     three = by_default(names, "y ~ x + x2 + x3")
     return parts | {
         "three-regressors": Part(Design.named("uniform", n_regressors=3), three, REPS),
+        "no-heterogeneity": Part(
+            Design(flat, n_entities=30, n_periods=24), by_default(names), REPS
+        ),
         "staggered": Part(staggered, by_default(names), REPS, truth=1),
     }
 
