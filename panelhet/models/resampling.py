@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from panelhet.models.inference import Fit
 
 _DEFAULT_REPS = {"groups": 999, "entities": 199}
+_MANY_FACTORS = 0.1  # of the number of entities
 _WHY_NOT = {
     "groups": "it has no entity groups",
     "entities": "a resampled entity would be matched with its own copy",
@@ -51,13 +53,26 @@ def bootstrap(fit: Fit) -> tuple[Covariance, str, tuple[Notice, ...]]:
             batches.append(batch)
             bar.update(len(batch))
     matrix, n_failed = spread(batches)
-    failed = Notice(
-        f"{n_failed} of {reps} resamples could not be fitted and are left out.",
-        ValueWarning,
-        "A term may vary in few entities; compare with cov_type='cluster'.",
-    )
     found = Covariance(matrix, min(n_units - 1, fit.estimate.operators.entity_rank), (n_units,))
-    return found, f"{reps:,} draws of {scheme}", (failed,) if n_failed else ()
+    return found, f"{reps:,} draws of {scheme}", tuple(_notices(fit, scheme, n_failed, reps))
+
+
+def _notices(fit: Fit, scheme: str, n_failed: int, reps: int) -> Iterator[Notice]:
+    if n_failed:
+        yield Notice(
+            f"{n_failed} of {reps} resamples could not be fitted and are left out.",
+            ValueWarning,
+            "A term may vary in few entities; compare with cov_type='cluster'.",
+        )
+    if scheme == "entities" and fit.estimate.factors is not None:
+        n_entities, n_factors = fit.estimate.factors.loadings.shape
+        if n_factors > _MANY_FACTORS * n_entities:
+            yield Notice(
+                f"With {n_factors} factors for {n_entities} entities, the bootstrap overstates "
+                "standard errors: the factors fit the noise of repeated entities.",
+                ValueWarning,
+                "Use cov_type='cluster'.",
+            )
 
 
 def _scheme(model: PanelModel, asked: str | None) -> str:

@@ -100,8 +100,16 @@ def missing():
 def threads():
     yield "Default threads over one thread", *MODELS
     for case in TARGETS:
-        ratios = [seconds(name, case, one_thread=False) / seconds(name, case) for name in MODELS]
-        yield str(case), *(f"{ratio:.2f}" for ratio in ratios)
+        row = []
+        for name in MODELS:
+            # In turns, since the machine's speed drifts by more than the difference.
+            turns = [
+                [seconds(name, case, one_thread=one, turn=turn) for one in (False, True)]
+                for turn in range(1, 2 if case.n * case.t > 5e6 else 3)
+            ]
+            default, single = map(min, zip(*turns, strict=True))
+            row.append(f"{default / single:.2f}")
+        yield str(case), *row
 
 
 def other():

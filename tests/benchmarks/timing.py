@@ -73,8 +73,11 @@ def _work(name, case, trace, pipe):
 
 
 @cache
-def measure(name, case, *, one_thread=True, cap=None, trace=False):
-    """Return the best of several calls, or None if the first one outlasts ``cap`` seconds."""
+def measure(name, case, *, one_thread=True, cap=None, trace=False, turn=0):
+    """Return the best of several calls, or None if the first one outlasts ``cap`` seconds.
+
+    A measurement is made once; another ``turn`` makes it again.
+    """
     for setting in THREAD_SETTINGS:
         os.environ.pop(setting, None)
     os.environ.update(dict.fromkeys(THREAD_SETTINGS, "1") if one_thread else {})
@@ -89,6 +92,7 @@ def measure(name, case, *, one_thread=True, cap=None, trace=False):
             return None
         while not isinstance(message, Timing):
             message = receiver.recv()
+        process.join()
         return message
     finally:
         process.kill()

@@ -306,6 +306,11 @@ def test_bootstrap_is_seeded_and_near_the_clustered_covariance(model, correction
     assert_allclose(np.log(resampled.bse / results.bse), 0, atol=np.log(2))
 
 
+def test_entity_bootstrap_warns_of_many_factors():
+    with pytest.warns(ValueWarning, match="4 factors for 30 entities.*overstates"):
+        build(InteractiveFE, make_panel(), n_factors=4).fit("bootstrap", {"reps": 3})
+
+
 def test_bootstrap_workers_and_progress(capsys):
     model = build(InteractiveFE, make_panel("gaps"), n_factors=1)
     options = {"reps": 21, "groups": "region"}
