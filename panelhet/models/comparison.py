@@ -89,13 +89,9 @@ def compare_estimators(
     """
     own = list(inspect.signature(compare_estimators).parameters)[:-1]
     check_names("compare_estimators", table_options, own + [f.name for f in fields(TableOptions)])
-    chosen = (
-        _COLUMNS
-        if estimators is None
-        else [estimators]
-        if isinstance(estimators, str)
-        else estimators
-    )
+    if isinstance(estimators, str):
+        estimators = [estimators]
+    chosen = _COLUMNS if estimators is None else estimators
     names = [check_choice("estimators", name, _COLUMNS) for name in chosen]
     if not names:
         raise OptionError("estimators is empty. Name at least one, or leave it out.")
