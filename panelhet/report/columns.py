@@ -88,9 +88,15 @@ def _from_statsmodels(results: Any) -> Column:
     )
     covariance = _covariance_name(getattr(results, "cov_type", None))
     n_clusters = np.ravel(getattr(results, "n_groups", []) if covariance == "Cluster" else [])
+    # Only arguments of the model count: a GLM or RLM also keeps `weights` from its iterations.
+    weights = [
+        getattr(model, name, None)
+        for name in ("weights", "freq_weights", "var_weights")
+        if name in getattr(model, "_init_keys", ())
+    ]
     known = {
         "Outcome": str(model.endog_names),
-        "Weights": "Yes" if np.ptp(getattr(model, "weights", 1)) else None,
+        "Weights": _weighted(*weights),
         **facts.covariance_facts(covariance, None, n_clusters),
         **_sample_facts(getattr(results, "nobs", None)),
         **facts.fit_facts(None, getattr(results, "rsquared", None)),
@@ -105,14 +111,17 @@ def _from_linearmodels(results: Any) -> Column:
     if hasattr(results, "entity_info"):
         outcome, covariance = model.dependent.vars[0], results._cov_type
         sizes = [model.dependent.index.get_level_values(level).nunique() for level in (0, 1)]
+        weights = model.weights.values2d
     else:
         outcome, covariance, sizes = model.dependent.cols[0], results.cov_type, []
+        weights = model.weights.ndarray
     effects = list(getattr(results, "included_effects", []))
     # With effects, their `rsquared` is net of all of them, as our within R-squared is.
     # Their `rsquared_within` removes only the entity means.
     rsquared = (results.rsquared, None) if effects else (None, results.rsquared)
     known = {
         "Outcome": str(outcome),
+        "Weights": _weighted(weights),
         "Effects": "Two-way" if effects == ["Entity", "Time"] else ", ".join(effects) or None,
         **facts.covariance_facts(_covariance_name(covariance), None, []),
         **_sample_facts(results.nobs, *sizes),
@@ -120,6 +129,10 @@ def _from_linearmodels(results: Any) -> Column:
     }
     numbers = results.params, results.std_errors, results.pvalues
     return Column(*numbers, lambda alpha: results.conf_int(1 - alpha), type(model).__name__, known)
+
+
+def _weighted(*weights: Any) -> str | None:
+    return "Yes" if any(np.ptp(given) for given in weights if given is not None) else None
 
 
 def _covariance_name(name: str | None) -> str | None:

@@ -48,6 +48,24 @@ def test_statsmodels_fit_that_did_not_converge(data):
     assert "Converged" not in facts(model.fit(disp=0))
 
 
+def test_statsmodels_fits_are_weighted_only_by_weights_given(data):
+    formula, weights = "sales ~ price", data["pop"].to_numpy()
+    gamma = sm.families.Gamma(sm.families.links.Log())
+    for model in (
+        smf.glm(formula, data, family=sm.families.Poisson()),
+        smf.rlm(formula, data),
+        smf.gee(formula, "state", data),
+    ):
+        assert "Weights" not in facts(model.fit())
+    for model in (
+        smf.wls(formula, data, weights=weights),
+        smf.glm(formula, data, family=gamma, var_weights=weights),
+        smf.glm(formula, data, family=gamma, freq_weights=weights.round()),
+        smf.gee(formula, "state", data, weights=weights),
+    ):
+        assert facts(model.fit())["Weights"] == "Yes"
+
+
 def test_statsmodels_objects_that_make_no_column(data):
     with pytest.raises(OptionError, match=r"Call its fit\(\) first"):
         compare([smf.ols("sales ~ price", data)])
@@ -75,3 +93,12 @@ def test_linearmodels(data):
     }
     instrumented = linearmodels.IV2SLS.from_formula("sales ~ 1 + [price ~ year]", data).fit()
     assert facts(instrumented)["Covariance"] == "Robust"
+
+
+def test_linearmodels_weights_are_stated(data):
+    linearmodels = pytest.importorskip("linearmodels")
+    panel = data.set_index(["state", "year"])
+    for model, rows in ((linearmodels.PooledOLS, panel), (linearmodels.IV2SLS, data)):
+        assert "Weights" not in facts(model.from_formula("sales ~ price", rows).fit())
+        weighted = model.from_formula("sales ~ price", rows, weights=rows["pop"])
+        assert facts(weighted.fit())["Weights"] == "Yes"
