@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import functools
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from types import CodeType
 
@@ -16,7 +16,12 @@ from panelhet.panel.pitfalls import refuse_lost_powers, refuse_misleading_code
 
 # Called names get identifiers of their own, so that a column named C or I hides no function.
 CALL_PREFIX = "_call_"
-_TESTS = {"lt", "le", "gt", "ge", "eq", "ne", "isin", "between", "astype", "digitize"}
+_TESTS = {
+    *("lt", "le", "gt", "ge", "eq", "ne", "isin", "between", "astype", "digitize"),
+    *("less", "less_equal", "greater", "greater_equal", "equal", "not_equal", "isclose"),
+    *("logical_and", "logical_or", "logical_not", "logical_xor"),
+    *("contains", "startswith", "endswith", "match", "fullmatch"),
+}
 _HANDLES_MISSING = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite", "fillna"}
 
 
@@ -41,7 +46,7 @@ class Expression:
     functions : tuple of str
         The names that it calls.
     tested : frozenset of str
-        Identifiers that it compares, and so turns into False where they are missing.
+        Identifiers that it compares, and so turns into True or False where they are missing.
     is_bare : bool
         It is one name or one lag and nothing else.
     keeps_dtypes : bool
@@ -128,10 +133,6 @@ def _compile(tree: ast.expr, text: str) -> Expression:
     tree = rewriter.visit(tree)
     nodes = list(ast.walk(tree))
     methods = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
-    tests = [node for node in nodes if _is_test(node)]
-    if _HANDLES_MISSING & {*methods, *rewriter.functions}:
-        tests = []
-    tested = {name.id for test in tests for name in ast.walk(test) if isinstance(name, ast.Name)}
     coded = tree.args if isinstance(tree, ast.Call) and _called(tree) == CALL_PREFIX + "C" else []
     has_arithmetic = bool(methods & {"square", "power", "multiply", "add", "subtract"}) or any(
         isinstance(node, ast.Add | ast.Sub | ast.Mult | ast.Pow | ast.USub) for node in nodes
@@ -143,16 +144,39 @@ def _compile(tree: ast.expr, text: str) -> Expression:
         names=rewriter.names,
         lags=rewriter.lags,
         functions=tuple(rewriter.functions),
-        tested=frozenset(tested),
+        tested=_tested(nodes, rewriter),
         is_bare=isinstance(tree, ast.Name),
         keeps_dtypes=bool(coded) and isinstance(coded[0], ast.Name),
         needs_floats=has_arithmetic and not has_logic and not coded,
     )
 
 
-def _is_test(node: ast.AST) -> bool:
-    is_method = isinstance(node, ast.Call) and getattr(node.func, "attr", None) in _TESTS
-    return is_method or isinstance(node, ast.Compare)
+def _tested(nodes: list[ast.AST], rewriter: _Rewriter) -> frozenset[str]:
+    """Return the identifiers in tests, but not those whose missing values the term deals with."""
+    inputs = rewriter.names | {identifier: lag.text for identifier, lag in rewriter.lags.items()}
+
+    def identifiers(trees: Iterable[ast.AST]) -> set[str]:
+        parts = (part for tree in trees for part in ast.walk(tree))
+        return {part.id for part in parts if isinstance(part, ast.Name) and part.id in inputs}
+
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    tests: list[ast.AST] = [node for node in nodes if isinstance(node, ast.Compare)]
+    for call in calls:
+        method = getattr(call.func, "attr", None)
+        if method in _TESTS:
+            tests.append(call)
+        elif method == "where":  # NaN counts as true in np.where(dummy, ...)
+            tests += [condition for condition in call.args[:1] if isinstance(condition, ast.Name)]
+    handlers = [call for call in calls if _handles_missing(call)]
+    handled = {inputs[found] for found in identifiers(handlers)}
+    return frozenset(found for found in identifiers(tests) if inputs[found] not in handled)
+
+
+def _handles_missing(call: ast.Call) -> bool:
+    """Recognise ``x.isna()``, ``isna(x)``, ``x.map(pd.isna)`` and ``x.str.match(a, na=False)``."""
+    names = {getattr(part, "attr", None) for part in (call.func, *call.args)}
+    names.add((_called(call) or "").removeprefix(CALL_PREFIX))
+    return bool(names & _HANDLES_MISSING) or any(keyword.arg == "na" for keyword in call.keywords)
 
 
 def _called(node: ast.Call) -> str | None:

@@ -83,10 +83,41 @@ def test_a_comparison_with_a_missing_value_is_missing(term):
     assert read(f"y ~ {term}", data).left_out == {f"missing {term}": 1}
 
 
-@pytest.mark.parametrize("term", ["x.fillna(0)", "np.where(x.isna(), 0, x > 0)", "I(x.isna())"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(w.fillna(0) > x + 2)",
+        "np.where(w.isna(), 0, x > 0)",
+        "np.where(d, w, 0)",
+        "np.greater(x, 0)",
+        "np.logical_and(d, w)",
+        "g.str.startswith('a')",
+    ],
+)
+def test_no_test_makes_up_an_answer_for_a_missing_value(term):
+    data = clean().astype({"d": float})
+    data.loc[7, ["x", "d", "g"]] = np.nan
+    panel = read(f"y ~ {term}", data)
+    assert panel.left_out == {f"missing {term}": 1}
+    assert_same(panel, read(f"y ~ {term}", data.drop(7)))
+    assert np.isnan(panel.new_rows(data.loc[[7]]).x).all()
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "x.fillna(0)",
+        "np.where(x.isna(), 0, x > 0)",
+        "I(x.isna())",
+        "np.where(np.isnan(x), 0, Q('x') > 0)",
+        "np.where(x.map(pd.isna), 0, x > 0)",
+        "np.where(lag(x).isna(), 0, lag(x) > 0)",
+        "g.str.startswith('a', na=False)",
+    ],
+)
 def test_a_term_may_fill_missing_values_itself(term):
     data = clean()
-    data.loc[7, "x"] = np.nan
+    data.loc[7, ["x", "g"]] = np.nan
     assert read(f"y ~ {term}", data).left_out == {}
 
 
