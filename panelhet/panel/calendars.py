@@ -8,7 +8,7 @@ import datetime
 
 import numpy as np
 
-from panelhet.core.grid import Array
+from panelhet.core.arrays import Array
 
 
 def steps_of_counts(counts: Array) -> Array | None:

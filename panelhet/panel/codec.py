@@ -40,7 +40,7 @@ def encode(value: Any) -> Any:
     if value is pd.NaT or value is pd.NA:
         return None
     if isinstance(value, _TIMES):
-        return {"time": encode_values(pd.Index([value]))}
+        return {"time": _encode_values(pd.Index([value]))}
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or type(value) in (bool, int, float, str):
@@ -75,13 +75,13 @@ def decode(state: Any) -> Any:
     if tag in _COLLECTIONS:
         return _COLLECTIONS[tag](map(decode, content))
     readers: dict[str, Callable[[], Any]] = {
-        "time": lambda: decode_values(content)[0],
+        "time": lambda: _decode_values(content)[0],
         "dict": lambda: dict(map(decode, content)),
         "range": lambda: range(*content),
         "interval": lambda: pd.Interval(*decode(content)),
         "index": lambda: _decode_index(content),
         "indexed": lambda: decode_on_rows(content[1], decode(content[0])),
-        "array": lambda: np.asarray(decode_values(content[1])).reshape(content[0]),
+        "array": lambda: np.asarray(_decode_values(content[1])).reshape(content[0]),
     }
     return readers[tag]()
 
@@ -89,19 +89,19 @@ def decode(state: Any) -> Any:
 def encode_on_rows(values: Any) -> dict[str, Any]:
     """Encode a Series or a frame without its index, or anything else whole."""
     if isinstance(values, pd.Series):
-        return {"name": encode(values.name), "column": encode_values(values)}
+        return {"name": encode(values.name), "column": _encode_values(values)}
     if isinstance(values, pd.DataFrame):
-        columns = [encode_values(column) for _, column in values.items()]
+        columns = [_encode_values(column) for _, column in values.items()]
         return {"names": encode(values.columns), "columns": columns}
     return {"whole": encode(values)}
 
 
 def decode_on_rows(state: dict[str, Any], index: pd.Index) -> Any:
     if "column" in state:
-        values = decode_values(state["column"])
+        values = _decode_values(state["column"])
         return pd.Series(values.array, index, values.dtype, decode(state["name"]))
     if "columns" in state:
-        columns = enumerate(map(decode_values, state["columns"]))
+        columns = enumerate(map(_decode_values, state["columns"]))
         frame = pd.DataFrame(
             {k: pd.Series(values, dtype=values.dtype) for k, values in columns},
             pd.RangeIndex(len(index)),
@@ -115,32 +115,33 @@ def _encode_index(index: pd.Index) -> dict[str, Any]:
     if isinstance(index, pd.RangeIndex):
         return {**state, "range": [int(index.start), int(index.stop), int(index.step)]}
     if isinstance(index, pd.MultiIndex):
-        levels = [encode_values(level) for level in index.levels]
+        levels = [_encode_values(level) for level in index.levels]
         return {**state, "levels": levels, "codes": [np.array(codes) for codes in index.codes]}
-    return {**state, "values": encode_values(index)}
+    return {**state, "values": _encode_values(index)}
 
 
 def _decode_index(state: dict[str, Any]) -> pd.Index:
     names = [decode(name) for name in state["names"]]
     if "levels" in state:
-        return pd.MultiIndex(list(map(decode_values, state["levels"])), state["codes"], names=names)
-    index = pd.RangeIndex(*state["range"]) if "range" in state else decode_values(state["values"])
+        levels = [_decode_values(level) for level in state["levels"]]
+        return pd.MultiIndex(levels, state["codes"], names=names)
+    index = pd.RangeIndex(*state["range"]) if "range" in state else _decode_values(state["values"])
     return index.set_names(names)
 
 
 def _encode_array(values: np.ndarray) -> dict[str, Any]:
     if values.dtype.kind in "biufcmM":
         return {"kind": "plain", "values": values}
-    return encode_values(pd.Index(values.astype(object), object, tupleize_cols=False))
+    return _encode_values(pd.Index(values.astype(object), object, tupleize_cols=False))
 
 
-def encode_values(values: pd.Series | pd.Index) -> dict[str, Any]:
+def _encode_values(values: pd.Series | pd.Index) -> dict[str, Any]:
     """Encode a column with its dtype, in a form that pandas 2 and 3 both read."""
     dtype, array = values.dtype, values.array
     if isinstance(dtype, np.dtype) and dtype.kind in "biufcmM":
         return {"kind": "plain", "values": values.to_numpy()}
     if isinstance(dtype, pd.CategoricalDtype):
-        codes, categories = np.array(array.codes), encode_values(dtype.categories)
+        codes, categories = np.array(array.codes), _encode_values(dtype.categories)
         return {"kind": "category", "codes": codes, "of": categories, "ordered": dtype.ordered}
     if isinstance(dtype, pd.DatetimeTZDtype):
         universal = array.tz_convert(None).to_numpy()
@@ -148,7 +149,7 @@ def encode_values(values: pd.Series | pd.Index) -> dict[str, Any]:
     if isinstance(dtype, pd.PeriodDtype):
         return {"kind": "period", "values": np.array(array.asi8), "frequency": array.freqstr}
     if isinstance(dtype, pd.IntervalDtype):
-        ends = [encode_values(array.left), encode_values(array.right)]
+        ends = [_encode_values(array.left), _encode_values(array.right)]
         return {"kind": "interval", "ends": ends, "closed": array.closed}
     try:
         codes, distinct = pd.factorize(values)
@@ -169,20 +170,20 @@ def _zone_name(zone: datetime.tzinfo) -> str:
     return str(zone)
 
 
-def decode_values(state: dict[str, Any]) -> pd.Index:
+def _decode_values(state: dict[str, Any]) -> pd.Index:
     kind = state["kind"]
     if kind == "plain":
         values = np.asarray(state["values"])
         return pd.Index(values.astype(np.float32) if values.dtype == np.float16 else values)
     if kind == "category":
-        dtype = pd.CategoricalDtype(decode_values(state["of"]), state["ordered"])
+        dtype = pd.CategoricalDtype(_decode_values(state["of"]), state["ordered"])
         return pd.CategoricalIndex(pd.Categorical.from_codes(state["codes"], dtype=dtype))
     if kind == "zoned":
         return pd.DatetimeIndex(state["values"]).tz_localize("UTC").tz_convert(state["zone"])
     if kind == "period":
         return pd.PeriodIndex.from_ordinals(state["values"], freq=state["frequency"])
     if kind == "interval":
-        left, right = map(decode_values, state["ends"])
+        left, right = map(_decode_values, state["ends"])
         return pd.IntervalIndex.from_arrays(left, right, state["closed"])
     labels = np.fromiter([*map(decode, state["labels"]), None], object)
     values = labels[state["codes"]]

@@ -9,7 +9,7 @@ import numpy as np
 import patsy
 from patsy.builtins import C
 
-from panelhet.core.grid import Array
+from panelhet.core.arrays import Array
 from panelhet.panel.factors import Categories
 from panelhet.panel.frames import explained
 

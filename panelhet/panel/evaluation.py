@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelhet.core.grid import Array
+from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError
 from panelhet.panel import frames
 from panelhet.panel.columns import is_numeric, plain, refuse_numbers_as_text

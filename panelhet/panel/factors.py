@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelhet.core.grid import Array
+from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, show_some
 from panelhet.panel import labels
 from panelhet.panel.columns import is_numeric, plain, refuse_numbers_as_text, to_numbers

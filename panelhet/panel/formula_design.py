@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelhet.core.grid import Array
+from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, show_some, warn
 from panelhet.panel import codec, factors, frames
 from panelhet.panel.coding import Coding, code_terms

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from patsy import PatsyError
 
-from panelhet.core.grid import Array
+from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, show_some
 from panelhet.options import suggest
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelhet.core.grid import Array
+from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, show_some
 from panelhet.panel import frames
 from panelhet.panel.labels import (
@@ -22,7 +22,7 @@ from panelhet.panel.labels import (
 )
 from panelhet.panel.time_order import read_times
 
-ROLES = ("entity", "time")
+_ROLES = ("entity", "time")
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +93,7 @@ def _columns(frame: pd.DataFrame, spec: Any, role: str) -> list[pd.Series]:
                 f"Say which column is the {role}, as in entity='region', time='month', or give "
                 "the data an index with two levels: entity, then time."
             )
-        return [frames.get_level(frame.index, ROLES.index(role))]
+        return [frames.get_level(frame.index, _ROLES.index(role))]
     if isinstance(spec, pd.DataFrame) and spec.shape[1]:
         spec = [spec.iloc[:, i] for i in range(spec.shape[1])]
     elif isinstance(spec, pd.MultiIndex):

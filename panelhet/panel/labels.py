@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelhet.core.grid import Array
+from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, show_some, warn
 from panelhet.panel.columns import MISSING_SPELLINGS, fold
 from panelhet.panel.frames import explained

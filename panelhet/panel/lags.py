@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelhet.core.grid import Array
+from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError
 from panelhet.panel.factors import as_numbers
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelhet.core.grid import Array, Grid
+from panelhet.core.arrays import Array
+from panelhet.core.grid import Grid
 from panelhet.exceptions import PanelDataError, show_some
 from panelhet.panel.labels import compact
 from panelhet.panel.sample import Source, positions

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from panelhet.core.grid import Array, Grid
+from panelhet.core.arrays import Array
+from panelhet.core.grid import Grid
 from panelhet.exceptions import PanelDataError
 from panelhet.panel import frames, keys, matching, state
 from panelhet.panel.array_design import ArrayDesign, exog_frame

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelhet.core.grid import Array
+from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, show_some
 from panelhet.panel import frames
 from panelhet.panel.columns import to_numbers

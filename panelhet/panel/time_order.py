@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelhet.core.grid import Array
+from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, show_some, warn
 from panelhet.panel import calendars
 from panelhet.panel.columns import fold

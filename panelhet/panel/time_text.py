@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from panelhet.core.grid import Array
+from panelhet.core.arrays import Array
 from panelhet.panel import calendars
 
 _MONTHS = "january february march april may june july august september october november december"
