@@ -159,6 +159,8 @@ def _encode_values(values: pd.Series | pd.Index) -> dict[str, Any]:
     stored_as = "text" if pd.Index([""]).dtype == dtype else str(dtype)
     if dtype == np.dtype(object) and not all(type(label) is str for label in labels):
         stored_as = "object"
+    elif stored_as == "string":  # its name leaves out the storage, whose default varies
+        stored_as = f"string[{dtype.storage}]"
     return {"kind": "listed", "codes": codes, "labels": labels, "dtype": stored_as}
 
 

@@ -87,7 +87,7 @@ def test_split_equals_a_dummy_regression(shape):
 
 @pytest.mark.parametrize("proxies", ["factors", "joint"])
 @pytest.mark.parametrize("shape", ["balanced", "gaps and weights"])
-@pytest.mark.parametrize(("upper", "late"), product([0, 1], [0, 1]))
+@pytest.mark.parametrize(("upper", "late"), list(product([0, 1], [0, 1])))
 def test_a_blocks_outcomes_cannot_move_its_groups(proxies, shape, upper, late):
     frame = make_panel(shape)
     block = ((frame["entity"] >= 15) == upper) & ((frame["time"] >= 12) == late)

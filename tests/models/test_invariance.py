@@ -91,7 +91,8 @@ def test_fitting_changes_neither_model_nor_data(model):
     state, grid = dict(vars(built)), copy.deepcopy(built._panel.grid)
     first = built.fit()
     built.fit(bias_correction="jackknife")
-    first.params.iloc[0] = first.resid.iloc[0] = 99
+    for given in (first.params, first.resid):
+        given.iloc[0] = 99
     assert_same_fit(built.fit(), first, rtol=0)
     assert vars(built) == state
     assert built._panel.grid.memo is None

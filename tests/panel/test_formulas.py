@@ -100,7 +100,9 @@ def test_no_test_makes_up_an_answer_for_a_missing_value(term):
     panel = read(f"y ~ {term}", data)
     assert panel.left_out == {f"missing {term}": 1}
     assert_same(panel, read(f"y ~ {term}", data.drop(7)))
-    assert np.isnan(panel.new_rows(data.loc[[7]]).x).all()
+    missing, complete = panel.new_rows(data.loc[[7, 8]]).x
+    assert np.isnan(missing).all()
+    assert np.isfinite(complete).all()
 
 
 @pytest.mark.parametrize(
