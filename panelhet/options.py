@@ -12,6 +12,25 @@ from panelhet.exceptions import OptionError, show_some
 P = ParamSpec("P")
 R = TypeVar("R")
 
+# Options of another call or another library: an option that the call does have, theirs, the remedy.
+_MISPLACED = (
+    ("cov_kwds", "groups maxlags reps scheme", "Pass it as cov_kwds={{{name!r}: ...}}."),
+    (
+        "cov_kwds",
+        "cluster clusters cluster_entity cluster_time",
+        "Clustering is by entity, unless you pass cov_kwds={{'groups': ...}}.",
+    ),
+    (
+        "cov_kwds",
+        "entity time weights effects n_factors n_proxies proxies metric n_neighbors",
+        "Give it to from_formula, or to the model's constructor.",
+    ),
+    ("missing", "cov_type cov_kwds bias_correction use_t n_starts", "Give it to fit()."),
+    ("keep", "order", "keep=[...] sets the order of the terms."),
+    ("keep", "title", "Use caption."),
+    ("keep", "notes", "Give it to compare(), or append to the table's notes."),
+)
+
 
 def suggest(name: object, valid: Iterable[object]) -> str:
     """Return a sentence with the valid names nearest to ``name``, or else with all of them."""
@@ -43,16 +62,19 @@ def check_names(owner: str, given: Iterable[str], valid: Iterable[str]) -> None:
     valid = list(valid)
     for name in given:
         if name not in valid:
-            hint = suggest(name, valid)
-            if name in ("groups", "clusters", "maxlags", "reps", "scheme") and "cov_kwds" in valid:
-                hint = f"Pass it as cov_kwds={{{name.replace('clusters', 'groups')!r}: ...}}."
+            remedies = (
+                remedy.format(name=name)
+                for own, others, remedy in _MISPLACED
+                if own in valid and name in others.split()
+            )
+            hint = next(remedies, suggest(name, valid))
             raise OptionError(f"{owner} has no option {name!r}. {hint}")
 
 
 def checked_keywords(function: Callable[P, R]) -> Callable[P, R]:
     """Make a misspelt keyword raise an error that names the nearest valid ones."""
     valid = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
-    owner = function.__qualname__.removesuffix(".__init__")
+    owner = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:

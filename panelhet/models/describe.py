@@ -73,6 +73,7 @@ def describe(fit: Fit, inference: Inference) -> Description:
         n_minima=(estimate.convergence and estimate.convergence.n_minima) or None,
         left_out=dict(panel.left_out),
         notes=tuple(notes),
+        references=dict(panel.references),
         **own | fit.model._facts() | _rsquared(fit),
     )
 

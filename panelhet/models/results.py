@@ -63,7 +63,7 @@ class PanelResults(CoefficientResults, Diagnostics):
     @property
     def _fit(self) -> Fit:
         if self._kept is None:
-            raise _DataRemoved("The data were removed from these results. Fit the model again.")
+            raise DataRemovedError("The data were removed from these results. Fit the model again.")
         return self._kept
 
     @property
@@ -274,7 +274,7 @@ class PanelResults(CoefficientResults, Diagnostics):
         return load(fname)
 
 
-class _DataRemoved(PanelDataError, AttributeError):
+class DataRemovedError(PanelDataError, AttributeError):
     """Also an AttributeError, so that other packages' ``hasattr`` checks get an answer."""
 
 

@@ -106,8 +106,7 @@ def short_side(panel: Panel) -> int:
 def drop_thin_units(panel: Panel, minimum: tuple[int, int]) -> tuple[Panel, list[Notice]]:
     """Leave out entities and periods with fewer observations than ``minimum``, repeatedly."""
     cells = well_observed(panel.grid.observed, *minimum)
-    n_lost = panel.grid.nobs - int(np.count_nonzero(cells))
-    if n_lost == 0:
+    if np.count_nonzero(cells) == panel.grid.nobs:
         return panel, []
     needs = f"{minimum[0]} observations for each entity and {minimum[1]} for each period"
     if not cells.any():
@@ -116,14 +115,16 @@ def drop_thin_units(panel: Panel, minimum: tuple[int, int]) -> tuple[Panel, list
             "Use a longer or fuller panel, or a simpler model."
         )
     sides = (
-        (panel.entity_name, panel.entities[~cells.any(axis=1)]),
-        (panel.time_name, panel.periods[~cells.any(axis=0)]),
+        (("entity", "entities"), panel.entities[~cells.any(axis=1)]),
+        (("period", "periods"), panel.periods[~cells.any(axis=0)]),
     )
     lost = " and ".join(
-        f"{len(labels):,} of {name} ({show_some(labels)})" for name, labels in sides if len(labels)
+        f"{len(labels):,} {nouns[len(labels) > 1]} ({show_some(labels)})"
+        for nouns, labels in sides
+        if len(labels)
     )
     notice = Notice(
-        f"Left out {lost}, with {n_lost:,} rows: the model needs at least {needs}.",
+        f"Left out {lost}: the model needs at least {needs}.",
         ValueWarning,
         "To keep more, use a smaller model; to silence this, drop those units beforehand.",
     )

@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import patsy
 from patsy.builtins import C
 
+from panelhet.contrasts import reference_categories
 from panelhet.core.arrays import Array
 from panelhet.panel.factors import Categories
 from panelhet.panel.frames import explained
@@ -33,10 +34,12 @@ class Coding:
     names: tuple[str, ...]
     terms: dict[str, list[int]]
     products: tuple[tuple[_Piece, ...], ...]
+    references: dict[str, str]
 
     def with_intercept(self) -> "Coding":
         terms = {name: [k + 1 for k in columns] for name, columns in self.terms.items()}
-        return Coding((INTERCEPT, *self.names), {INTERCEPT: [0], **terms}, ((), *self.products))
+        names, products = (INTERCEPT, *self.names), ((), *self.products)
+        return replace(self, names=names, terms={INTERCEPT: [0], **terms}, products=products)
 
     def columns(self, values: Values, n_rows: int) -> Iterator[Array]:
         """Yield the columns, which are NaN where a category is unknown."""
@@ -102,4 +105,5 @@ def code_terms(terms: Sequence[tuple[str, ...]], values: Values, *, drop_interce
         tuple(design.column_names[first:]),
         {name: list(range(span.start - first, span.stop - first)) for name, span in spans},
         tuple(products[first:]),
+        reference_categories(design),
     )

@@ -1,5 +1,6 @@
 """Finding columns in the user's frame, and matching other per-row inputs to its rows."""
 
+import re
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -113,6 +114,10 @@ def unknown_column(frame: pd.DataFrame, name: object, role: str) -> PanelDataErr
             f"Its columns are {show_some(headers)}. If the file has lines above its header, "
             "skip them (skiprows=)."
         )
+    elif role == "formula" and name in ("EntityEffects", "TimeEffects"):
+        advice = "Leave entity and time effects out of the formula: the model adds them."
+    elif role == "formula" and (odd := [h for h in headers if name in re.split(r"\W+", h)]):
+        advice = f"If you mean the column {odd[0]!r}, write Q({odd[0]!r})."
     else:
         advice = suggest(name, names) if names else "It has no named columns."
     return PanelDataError(f"{role}: the data has no column {name!r}. {advice}")

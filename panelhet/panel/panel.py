@@ -41,6 +41,8 @@ class Panel:
     outcome_name : str
     terms : dict
         The positions in ``grid.x`` of each term's columns.
+    references : dict
+        The reference category of each categorical that has one.
     missing : {"drop", "raise"}
     left_out : dict
         The number of the user's rows left out, by reason.
@@ -49,6 +51,7 @@ class Panel:
     grid: Grid = field(repr=False)
     outcome_name: str
     terms: dict[str, list[int]]
+    references: dict[str, str]
     missing: str
     left_out: dict[str, int]
     source: Source = field(repr=False)
@@ -157,7 +160,9 @@ class Panel:
         coding = evaluated.learnt.coding
         grid = self.layout.fill(self.source, evaluated.y, evaluated.columns(sample), coding.names)
         design = replace(design, learnt=evaluated.learnt)
-        return replace(self, grid=grid, terms=coding.terms, design=design)
+        return replace(
+            self, grid=grid, terms=coding.terms, references=coding.references, design=design
+        )
 
     def with_intercept(self) -> Panel:
         """Return the same sample with a first column named Intercept."""

@@ -27,6 +27,7 @@ def to_state(panel: Panel) -> dict[str, Any]:
         # Pairs, since their order matters and a file format may sort a dict.
         "terms": [[term, list(columns)] for term, columns in panel.terms.items()],
         "left_out": [list(pair) for pair in panel.left_out.items()],
+        "references": panel.references,
         "missing": panel.missing,
         "frame": encode(source.frame),
         "entity": _key_to_state(source.entity),
@@ -51,6 +52,7 @@ def fields_from_state(state: dict[str, Any]) -> dict[str, Any]:
         "grid": Grid(state["y"], state["x"], state["cell_weights"], tuple(state["names"])),
         "outcome_name": state["outcome_name"],
         "terms": dict(state["terms"]),
+        "references": state["references"],
         "missing": state["missing"],
         "left_out": dict(state["left_out"]),
         "source": source,

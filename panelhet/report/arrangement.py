@@ -10,19 +10,12 @@ import pandas as pd
 from panelhet.exceptions import OptionError, show_some
 from panelhet.report.columns import Column
 from panelhet.report.digits import Number, confidence_level, fixed, scaled, suitable_decimals
-from panelhet.report.facts import yes_or_no
+from panelhet.report.facts import FACT_ORDER, NAMING_FACTS, reference_note, yes_or_no
 from panelhet.report.layout import Block, Row, Table
 from panelhet.report.table_options import TableOptions
 
 _FAILURE_MARK = "(!)"
 _WIDEST_LABEL, _WIDEST_CELL = 32, 18  # longer text is wrapped, where a format has a width
-# Every fact that a column can have, in the order shown.
-_FACT_ORDER = (
-    *("Estimator", "Outcome", "Weights", "Effects", "Factors", "Proxies", "Proxy type"),
-    *("Entity groups", "Period groups", "Neighbors", "Bias correction", "Converged"),
-    *("Covariance", "Clustered by", "Covariance detail", "Clusters"),
-    *("Observations", "Entities", "Periods", "Within R-squared", "R-squared"),
-)
 
 Columns = Mapping[Hashable, Column]
 
@@ -34,6 +27,8 @@ def all_terms(columns: Columns) -> list[str]:
 
 def shown_numbers(columns: Columns, options: TableOptions) -> dict[str, pd.DataFrame]:
     """Map each row's label to its numbers: a row for each fit, missing where it lacks the term."""
+    variables = [column.facts.get(label) for column in columns.values() for label in NAMING_FACTS]
+    options.check_renamed([*all_terms(columns), *filter(None, variables), *FACT_ORDER])
     by_fit = [
         column.conf_int(options.alpha)
         .assign(estimate=column.params, std_error=column.bse, p_value=column.pvalues)
@@ -61,7 +56,7 @@ def column_notes(columns: Columns, given: Sequence[str]) -> list[str]:
     """
     owners: dict[str, list[str]] = {}
     for name, column in columns.items():
-        for note in column.notes:
+        for note in [*_reference_notes(column, columns), *column.notes]:
             said = rf"(.*, )?{re.escape(str(name))}(, .*)?: {re.escape(note)}"
             if not any(re.fullmatch(said, line) for line in given):
                 owners.setdefault(note, []).append(str(name))
@@ -73,6 +68,15 @@ def column_notes(columns: Columns, given: Sequence[str]) -> list[str]:
     return [*own, *(note.removeprefix(everyone) for note in given)]
 
 
+def _reference_notes(column: Column, columns: Columns) -> list[str]:
+    """Dummies share a row by name, even where they are measured against different categories."""
+    return [
+        reference_note(factor, own)
+        for factor, own in column.references.items()
+        if any(other.references.get(factor, own) != own for other in columns.values())
+    ]
+
+
 @dataclass(frozen=True)
 class Arrangement:
     """The cells of a comparison, each list with an entry for each fit."""
@@ -82,6 +86,7 @@ class Arrangement:
     facts: dict[str, Row]
     notes: Sequence[str]
     options: TableOptions
+    any_failed: bool
 
     @classmethod
     def of(
@@ -97,13 +102,16 @@ class Arrangement:
             }
             for column in columns.values()
         ]
-        facts = {label: [facts.get(label) or "" for facts in known] for label in _FACT_ORDER}
+        facts = {label: [facts.get(label) or "" for facts in known] for label in FACT_ORDER}
+        for label in NAMING_FACTS:
+            facts[label] = [options.renamed(cell) for cell in facts[label]]
         return cls(
             [f"{name} {_FAILURE_MARK}" if c.failed else str(name) for name, c in columns.items()],
             {k: _term_cells(v, options) for k, v in shown_numbers(columns, options).items()},
-            {label: cells for label, cells in facts.items() if any(cells)},
+            options.shown_facts({label: cells for label, cells in facts.items() if any(cells)}),
             notes,
             options,
+            failed,
         )
 
     def whole(self) -> Table:
@@ -136,7 +144,7 @@ class Arrangement:
         return rows + [[label, "", *cells] for label, cells in self.facts.items()]
 
     def legend(self, parentheses: bool = True) -> list[str]:
-        """Return the line that explains brackets and marks, if there are any."""
+        """Return the lines that explain brackets and marks."""
         sentences = []
         if self.options.intervals:
             level = confidence_level(self.options.alpha)
@@ -146,9 +154,9 @@ class Arrangement:
         if self.options.star_levels:
             levels = enumerate(self.options.star_levels, start=1)
             sentences.append(", ".join(f"{'*' * n} p<{level:g}" for n, level in levels) + ".")
-        if "Converged" in self.facts:
+        if self.any_failed:
             sentences.append(f"{_FAILURE_MARK} The solver did not converge.")
-        return [" ".join(sentences)] if sentences else []
+        return sentences
 
     def _table(self, blocks: list[Block], footer: list[str]) -> Table:
         return Table(blocks, self.options.caption, [*footer, *self.legend(), *self.notes])

@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
+from statsmodels.regression.quantile_regression import QuantReg
 
+from panelhet.contrasts import reference_categories
 from panelhet.exceptions import OptionError, show_some
 from panelhet.report import facts
 from panelhet.report.facts import Facts, optional_count
@@ -33,6 +36,7 @@ class Column:
     estimator: str
     facts: Facts
     converged: bool | None = None
+    references: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -73,7 +77,8 @@ def _from_panelhet(results: Any) -> Column:
         **facts.fit_facts(about.rsquared_within, about.rsquared),
     }
     numbers = results.params, results.bse, results.pvalues, results.conf_int
-    return Column(*numbers, about.estimator, known, about.converged, facts.notes_on(about))
+    notes = facts.notes_on(about)
+    return Column(*numbers, about.estimator, known, about.converged, about.references, notes)
 
 
 def _from_statsmodels(results: Any) -> Column:
@@ -86,7 +91,9 @@ def _from_statsmodels(results: Any) -> Column:
         pd.Series(np.asarray(values), index=terms)
         for values in (results.params, results.bse, results.pvalues)
     )
-    covariance = _covariance_name(getattr(results, "cov_type", None))
+    # A quantile regression says "nonrobust" whichever covariance it has.
+    stated = None if isinstance(model, QuantReg) else getattr(results, "cov_type", None)
+    covariance = _covariance_name(stated)
     n_clusters = np.ravel(getattr(results, "n_groups", []) if covariance == "Cluster" else [])
     # Only arguments of the model count: a GLM or RLM also keeps `weights` from its iterations.
     weights = [
@@ -103,7 +110,10 @@ def _from_statsmodels(results: Any) -> Column:
     }
     optimizer = getattr(results, "mle_retvals", None) or {}
     converged = getattr(results, "converged", optimizer.get("converged"))
-    return Column(params, bse, pvalues, results.conf_int, type(model).__name__, known, converged)
+    design = getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
+    references = reference_categories(design) if isinstance(design, patsy.DesignInfo) else {}
+    numbers = params, bse, pvalues, results.conf_int
+    return Column(*numbers, type(model).__name__, known, converged, references)
 
 
 def _from_linearmodels(results: Any) -> Column:
@@ -119,6 +129,8 @@ def _from_linearmodels(results: Any) -> Column:
     # With effects, their `rsquared` is net of all of them, as our within R-squared is.
     # Their `rsquared_within` removes only the entity means.
     rsquared = (results.rsquared, None) if effects else (None, results.rsquared)
+    if hasattr(results, "absorbed_rsquared"):
+        effects, rsquared = ["Absorbed"], (results.absorbed_rsquared, None)
     known = {
         "Outcome": str(outcome),
         "Weights": _weighted(weights),

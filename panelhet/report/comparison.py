@@ -40,9 +40,10 @@ def compare(results: Mapping[Any, Any] | Iterable[Any], **options: Any) -> "Comp
     keep, drop : str or list of str, optional
         The terms to show, in that order, and those to leave out, by their names in the fits.
         A categorical's name, such as ``"C(size)"``, stands for all of its levels.
+        ``drop`` also takes the labels of facts, such as ``"Proxies"``.
     rename : dict, optional
-        A label for each term to be renamed. Terms of different fits share a row if they get
-        the same label.
+        New labels for terms, outcomes, weights, clusters and facts. Terms of different fits share
+        a row if they get the same label. Labels given to an ``as_*`` method add to the table's.
     digits : int, optional
         Decimals of every estimate. By default each term gets those that suit its scale.
     caption : str, optional

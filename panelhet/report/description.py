@@ -34,3 +34,4 @@ class Description:
     rsquared: float | None  # pooled OLS only
     left_out: dict[str, int]  # rows, by reason
     notes: tuple[str, ...]
+    references: dict[str, str]  # the reference category, by categorical

@@ -79,6 +79,7 @@ def to_latex(cell: str) -> str:
     if isinstance(cell, Number):
         text = re.sub(r"e\+?(-?)0*(\d+)", r"$\\times10^{\1\2}$", cell)
         text = re.sub(r"(?<!\{)([-<])", r"$\1$", text)
+        text = re.sub(r"(?<=\$)\*", r"\\,*", text)  # or stars would read as part of an exponent
         text = re.sub(r"\*+", r"$^{\g<0>}$", text)
     else:
         text = _LETTER_WITH_MARKS.sub(lambda match: _latex_letter(match[0]), cell)

@@ -1,11 +1,21 @@
 """The labels and wording with which summaries and comparisons state the facts of a fit."""
 
+import math
 from collections.abc import Iterable
 
 from panelhet.report.description import Description
 from panelhet.report.digits import Number, count, fixed
 
 Facts = dict[str, str | None]  # None where a fact means nothing for the fit
+
+# Every fact that a column of a comparison can have, in the order shown.
+FACT_ORDER = (
+    *("Estimator", "Outcome", "Weights", "Effects", "Factors", "Proxies", "Proxy type"),
+    *("Entity groups", "Period groups", "Neighbors", "Bias correction", "Converged"),
+    *("Covariance", "Clustered by", "Covariance detail", "Clusters"),
+    *("Observations", "Entities", "Periods", "Within R-squared", "R-squared"),
+)
+NAMING_FACTS = ("Outcome", "Weights", "Clustered by")  # their cells name the user's variables
 
 
 def model_facts(about: Description) -> Facts:
@@ -39,8 +49,8 @@ def covariance_facts(name: str | None, detail: str | None, n_clusters: Iterable[
 def fit_facts(within: float | None, overall: float | None) -> Facts:
     """Say how much the regressors explain."""
     return {
-        "Within R-squared": None if within is None else fixed(within, 3),
-        "R-squared": None if overall is None else fixed(overall, 3),
+        label: None if share is None or math.isnan(share) else fixed(share, 3)
+        for label, share in {"Within R-squared": within, "R-squared": overall}.items()
     }
 
 
@@ -49,6 +59,11 @@ def notes_on(about: Description) -> list[str]:
     reasons = [f"{count(n)} ({reason})" for reason, n in about.left_out.items() if n]
     left_out = [f"Rows left out: {', '.join(reasons)}."] if reasons else []
     return [*left_out, *about.notes]
+
+
+def reference_note(categorical: str, category: str) -> str:
+    """Say what a categorical's dummies are measured against."""
+    return f"The reference category of {categorical} is {category}."
 
 
 def optional_count(value: float | None) -> Number | None:

@@ -35,10 +35,12 @@ class _Rendered:
         """Return the summary as text, at most 100 characters wide."""
         return render.as_text(self._fitted_table(), _LEAST_WIDTH)
 
-    def as_latex(self, label: str | None = None) -> str:
-        """Return the summary as LaTeX for booktabs; with a ``label``, as a numbered table."""
+    def as_latex(self, label: str | None = None, caption: str | None = None) -> str:
+        """Return the summary as LaTeX for booktabs; with a label or caption, a numbered table."""
         check_label(label)
-        return render.as_latex(self._fitted_table(), floating=bool(label), label=label)
+        table = self._fitted_table()
+        table = Table(table.blocks, caption or table.title, table.notes)
+        return render.as_latex(table, floating=bool(label or caption), label=label)
 
     def as_html(self) -> str:
         """Return the summary as HTML."""
@@ -164,7 +166,8 @@ def _fact_rows(about: Description, title: str | None, yname: str | None) -> list
 
 def _notes(about: Description) -> list[str]:
     failed = about.converged is not None and not about.converged
-    return [_NOT_CONVERGED] * failed + facts.notes_on(about)
+    references = [facts.reference_note(*pair) for pair in about.references.items()]
+    return [_NOT_CONVERGED] * failed + references + facts.notes_on(about)
 
 
 def _coefficients(results: Any, alpha: float, xname: Sequence[str] | None) -> pd.DataFrame:

@@ -8,7 +8,8 @@ from typing import Any
 
 from panelhet.exceptions import OptionError
 from panelhet.options import check_count, check_names, suggest
-from panelhet.report.layout import NARROWEST_PAGE, PAGE_WIDTH
+from panelhet.report.facts import FACT_ORDER
+from panelhet.report.layout import NARROWEST_PAGE, PAGE_WIDTH, Row
 
 _USUAL_STARS = (0.1, 0.05, 0.01)
 
@@ -53,8 +54,10 @@ class TableOptions:
             raise OptionError(f"{name} must be {wanted}, not {getattr(self, name)!r}.")
 
     def updated(self, changes: Mapping[str, Any]) -> "TableOptions":
-        """Return these options with some replaced."""
+        """Return these options with some replaced. New labels add to the old ones."""
         check_names("A comparison table", changes, (field.name for field in fields(self)))
+        if self.rename and isinstance(changes.get("rename"), Mapping):
+            changes = {**changes, "rename": {**self.rename, **changes["rename"]}}
         return replace(self, **changes)
 
     @property
@@ -67,18 +70,32 @@ class TableOptions:
     def shown_terms(self, terms: Sequence[str]) -> dict[str, list[str]]:
         """Map the label of each row, in order, to the terms that it shows."""
         kept = terms if self.keep is None else match_terms("keep", self.keep, terms)
-        dropped = match_terms("drop", self.drop or [], terms)
-        rename = self.rename or {}
-        for term in rename:
-            if term not in terms:
-                raise _unknown_term("rename", term, terms)
+        dropped = match_terms("drop", self.drop or [], [*terms, *FACT_ORDER])
         rows: dict[str, list[str]] = {}
         for term in kept:
             if term not in dropped:
-                rows.setdefault(str(rename.get(term, term)), []).append(term)
+                rows.setdefault(str(self.renamed(term)), []).append(term)
         if not rows:
             raise OptionError("keep and drop leave no term to show.")
         return rows
+
+    def shown_facts(self, facts: Mapping[str, Row]) -> dict[str, Row]:
+        """Return the rows of facts that are not dropped, by their labels."""
+        kept = [fact for fact in facts if fact not in (self.drop or [])]
+        shown = {self.renamed(fact): facts[fact] for fact in kept}
+        if len(shown) < len(kept):
+            raise OptionError("rename gives two rows of facts the same label. Drop one of them.")
+        return shown
+
+    def renamed(self, name: str) -> str:
+        """Return the label of a term, a variable or a fact."""
+        return str(self.rename[name]) if self.rename and name in self.rename else name
+
+    def check_renamed(self, names: Sequence[str]) -> None:
+        """Refuse a label for something that is not among ``names``."""
+        for name in self.rename or {}:
+            if name not in names:
+                raise _unknown_term("rename", name, names)
 
 
 def check_alpha(alpha: Any) -> None:

@@ -116,7 +116,7 @@ def test_comparison_equals_separate_fits_and_shares_searches(searches):
 
 
 def test_comparison_uses_one_sample():
-    with pytest.warns(ValueWarning, match="Left out 1 of entity") as seen:
+    with pytest.warns(ValueWarning, match="Left out 1 entity") as seen:
         table = compare_all(make_panel().query("entity > 0 or time < 4"))
     assert len(seen) == 1
     assert {results.nobs for results in table.results.values()} == {29 * 24}

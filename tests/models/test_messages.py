@@ -143,7 +143,7 @@ def test_thin_units_are_dropped_repeatedly_with_one_warning():
     # Period 23 has enough entities only while entity 0, which has too few periods, is counted.
     frame = frame.query("(entity > 0 or time > 20) and (time < 23 or entity < 4)")
     with pytest.warns(
-        ValueWarning, match=r"1 of entity \(0\) and 1 of time \(23\).*at least 4"
+        ValueWarning, match=r"1 entity \(0\) and 1 period \(23\).*at least 4"
     ) as seen:
         results = build(InteractiveFE, frame).fit()
     assert len(seen) == 1
@@ -266,3 +266,21 @@ def test_cce_warns_when_levels_leak_into_its_averages():
     columns = ["y", "x", "z"]
     frame[columns] -= frame.groupby("entity")[columns].transform("mean")
     assert build(CCE, frame).fit()._description.notes == ()
+
+
+def test_an_option_given_to_the_wrong_call_is_sent_to_the_right_one():
+    frame = make_panel()
+    with pytest.raises(PanelDataError, match=r"^fit has no option 'n_factors'.*from_formula"):
+        build(GroupedFE, frame).fit(n_factors=2)
+    with pytest.raises(PanelDataError, match="Clustering is by entity"):
+        build(GroupedFE, frame).fit(cluster_entity=True)
+    with pytest.raises(PanelDataError, match=r"Give it to fit\(\)"):
+        build(GroupedFE, frame, cov_type="robust")
+
+
+def test_names_in_a_formula_that_are_no_columns():
+    frame = make_panel().rename(columns={"z": "R&D"})
+    with pytest.raises(PanelDataError, match="the model adds them"):
+        build(GroupedFE, frame, "y ~ x + EntityEffects")
+    with pytest.raises(PanelDataError, match=r"write Q\('R&D'\)"):
+        build(GroupedFE, frame, "y ~ x + R&D")

@@ -53,6 +53,7 @@ GROUPED = Description(
     rsquared=None,
     left_out={"missing values": 616},
     notes=(),
+    references={},
 )
 
 

@@ -147,3 +147,34 @@ def test_bad_options_fail_wherever_they_are_given(fits, options, message):
 def test_bad_results(results, message):
     with pytest.raises(OptionError, match=message):
         compare(results)
+
+
+def test_outcomes_and_facts_can_be_renamed_or_dropped(fits):
+    labels = {"np.log(price)": "Log price", "region": "Region", "Observations": "N", "x": "X"}
+    table = compare(fits, rename=labels, drop=["Proxies", "z"])
+    frame = table.as_frame(rename={"C(g)[T.b]": "B"})
+    assert terms(frame) == ["X", "B", "C(g)[T.c]"]
+    facts = frame.xs("", level="statistic")["A"]
+    assert facts[["Outcome", "Clustered by", "N"]].tolist() == ["Log price", "Region", "7,986"]
+    assert not {"Proxies", "Observations"} & set(facts.index)
+    with pytest.raises(OptionError, match="two rows of facts the same label"):
+        table.as_text(rename={"Periods": "N"})
+
+
+def test_a_failure_stays_marked_without_its_row():
+    text = compare({"A": Fake(converged=False)}, drop="Converged").as_text()
+    assert "A (!)" in text
+    assert "(!) The solver did not converge." in text
+    assert "Converged" not in text
+
+
+def test_stars_stand_apart_from_an_exponent(fits):
+    assert r"3.00$\times10^{-9}$\,$^{***}$" in compare(fits, stars=True).as_latex()
+
+
+@pytest.mark.parametrize(
+    ("option", "remedy"), [("order", "keep="), ("notes", r"compare\(\)"), ("title", "caption")]
+)
+def test_options_of_other_tables_get_their_remedy(fits, option, remedy):
+    with pytest.raises(OptionError, match=remedy):
+        compare(fits).as_text(**{option: "x"})

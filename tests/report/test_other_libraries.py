@@ -5,9 +5,12 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
+from panelhet import InteractiveFE, load
 from panelhet.datasets import load_cigarettes
 from panelhet.exceptions import OptionError
 from panelhet.report import compare
+
+PANEL = {"entity": "state", "time": "year"}
 
 
 @pytest.fixture(scope="module")
@@ -102,3 +105,38 @@ def test_linearmodels_weights_are_stated(data):
         assert "Weights" not in facts(model.from_formula("sales ~ price", rows).fit())
         weighted = model.from_formula("sales ~ price", rows, weights=rows["pop"])
         assert facts(weighted.fit())["Weights"] == "Yes"
+
+
+def test_absorbed_effects_give_the_within_r_squared(data):
+    linearmodels = pytest.importorskip("linearmodels")
+    effects = data[["state", "year"]].astype("category")
+    absorbed = facts(linearmodels.AbsorbingLS(data["sales"], data[["price"]], absorb=effects).fit())
+    ours = InteractiveFE.from_formula("sales ~ price", data, **PANEL, n_factors=0).fit()
+    assert absorbed["Effects"] == "Absorbed"
+    assert absorbed["Within R-squared"] == facts(ours)["Within R-squared"]
+    assert "R-squared" not in absorbed
+
+
+def test_a_quantile_regression_shows_no_fact_that_it_lacks(data):
+    assert set(facts(smf.quantreg("sales ~ price", data).fit())) == {"Outcome", "Observations"}
+
+
+def test_different_reference_categories_are_noted(data, tmp_path):
+    data = data.assign(band=np.random.default_rng(0).choice(list("abc"), len(data)))
+
+    def fit(without, formula="sales ~ C(band)"):
+        rows = data[data["band"] != without]
+        return InteractiveFE.from_formula(formula, rows, **PANEL, n_factors=0).fit()
+
+    fit("a").save(tmp_path / "fit")
+    fits = {
+        "A": fit("b"),
+        "B": load(tmp_path / "fit").get_robustcov_results("robust"),
+        "C": smf.ols("sales ~ C(band)", data).fit(),
+    }
+    assert compare(fits).notes == [
+        "A, C: The reference category of C(band) is a.",
+        "B: The reference category of C(band) is b.",
+    ]
+    assert compare([fits["A"], fits["C"]]).notes == []
+    assert compare([fit(without, "sales ~ C(band, Sum)") for without in "ab"]).notes == []

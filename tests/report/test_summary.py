@@ -16,6 +16,7 @@ both = pytest.mark.parametrize("summarize", [summary, summary2])
 
 # For each field of a description: a value, and how the summary must show it.
 SHOWN = {
+    "references": ({"C(size)": "small"}, "The reference category of C(size) is small."),
     "estimator": ("Some estimator", "Some estimator"),
     "outcome": ("wage", "Outcome wage"),
     "entity": ("firm", "Entities (firm)"),
@@ -120,3 +121,7 @@ def test_second_form_keeps_numbers_and_takes_additions():
 def test_bad_arguments(options, message):
     with pytest.raises(OptionError, match=message):
         summary2(Fake(), **options)
+
+
+def test_a_latex_caption_replaces_the_title():
+    assert r"\caption{Demand \& supply}" in summary(Fake()).as_latex(caption="Demand & supply")
