@@ -88,13 +88,12 @@ def _header(experiment: Experiment) -> dict[str, Any]:
 
 
 def _witnesses(finished: Finished) -> set[int]:
-    """Return the first replication, and the first in which each estimator gave numbers."""
-    first: dict[str, int] = {}
+    """Return the first replication in which each estimator gave numbers, and in which it failed."""
+    first: dict[tuple[str, bool], int] = {}
     for number in sorted(finished):
         for name, outcome in finished[number].items():
-            if outcome["rows"]:
-                first.setdefault(name, number)
-    return {*first.values(), *sorted(finished)[:1]}
+            first.setdefault((name, bool(outcome["rows"])), number)
+    return set(first.values())
 
 
 def _agree(stored: dict[str, list[float]], fresh: dict[str, list[float]]) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from panelhet.exceptions import PanelDataError
+from panelhet.exceptions import PanelDataError, show_some
 from panelhet.options import check_choice
 from panelhet.simulation.results import Simulation, notes
 from panelhet.simulation.runner import simulate
@@ -44,7 +44,7 @@ def parser_for(
     add("--seed", type=int, default=0, help="(default: 0)")
     add("--checkpoint", "--checkpoint-dir", type=Path, metavar="FOLDER", help="save and resume")
     add("--only", nargs="+", metavar="PART", help="run these parts alone")
-    add("--no-run", action="store_true", help="print what the checkpoints have so far")
+    add("--no-run", action="store_true", help="print all that the checkpoints have, of any seed")
     return parser
 
 
@@ -57,16 +57,18 @@ def execute(study: Study, options: argparse.Namespace) -> None:
     except KeyboardInterrupt:
         advice = "Repeat the command to resume" if options.checkpoint else "Nothing was saved"
         sys.exit(f"Interrupted. {advice}.")
-    counts = "; ".join(f"{run.reps:,} of ``{name}``" for name, run in runs.items())
+    counts = "; ".join(f"{run.reps:,} of {name}" for name, run in runs.items())
     if len(sizes := {run.reps for run in runs.values()}) == 1:
         counts = f"{sizes.pop():,}"
     problems = [f"- {name}, {note}" for name, run in runs.items() for note in notes(run)]
-    print(study.report(runs), f"Replications: {counts}.", sep="\n\n", end="\n\n")
+    print(study.report(runs), f"Replications of {study.name}: {counts}.", sep="\n\n", end="\n\n")
     print("\n".join(problems) or "Every fit converged, without a warning.")
 
 
 def _runs(study: Study, options: argparse.Namespace) -> dict[str, Simulation]:
     names = [check_choice("--only", name, study.parts) for name in options.only or study.parts]
+    if options.checkpoint and options.checkpoint.is_file():
+        raise PanelDataError(f"--checkpoint takes a folder, but {options.checkpoint} is a file.")
     runs = {}
     for name in names:
         part = study.parts[name]
@@ -86,5 +88,13 @@ def _runs(study: Study, options: argparse.Namespace) -> dict[str, Simulation]:
         elif path and path.exists() and path.stat().st_size:
             runs[name] = Simulation.load(path)
     if not runs:
-        raise PanelDataError(f"--no-run needs --checkpoint, with a folder that has {study.name}.")
+        held = (
+            sorted(path.stem for path in options.checkpoint.glob("*.jsonl"))
+            if options.checkpoint
+            else []
+        )
+        raise PanelDataError(
+            f"--no-run needs --checkpoint, with a folder that has {study.name}."
+            + f" This one has {show_some(held)}: repeat that run's options." * bool(held)
+        )
     return runs

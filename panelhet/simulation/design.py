@@ -137,11 +137,9 @@ class Design:
         shape = self.n_entities, self.n_periods + (0 if self.lag is None else self.burn_in)
         alpha = _as_types("alpha", self.alpha(rng, shape[0]), shape[0])[:, None]
         gamma = _as_types("gamma", self.gamma(rng, shape[1]), shape[1])[None]
-        h = _as_grid("h", self.h(alpha, gamma), shape)
-        g = h if self.g is None else _as_grid("g", self.g(alpha, gamma), shape)
-        e, *u = (
-            _as_grid("noise", self.noise(rng, shape), shape) for _ in range(self.n_regressors + 1)
-        )
+        h = _heterogeneity("h", self.h, alpha, gamma)
+        g = h if self.g is None else _heterogeneity("g", self.g, alpha, gamma)
+        e, *u = (_as_noise(self.noise(rng, shape), shape) for _ in range(self.n_regressors + 1))
         if self.error_scale is not None and u:
             e = e * _as_grid("error_scale", self.error_scale(u[0]), shape)
 
@@ -179,6 +177,27 @@ def _as_types(name: str, values: Any, n: int) -> Array:
     if values.shape[:1] != (n,):
         raise OptionError(f"{name} must return {n} values or rows, not the shape {values.shape}.")
     return values
+
+
+def _heterogeneity(name: str, function: Callable[..., Array], alpha: Array, gamma: Array) -> Array:
+    try:
+        values = function(alpha, gamma)
+    except (TypeError, ValueError) as error:
+        raise OptionError(
+            f"{name} failed on α of shape {alpha.shape} and γ of shape {gamma.shape}: {error}\n"
+            "It must take both and work on whole arrays, as np.maximum(alpha, gamma) does."
+        ) from error
+    return _as_grid(name, values, (alpha.shape[0], gamma.shape[1]))
+
+
+def _as_noise(values: Any, shape: tuple[int, int]) -> Array:
+    # Broadcasting would share one draw among cells, which fixed effects then absorb.
+    if np.shape(values) != shape:
+        raise OptionError(
+            f"noise must return an array of shape {shape}, not {np.shape(values)}. "
+            "Pass its second argument on as the size of the draw."
+        )
+    return _as_grid("noise", values, shape)
 
 
 def _as_grid(name: str, values: Any, shape: tuple[int, int]) -> Array:

@@ -29,7 +29,7 @@ _CAPTIONS = {
 _LEGEND = (
     "Each cell has our figure, then the paper's in parentheses. A star marks a bias that is off "
     "by more than both 0.003 and 5%,\nor a standard deviation or mean standard error that is off "
-    "by more than 10%."
+    "by more than 10%. Below 2,000 replications, chance alone gives stars."
 )
 
 
@@ -142,4 +142,5 @@ def _report(theirs: published.Figures, runs: dict[str, Simulation]) -> str:
 
 def _cell(measure: str, ours: float, theirs: float) -> str:
     printed = show(measure, theirs).replace(".0%", "%")  # the paper has whole percentages
-    return f"{show(measure, ours)}{' ' if matches(measure, ours, theirs) else '*'} ({printed})"
+    mark = " " if math.isnan(ours) or matches(measure, ours, theirs) else "*"
+    return f"{show(measure, ours)}{mark} ({printed})"

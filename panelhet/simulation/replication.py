@@ -12,9 +12,10 @@ from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 from threadpoolctl import ThreadpoolController
 
-from panelhet.exceptions import OptionError
+from panelhet.exceptions import OptionError, warn
 from panelhet.options import suggest
 
 CRITICAL_VALUE = NormalDist().inv_cdf(0.975)
@@ -42,6 +43,15 @@ class Estimate:
     interval: tuple[float, float] | None = None
     converged: bool = True
 
+    def __post_init__(self) -> None:
+        if self.std_error < 0 or (
+            self.interval is not None and self.interval[0] > self.interval[1]
+        ):
+            raise OptionError(
+                f"An Estimate needs a std_error of at least 0 and an interval (lower, upper), not "
+                f"{self.std_error} and {self.interval}."
+            )
+
 
 class Outcome(TypedDict):
     """What one estimator gave on one panel, in types that JSON keeps exactly."""
@@ -67,6 +77,15 @@ class Experiment:
         if not isinstance(panel, pd.DataFrame):
             raise OptionError(f"design must return a pandas DataFrame, not {type(panel)}.")
         return panel
+
+    def check_design(self) -> None:
+        """Catch a design whose panels do not come from the generator that it is given."""
+        first = self.panel(0)
+        remedy = "Take every random number from the generator that it is given."
+        if not first.equals(self.panel(0)):
+            raise OptionError(f"The design gives different panels from the same seed. {remedy}")
+        if first.equals(self.panel(1)):
+            warn(f"The design gives the same panel in two replications. {remedy}", ValueWarning)
 
     def replicate(self, number: int) -> tuple[int, dict[str, Outcome]]:
         # One BLAS thread wherever this runs, since the order of a sum changes its last digits.
@@ -99,6 +118,8 @@ class Experiment:
             raise OptionError(
                 f"{row!r} returned a {type(fit).__name__}. Return fitted results (with params by "
                 "name, bse and conf_int), an Estimate, a number, or a dict of those by row name."
+                + " Call its fit() first."
+                * hasattr(fit, "fit")
             )
         if self.term not in params.index:
             raise OptionError(

@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from statsmodels.tools.sm_exceptions import ValueWarning
 from tqdm import tqdm
 
-from panelhet.exceptions import OptionError
+from panelhet.exceptions import OptionError, warn
 from panelhet.options import check_choice, check_count, checked_keywords
-from panelhet.simulation.checkpoint import resume, writer
+from panelhet.simulation.checkpoint import Finished, resume, writer
 from panelhet.simulation.design import Design, check_number
 from panelhet.simulation.replication import Experiment
 from panelhet.simulation.results import Simulation, claim_rows, collect
+
+# A run this long reports an estimator that has only failed so far, instead of waiting for its end.
+_LONG_RUN, _EARLY = 100, 10
 
 
 @checked_keywords
@@ -70,7 +74,10 @@ def simulate(
     kept in the result instead of being printed.
     """
     reps = check_count("reps", reps, 1)
+    if n_jobs == 0:
+        raise OptionError("n_jobs cannot be 0. Give a number of workers, or -1 for one a core.")
     experiment = _experiment(design, estimators, term, truth, seed)
+    experiment.check_design()
     finished = {} if checkpoint is None else resume(Path(checkpoint), experiment)
     remaining = [number for number in range(reps) if number not in finished]
 
@@ -91,12 +98,24 @@ def simulate(
             finished[number] = outcomes
             if checkpoint is not None:
                 save((number, outcomes))
+            if len(finished) == _EARLY and reps >= _LONG_RUN:
+                _warn_of_constant_failures(finished)
             failures += sum(bool(outcome["error"]) for outcome in outcomes.values())
             if failures:
                 bar.set_postfix(failed=failures, refresh=False)
             bar.update()
     asked = {number: finished[number] for number in range(reps)}
     return Simulation(collect(asked, list(estimators)), term, experiment.truth)
+
+
+def _warn_of_constant_failures(finished: Finished) -> None:
+    for name, outcome in next(iter(finished.values())).items():
+        if all(outcomes[name]["error"] for outcomes in finished.values()):
+            warn(
+                f"{name!r} has failed in all {len(finished)} replications so far. The run goes on; "
+                f"interrupt it if this is a mistake. {outcome['error']}",
+                ValueWarning,
+            )
 
 
 def _experiment(design: Any, estimators: Any, term: str, truth: Any, seed: int) -> Experiment:

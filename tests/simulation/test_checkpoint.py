@@ -117,3 +117,17 @@ def test_a_run_that_stops_at_once_does_not_claim_the_file(path):
     with pytest.raises(OptionError):
         run(estimators={"wrong": lambda panel: None}, checkpoint=path)
     assert_same(run(checkpoint=path), run())
+
+
+def test_failures_of_an_estimator_since_mended_are_not_kept(path):
+    def buggy(panel):
+        if not panel.equals(first):
+            raise RuntimeError("bug")
+        return slope(panel)
+
+    panels = []
+    run(1, estimators=counting(panels))
+    first = panels[0]
+    assert run(estimators={"slope": buggy}, checkpoint=path).table.at["slope", "failed"] == 19
+    with pytest.raises(PanelDataError, match="other numbers for 'slope' in replication 1"):
+        run(estimators={"slope": slope}, checkpoint=path)

@@ -121,3 +121,18 @@ def test_entry_and_exit_leave_one_spell_and_treat_both_ends_alike():
 def test_bad_designs_are_refused(changes, message):
     with pytest.raises(OptionError, match=message):
         Design.named("uniform", **changes).draw(0)
+
+
+@pytest.mark.parametrize("size", [None, (6, 1), (1, 5), 5])
+def test_noise_must_be_drawn_for_every_cell(size):
+    design = Design(np.add, n_entities=6, n_periods=5, noise=lambda rng, _: rng.normal(size=size))
+    with pytest.raises(OptionError, match=r"noise must return an array of shape \(6, 5\)"):
+        design.draw(0)
+
+
+@pytest.mark.parametrize("h", [max, lambda alpha: alpha, lambda alpha, gamma: alpha @ gamma.T])
+def test_heterogeneity_that_cannot_take_the_arrays_is_named(h):
+    with pytest.raises(
+        OptionError, match=r"h failed on α of shape \(6, 1\) and γ of shape \(1, 5\)"
+    ):
+        Design(h, n_entities=6, n_periods=5).draw(0)

@@ -66,5 +66,11 @@ def test_the_command_prints_from_checkpoints_and_keeps_designs_apart(tmp_path, c
         output("--starts", "0")
     with pytest.raises(SystemExit, match="has seed=0, not 1"):
         output("--seed", "1")
+    with pytest.raises(SystemExit, match=r"has 'sizes-20', .*repeat that run's options"):
+        output("--no-run", "--starts", "1")
+    with pytest.raises(SystemExit, match="takes a folder"):
+        output("--checkpoint", __file__)
+    with pytest.raises(SystemExit, match="n_jobs cannot be 0"):
+        output("--jobs", "0")
     with pytest.raises(SystemExit, match="--no-run needs --checkpoint"):
         main(["main", "--no-run"])

@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.exceptions import OptionError
 from panelhet.simulation import Estimate, Simulation, simulate
@@ -172,3 +173,24 @@ def test_two_workers_give_the_numbers_of_one(backend):
 def test_mistakes_stop_the_run(arguments, message):
     with pytest.raises(OptionError, match=message):
         run(**arguments)
+
+
+def test_a_design_must_draw_from_its_generator():
+    with pytest.warns(ValueWarning, match="same panel in two replications"):
+        run(2, lambda rng: DESIGN.draw(0), truth=1)
+    other = np.random.default_rng(0)
+    with pytest.raises(OptionError, match="different panels from the same seed"):
+        run(2, lambda rng: DESIGN.draw(other), truth=1)
+
+
+def test_a_long_run_warns_early_of_an_estimator_that_always_fails():
+    with pytest.warns(ValueWarning, match="'typo' has failed in all 10 .*KeyError") as seen:
+        result = run(100, estimators=ESTIMATORS | {"typo": lambda panel: panel["xx"]})
+    assert len(seen) == 1
+    assert result.table.at["typo", "failed"] == 100
+
+
+@pytest.mark.parametrize("numbers", [(1, -0.1), (1, 0.1, (1.2, 0.8))])
+def test_impossible_estimates_are_refused(numbers):
+    with pytest.raises(OptionError, match="An Estimate needs"):
+        Estimate(*numbers)
