@@ -10,6 +10,9 @@ from panelhet.core.estimate import Correction, Estimate
 from panelhet.exceptions import show_some, warn
 from panelhet.panel import Panel
 
+# With a smaller share of its cells, a panel's searches fail for want of data rather than of effort.
+_SPARSE = 0.25
+
 
 @dataclass(frozen=True)
 class Notice:
@@ -28,6 +31,17 @@ def issue(notices: Iterable[Notice]) -> None:
 
 def fit_notices(panel: Panel, fit: Estimate, correction: Correction | None) -> Iterator[Notice]:
     """Yield what holds for any estimator: failures to converge, and rows that add nothing."""
+    share = panel.grid.nobs / panel.grid.y.size
+
+    def remedy(usual: str) -> str:
+        if share >= _SPARSE:
+            return usual
+        return (
+            f"Only {share:.0%} of the entity-period cells are observed, which may be too few to "
+            "learn h. Use coarser entities or periods, with aggregate='mean', or a part of the "
+            "panel in which entities overlap for longer."
+        )
+
     if fit.convergence is not None and fit.convergence.runaway is not None:
         rows, columns = fit.convergence.runaway
         yield Notice(
@@ -35,19 +49,19 @@ def fit_notices(panel: Panel, fit: Estimate, correction: Correction | None) -> I
             f"{_culprits(panel, rows, columns)}.",
             ConvergenceWarning,
             "The coefficients are those of the lowest sum of squares reached. "
-            "Raise n_starts, use fewer factors, leave those units out, or use GroupedFE.",
+            + remedy("Raise n_starts, use fewer factors, leave those units out, or use GroupedFE."),
         )
     elif not fit.converged:
         yield Notice(
             "The least squares search did not converge.",
             ConvergenceWarning,
-            "Raise maxiter or n_starts, or use fewer factors.",
+            remedy("Raise maxiter or n_starts, or use fewer factors."),
         )
     if correction is not None and not correction.converged:
         yield Notice(
             "The least squares search did not converge in a half of the jackknife.",
             ConvergenceWarning,
-            "Raise maxiter, or use fewer factors.",
+            remedy("Raise maxiter, or use fewer factors."),
         )
     if fit.n_unused:
         yield Notice(f"{fit.n_unused:,} rows have no observed match, and so no effect on the fit.")

@@ -1,5 +1,6 @@
 """The rows, blocks and notes of a comparison table."""
 
+import ast
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -69,12 +70,29 @@ def column_notes(columns: Columns, given: Sequence[str]) -> list[str]:
 
 
 def _reference_notes(column: Column, columns: Columns) -> list[str]:
-    """Dummies share a row by name, even where they are measured against different categories."""
+    """Dummies can share a row even where they are measured against different categories."""
+    used = [
+        (_variable(factor), category)
+        for other in columns.values()
+        for factor, category in other.references.items()
+    ]
     return [
         reference_note(factor, own)
         for factor, own in column.references.items()
-        if any(other.references.get(factor, own) != own for other in columns.values())
+        if any(name == _variable(factor) and category != own for name, category in used)
     ]
+
+
+def _variable(factor: str) -> str:
+    """Return "size" for ``size``, ``C(size)`` and ``C(size, Treatment("low"))`` alike."""
+    try:
+        expression = ast.parse(factor, mode="eval").body
+    except SyntaxError:
+        return factor
+    match expression:
+        case ast.Call(func=ast.Name(id="C"), args=[data, *_]):
+            return ast.unparse(data)
+    return ast.unparse(expression)
 
 
 @dataclass(frozen=True)

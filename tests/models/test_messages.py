@@ -284,3 +284,11 @@ def test_names_in_a_formula_that_are_no_columns():
         build(GroupedFE, frame, "y ~ x + EntityEffects")
     with pytest.raises(PanelDataError, match=r"write Q\('R&D'\)"):
         build(GroupedFE, frame, "y ~ x + R&D")
+
+
+@pytest.mark.parametrize("model", [InteractiveFE, GroupedFE, NeighborFE])
+def test_short_spells_are_named_when_a_search_fails(model):
+    frame = make_panel(n=300, t=60)
+    spells = frame[(frame["time"] - frame["entity"]) % 60 < 12]
+    with pytest.warns(ConvergenceWarning, match="Only 20% of the entity-period cells.*aggregate"):
+        assert not build(model, spells).fit(maxiter=1).converged

@@ -139,4 +139,9 @@ def test_different_reference_categories_are_noted(data, tmp_path):
         "B: The reference category of C(band) is b.",
     ]
     assert compare([fits["A"], fits["C"]]).notes == []
+    spellings = [fit(None, f"sales ~ {term}") for term in ("band", "C(band, Treatment('c'))")]
+    assert compare(spellings).notes == [
+        "(1): The reference category of band is a.",
+        "(2): The reference category of C(band, Treatment('c')) is c.",
+    ]
     assert compare([fit(without, "sales ~ C(band, Sum)") for without in "ab"]).notes == []
