@@ -56,8 +56,9 @@ def column_notes(columns: Columns, given: Sequence[str]) -> list[str]:
     A note begins with the names of its columns, unless it concerns them all.
     """
     owners: dict[str, list[str]] = {}
+    references = _reference_notes(columns)
     for name, column in columns.items():
-        for note in [*_reference_notes(column, columns), *column.notes]:
+        for note in [*references[name], *column.notes]:
             said = rf"(.*, )?{re.escape(str(name))}(, .*)?: {re.escape(note)}"
             if not any(re.fullmatch(said, line) for line in given):
                 owners.setdefault(note, []).append(str(name))
@@ -69,18 +70,20 @@ def column_notes(columns: Columns, given: Sequence[str]) -> list[str]:
     return [*own, *(note.removeprefix(everyone) for note in given)]
 
 
-def _reference_notes(column: Column, columns: Columns) -> list[str]:
+def _reference_notes(columns: Columns) -> dict[Hashable, list[str]]:
     """Dummies can share a row even where they are measured against different categories."""
-    used = [
-        (_variable(factor), category)
-        for other in columns.values()
-        for factor, category in other.references.items()
-    ]
-    return [
-        reference_note(factor, own)
-        for factor, own in column.references.items()
-        if any(name == _variable(factor) and category != own for name, category in used)
-    ]
+    used: dict[str, set[str]] = {}
+    for column in columns.values():
+        for factor, category in column.references.items():
+            used.setdefault(_variable(factor), set()).add(category)
+    return {
+        name: [
+            reference_note(factor, category)
+            for factor, category in column.references.items()
+            if len(used[_variable(factor)]) > 1
+        ]
+        for name, column in columns.items()
+    }
 
 
 def _variable(factor: str) -> str:

@@ -1,5 +1,6 @@
 """The summary of one fit, in both of statsmodels' forms."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from itertools import zip_longest
 from numbers import Real
@@ -24,8 +25,9 @@ _NOT_CONVERGED = "The solver did not converge, so these estimates are unreliable
 class _Rendered:
     """The output formats of a summary. They replace statsmodels', which do not escape names."""
 
+    @abstractmethod
     def _table(self) -> Table:
-        raise NotImplementedError
+        """Return what the summary holds now, since users may edit its tables."""
 
     def _fitted_table(self) -> Table:
         table = self._table()

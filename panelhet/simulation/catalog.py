@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from panelhet.core.grid import Array
+from panelhet.core.arrays import Array
 
 KERNEL_WIDTH = 1 / 8
 

@@ -88,13 +88,9 @@ def _runs(study: Study, options: argparse.Namespace) -> dict[str, Simulation]:
         elif path and path.exists() and path.stat().st_size:
             runs[name] = Simulation.load(path)
     if not runs:
-        held = (
-            sorted(path.stem for path in options.checkpoint.glob("*.jsonl"))
-            if options.checkpoint
-            else []
-        )
-        raise PanelDataError(
-            f"--no-run needs --checkpoint, with a folder that has {study.name}."
-            + f" This one has {show_some(held)}: repeat that run's options." * bool(held)
-        )
+        message = f"--no-run needs --checkpoint, with a folder that has {study.name}."
+        files = options.checkpoint.glob("*.jsonl") if options.checkpoint else []
+        if held := sorted(file.stem for file in files):
+            message += f" This one has {show_some(held)}: repeat that run's options."
+        raise PanelDataError(message)
     return runs

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from panelhet.core.grid import Array
+from panelhet.core.arrays import Array
 from panelhet.exceptions import OptionError
 from panelhet.options import check_choice, check_count, check_names
 from panelhet.simulation import catalog

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from panelhet.core.grid import Array
+from panelhet.core.arrays import Array
 
 MEASURES = ["bias", "sd", "mean_se", "cdf", "coverage", "mc_cover", "rmse"]
 _UNKNOWN = math.nan, math.nan

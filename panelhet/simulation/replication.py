@@ -115,11 +115,11 @@ class Experiment:
             return Estimate(float(fit))
         params = getattr(fit, "params", None)
         if not (isinstance(params, pd.Series) and hasattr(fit, "bse") and hasattr(fit, "conf_int")):
+            remedy = " Call its fit() first." if hasattr(fit, "fit") else ""
             raise OptionError(
                 f"{row!r} returned a {type(fit).__name__}. Return fitted results (with params by "
                 "name, bse and conf_int), an Estimate, a number, or a dict of those by row name."
-                + " Call its fit() first."
-                * hasattr(fit, "fit")
+                f"{remedy}"
             )
         if self.term not in params.index:
             raise OptionError(
