@@ -2,17 +2,16 @@
 
 from panelhet import datasets
 from panelhet.exceptions import PanelDataError
-from panelhet.models import (
-    CCE,
-    GroupedFE,
-    InteractiveFE,
-    NeighborFE,
-    PanelResults,
-    SplitGroupedFE,
-    compare_estimators,
-    load,
-)
-from panelhet.report import Comparison, compare, plot_sensitivity
+from panelhet.models.cce import CCE
+from panelhet.models.comparison import compare_estimators
+from panelhet.models.grouped import GroupedFE
+from panelhet.models.interactive import InteractiveFE
+from panelhet.models.neighbor import NeighborFE
+from panelhet.models.split import SplitGroupedFE
+from panelhet.report.comparison import Comparison, compare
+from panelhet.report.plots import plot_sensitivity
+from panelhet.results.results import PanelResults
+from panelhet.storage.results_state import load
 
 __version__ = "0.1.0"
 

@@ -11,6 +11,7 @@ from panelhet.exceptions import OptionError, show_some
 
 P = ParamSpec("P")
 R = TypeVar("R")
+Counts = int | Iterable[int] | None
 
 # Options of another call or another library: an option that the call does have, theirs, the remedy.
 _MISPLACED = (
@@ -57,6 +58,14 @@ def check_count(option: str, value: Any, minimum: int) -> int:
     return int(value)
 
 
+def read_counts(option: str, counts: Counts, least: int) -> list[int] | None:
+    """Return one count or several as a list without repeats."""
+    if counts is None:
+        return None
+    several = counts if isinstance(counts, Iterable) and not isinstance(counts, str) else [counts]
+    return list(dict.fromkeys(check_count(option, count, least) for count in several))
+
+
 def check_names(owner: str, given: Iterable[str], valid: Iterable[str]) -> None:
     """Refuse an option that ``owner`` does not have."""
     valid = list(valid)
@@ -71,9 +80,16 @@ def check_names(owner: str, given: Iterable[str], valid: Iterable[str]) -> None:
             raise OptionError(f"{owner} has no option {name!r}. {hint}")
 
 
+def keywords_of(function: Callable[..., Any]) -> list[str]:
+    """Return the names that a function takes as keywords, for the error about a misspelt one."""
+    parameters = inspect.signature(function).parameters.values()
+    named = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    return [name for name in named if name not in ("self", "cls")]
+
+
 def checked_keywords(function: Callable[P, R]) -> Callable[P, R]:
     """Make a misspelt keyword raise an error that names the nearest valid ones."""
-    valid = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+    valid = keywords_of(function)
     owner = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
 
     @functools.wraps(function)

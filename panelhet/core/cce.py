@@ -9,21 +9,22 @@ import numpy as np
 
 from panelhet.core.additive import means
 from panelhet.core.arrays import Array, combine, divide, flip, weigh
-from panelhet.core.estimate import Estimate
+from panelhet.core.estimate import Estimate, Operators
+from panelhet.core.estimator import Estimator, Solver
 from panelhet.core.grid import Grid
-from panelhet.core.matched import stacked
 from panelhet.core.regression import regress, within
 from panelhet.exceptions import PanelDataError, show_some
 
 
 @dataclass(frozen=True, eq=False)
-class SlopeOperators:
+class SlopeOperators(Operators):
     """Makes the clustered covariance Pesaran's, which rests on the spread of entities' slopes.
 
     The estimate's remainder is then the residual at the mean-group coefficients. Where some entity
     has no slopes of its own (``own_slopes`` is false), it is the pooled residual.
     """
 
+    tag = "slope operators"
     n_entities: int
     own_slopes: bool
 
@@ -50,7 +51,7 @@ class SlopeOperators:
 
 def _remove_averages(grid: Grid) -> tuple[Array, int]:
     """Regress each entity's series on the cross-section averages; return residuals and rank."""
-    panels = stacked(grid)
+    panels = grid.stacked()
     weights = np.ones((len(grid.y), 1)) if grid.weights is None else grid.weights
     averages = (panels * weights).sum(axis=1) / weights.sum(axis=0)
     sizes = np.sqrt((panels**2).mean(axis=(1, 2)))
@@ -70,7 +71,7 @@ def composition_share(grid: Grid) -> float:
     """Return how much of an average's variance over time is due to which entities it covers."""
     if grid.weights is None:
         return 0.0
-    panels, weights = stacked(grid), grid.weights
+    panels, weights = grid.stacked(), grid.weights
     levels = means(panels, weights, -1)
     of_levels, of_rest = (
         means(part, weights, -2).var(axis=-1) for part in (levels, panels - levels)
@@ -79,8 +80,25 @@ def composition_share(grid: Grid) -> float:
     return float(divide(of_levels, of_levels + of_rest + floor).max())
 
 
-def fit_cce(grid: Grid, kind: str, labels: Sequence[object] = ()) -> Estimate:
-    """Fit the "pooled" or the "mean-group" estimator. The entities' labels are for errors."""
+@dataclass(frozen=True, eq=False)
+class CommonCorrelated(Estimator):
+    """The "pooled" or the "mean-group" estimator. The entities' labels are for errors."""
+
+    kind: str
+    n_terms: int
+    labels: Sequence[object] = ()
+    effects: str = "entity"
+
+    @property
+    def minimum(self) -> tuple[int, int]:
+        # An intercept, the averages, any slopes of its own, and one observation to spare.
+        return self.n_terms + 3 + self.n_terms * (self.kind == "mean-group"), 2
+
+    def fit(self, grid: Grid, solver: Solver) -> Estimate:
+        return _fit_cce(grid, self.kind, self.labels if len(self.labels) == len(grid.y) else ())
+
+
+def _fit_cce(grid: Grid, kind: str, labels: Sequence[object]) -> Estimate:
     norms = within(grid, "entity").norms
     panels, rank = _remove_averages(grid)
     free = Grid(panels[0], panels[1:], grid.weights, grid.names)

@@ -2,35 +2,48 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar
 
 import numpy as np
 
 from panelhet.core.arrays import Array
 
 
-class Operators(Protocol):
+class Operators(ABC):
     """An estimator's entity operator A and time operator B, as covariances need them.
 
-    Every method concerns A. For B, call it on `flipped`, with flipped panels.
+    Every method concerns A. For B, call it on `flipped`, with flipped panels. A subclass is a
+    dataclass, whose fields are saved under its ``tag``.
     """
 
+    tag: ClassVar[str]
+
     @property
+    @abstractmethod
     def entity_rank(self) -> int:
         """The rank of A."""
 
+    @abstractmethod
     def flipped(self) -> Operators:
         """Return the operators with entities and periods swapped."""
 
+    @abstractmethod
     def entity_resid(self, remainder: Array, resid: Array) -> Array:
         """Return the residual U that enters the scores of clusters of entities."""
 
+    @abstractmethod
     def adjust(self, values: Array, clusters: Array | None) -> Array:
         """Multiply each cluster's rows by (AA')_cc^(−1/2). None puts each entity on its own."""
 
+    @abstractmethod
     def squared_correlation(self, first: Array, second: Array) -> float:
         """Sum, over these pairs of entities, the squared correlation that A gives white noise."""
+
+    def groups(self, axis: int) -> Array | None:
+        """Return any groups of entities (0) or periods (1): a column for each set of groups."""
+        return None
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,6 +28,8 @@ class Grid:
         Zero in cells that are not observed. None stands for all ones.
     names : tuple of str
         The regressors' names, for error messages.
+    steps : (T,) int array or None
+        Each period's position on the calendar. None stands for 0, 1, 2, ...
     memo : dict or None
         Where steps marked `shared` keep their results. None keeps nothing.
     """
@@ -36,6 +38,7 @@ class Grid:
     x: Array
     weights: Array | None
     names: tuple[str, ...]
+    steps: Array | None = None
     memo: dict[Any, Any] | None = field(default=None, repr=False)
 
     @property
@@ -50,6 +53,14 @@ class Grid:
     def nobs(self) -> int:
         return self.y.size if self.weights is None else int(np.count_nonzero(self.weights))
 
+    @property
+    def calendar(self) -> Array:
+        return np.arange(self.shape[1]) if self.steps is None else self.steps
+
+    def stacked(self) -> Array:
+        """Return the outcome and the regressors as one new array."""
+        return np.concatenate([self.y[None], self.x])
+
     def remainder(self, params: Array) -> Array:
         """Return Y − X·β."""
         return self.y - combine(params, self.x)
@@ -59,7 +70,8 @@ class Grid:
         weights = None if self.weights is None else take(self.weights, rows, columns)
         if weights is not None and (weights == 1).all():
             weights = None
-        return Grid(take(self.y, rows, columns), take(self.x, rows, columns), weights, self.names)
+        y, x = take(self.y, rows, columns), take(self.x, rows, columns)
+        return Grid(y, x, weights, self.names, self.calendar[columns])
 
     def restricted(self, cells: Array) -> tuple[Grid, Array, Array]:
         """Return the panel of these cells, and the positions of its entities and periods."""
@@ -67,7 +79,7 @@ class Grid:
         if np.count_nonzero(cells) == self.nobs and (len(rows), len(columns)) == self.shape:
             return self, rows, columns
         weights = weigh(cells.astype(float), self.weights)
-        masked = Grid(self.y * cells, self.x * cells, weights, self.names)
+        masked = replace(self, y=self.y * cells, x=self.x * cells, weights=weights)
         return masked.take(rows, columns), rows, columns
 
     def sharing(self) -> Grid:

@@ -1,47 +1,49 @@
 """One table of the usual estimators, fitted to one sample."""
 
-from __future__ import annotations
-
-import inspect
 from collections.abc import Iterable, Mapping
 from dataclasses import fields, replace
-from functools import partial
 from typing import Any
 
 import patsy
 
+from panelhet.core.factors.criteria import usual_factors
 from panelhet.core.regression import within
 from panelhet.exceptions import OptionError, PanelDataError
-from panelhet.models.base import fit_settings
-from panelhet.models.batch import Builder, fit_on_one_sample
-from panelhet.models.cce import CCE
-from panelhet.models.grouped import GroupedFE
-from panelhet.models.interactive import InteractiveFE
-from panelhet.models.neighbor import NeighborFE
-from panelhet.models.settings import BiasCorrection, Settings
-from panelhet.models.sizing import affordable, has_room, short_side, usual_factors
-from panelhet.models.split import SplitGroupedFE
-from panelhet.models.tuning import Counts, read_counts
-from panelhet.options import check_choice, check_names
-from panelhet.panel import Panel, read_formula
-from panelhet.report import Comparison
-from panelhet.report.table_options import TableOptions
+from panelhet.fitting.fit import Setup
+from panelhet.fitting.settings import BiasCorrection, read_settings
+from panelhet.models.cce import CCEOptions
+from panelhet.models.common.base import model_of
+from panelhet.models.common.batch import Job, fit_on_one_sample
+from panelhet.models.common.factor_count import room_in
+from panelhet.models.common.model_options import ModelOptions
+from panelhet.models.common.sizing import affordable, short_side
+from panelhet.models.grouped import GroupedOptions
+from panelhet.models.interactive import InteractiveOptions
+from panelhet.models.neighbor import NeighborOptions
+from panelhet.models.split import SplitOptions
+from panelhet.options import Counts, check_choice, check_names, keywords_of, read_counts
+from panelhet.panel.panel import Panel
+from panelhet.panel.read import DataOptions, read_formula
+from panelhet.report.comparison import Comparison
+from panelhet.report.tables.table_options import TableOptions
+from panelhet.results.results import PanelResults
 
 
-def _pooled(panel: Panel) -> InteractiveFE:
-    return InteractiveFE(panel.with_intercept(), None, n_factors=0, effects="none")
+class _Pooled(InteractiveOptions):
+    def set_up(self, panel: Panel) -> Setup:
+        return super().set_up(panel.with_intercept())
 
 
-# For each name that ``estimators`` takes: the column's heading, and the model.
-_COLUMNS: dict[str, tuple[str, Builder]] = {
-    "ols": ("Pooled OLS", _pooled),
-    "twoway": ("Two-way FE", partial(InteractiveFE, exog=None, n_factors=0)),
-    "interactive": ("LS", partial(InteractiveFE, exog=None)),
-    "grouped": ("Grouped", partial(GroupedFE, exog=None)),
-    "grouped-jackknife": ("Grouped JK", partial(GroupedFE, exog=None)),
-    "split": ("Split", partial(SplitGroupedFE, exog=None)),
-    "neighbor": ("Neighbor", partial(NeighborFE, exog=None)),
-    "cce": ("CCE", partial(CCE, exog=None)),
+# For each name that ``estimators`` takes: the column's heading, and the model's options.
+_COLUMNS: dict[str, tuple[str, ModelOptions]] = {
+    "ols": ("Pooled OLS", _Pooled(0, "none")),
+    "twoway": ("Two-way FE", InteractiveOptions(0)),
+    "interactive": ("LS", InteractiveOptions()),
+    "grouped": ("Grouped", GroupedOptions()),
+    "grouped-jackknife": ("Grouped JK", GroupedOptions()),
+    "split": ("Split", SplitOptions()),
+    "neighbor": ("Neighbor", NeighborOptions()),
+    "cce": ("CCE", CCEOptions()),
 }
 
 
@@ -87,7 +89,7 @@ def compare_estimators(
     Comparison
         Its ``results`` has each column's fit.
     """
-    own = list(inspect.signature(compare_estimators).parameters)[:-1]
+    own = keywords_of(compare_estimators)
     check_names("compare_estimators", table_options, own + [f.name for f in fields(TableOptions)])
     if isinstance(estimators, str):
         estimators = [estimators]
@@ -95,35 +97,28 @@ def compare_estimators(
     names = [check_choice("estimators", name, _COLUMNS) for name in chosen]
     if not names:
         raise OptionError("estimators is empty. Name at least one, or leave it out.")
+    how = DataOptions(entity, time, weights, missing, aggregate)
     panel = read_formula(
-        formula,
-        data,
-        subset,
-        entity=entity,
-        time=time,
-        weights=weights,
-        missing=missing,
-        aggregate=aggregate,
-        absorb_intercept=True,
-        eval_env=patsy.EvalEnvironment.capture(eval_env, reference=1),
+        formula, data, subset, how, True, patsy.EvalEnvironment.capture(eval_env, reference=1)
     )
-    settings = fit_settings(panel.grid.names, cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t)
+    settings = read_settings(panel.grid.names, cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t)
     if names != ["ols"]:
         within(panel.grid, "twoway")  # an absorbed term is an error in the formula, not a note
-    jobs: dict[str, tuple[Builder, Settings]] = {}
+    jobs: dict[str, Job] = {}
     for name in names:
-        heading, build = _COLUMNS[name]
+        heading, options = _COLUMNS[name]
         if name == "interactive":
             for count in read_counts("n_factors", n_factors, 0) or _few_counts(panel):
-                jobs[f"{heading} ({count})"] = (
-                    partial(InteractiveFE, exog=None, n_factors=count),
-                    settings,
-                )
+                jobs[f"{heading} ({count})"] = InteractiveOptions(count), settings
         else:
             correction = BiasCorrection("jackknife" if name.endswith("jackknife") else None)
-            jobs[heading] = build, replace(settings, correction=correction)
+            jobs[heading] = options, replace(settings, correction=correction)
     outcomes = dict(zip(jobs, fit_on_one_sample(panel, list(jobs.values())), strict=True))
-    fitted = {heading: results for heading, (results, _) in outcomes.items() if results is not None}
+    fitted = {
+        heading: PanelResults(replace(content, model=model_of(content.fit.setup)))
+        for heading, (content, _) in outcomes.items()
+        if content and content.fit
+    }
     notes = [
         f"{heading}: not fitted. {notices[0].fact}"
         for heading, (results, notices) in outcomes.items()
@@ -135,6 +130,5 @@ def compare_estimators(
 
 
 def _few_counts(panel: Panel) -> list[int]:
-    works = partial(has_room, panel.grid.observed, len(panel.grid.x))
-    most = affordable(usual_factors(short_side(panel)), panel, works)
+    most = affordable(usual_factors(short_side(panel)), panel, room_in(panel))
     return sorted({1, (1 + most) // 2, most})

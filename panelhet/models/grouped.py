@@ -1,22 +1,52 @@
 """The two-way grouped fixed effects model."""
 
-from __future__ import annotations
-
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from panelhet.core.arrays import Array
-from panelhet.core.estimate import Estimate
-from panelhet.core.group_operators import GroupOperators
-from panelhet.core.grouped import Grouping
-from panelhet.core.nearest import Metric
+from panelhet.core.estimator import Estimator
+from panelhet.core.matching.grouped import Grouping
+from panelhet.core.matching.nearest import Metric
+from panelhet.core.matching.one_sample import OneSample
 from panelhet.exceptions import OptionError
-from panelhet.models.matching import OneSampleModel, check_metric
+from panelhet.models.common.base import PanelModel
+from panelhet.models.common.proxy_choice import ProxyOptions, ProxySource, check_metric
 from panelhet.options import checked_keywords
+from panelhet.panel.panel import Panel
+from panelhet.panel.read import DataOptions
 
 
-class GroupedFE(OneSampleModel):
+@dataclass(frozen=True, eq=False)
+class GroupedOptions(ProxyOptions):
+    name, shown = "GroupedFE", ("n_factors", "n_proxies", "metric")
+    title = "Grouped fixed effects"
+    metric: Metric = "euclidean"
+    entity_groups: Any = None
+    time_groups: Any = None
+
+    @property
+    def needs_proxies(self) -> bool:
+        return self.entity_groups is None or self.time_groups is None
+
+    def estimator(self, panel: Panel, proxies: ProxySource, own: dict[str, Any]) -> Estimator:
+        own["metric"], codes = check_metric(self.metric), []
+        for axis, name in enumerate(("entity_groups", "time_groups")):
+            own[name] = _read_groups(panel, name, own[name], axis)
+            codes.append(None if own[name] is None else pd.factorize(own[name])[0])
+        return OneSample(Grouping(own["metric"], *codes), proxies)
+
+
+def _read_groups(panel: Panel, option: str, groups: Any, axis: int) -> pd.Series | None:
+    if groups is None:
+        return None
+    if not isinstance(groups, str | pd.Series | dict):
+        raise OptionError(f"{option} must be a column's name, or a Series indexed by label.")
+    groups = pd.Series(groups) if isinstance(groups, dict) else groups
+    return panel.align(groups, axis, option).copy()
+
+
+class GroupedFE(PanelModel):
     """Freeman and Weidner's grouped estimator, which differences h out among similar units.
 
     Entities and periods are each clustered into groups of two or three on proxies for α and γ.
@@ -54,7 +84,7 @@ class GroupedFE(OneSampleModel):
     heterogeneity. Journal of Econometrics 237(1), 105498.
     """
 
-    _bootstrap_scheme = "groups"
+    _options_type = GroupedOptions
 
     @checked_keywords
     def __init__(
@@ -74,32 +104,6 @@ class GroupedFE(OneSampleModel):
         entity_groups: str | pd.Series | None = None,
         time_groups: str | pd.Series | None = None,
     ) -> None:
-        self.metric = check_metric(metric)
-        panel = self._read(endog, exog, entity, time, weights, missing, aggregate)
-        needed = entity_groups is None or time_groups is None
-        self._settle_proxies(endog, panel, n_factors, n_proxies, proxies, needed, metric=metric)
-        self._grouping = Grouping(
-            self.metric,
-            self._read_groups("entity_groups", entity_groups, 0),
-            self._read_groups("time_groups", time_groups, 1),
-        )
-
-    def _read_groups(self, option: str, groups: Any, axis: int) -> Array | None:
-        if groups is None:
-            return None
-        if not isinstance(groups, str | pd.Series | dict):
-            raise OptionError(f"{option} must be a column's name, or a Series indexed by label.")
-        groups = pd.Series(groups) if isinstance(groups, dict) else groups
-        self._options[option] = self._panel.align(groups, axis, option).copy()
-        return pd.factorize(self._options[option])[0]
-
-    def _matcher(self) -> Grouping:
-        return self._grouping
-
-    def _groups(self, estimate: Estimate, axis: int) -> Array:
-        operators = estimate.operators
-        assert isinstance(operators, GroupOperators)
-        return (operators.entity_groups, operators.time_groups)[axis][:, None]
-
-    def _facts(self) -> dict[str, Any]:
-        return super()._facts() | {"estimator": "Grouped fixed effects", "effects": "Grouped"}
+        how = DataOptions(entity, time, weights, missing, aggregate)
+        options = GroupedOptions(n_factors, n_proxies, proxies, metric, entity_groups, time_groups)
+        super().__init__(endog, exog, how, options)

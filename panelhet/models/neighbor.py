@@ -1,17 +1,33 @@
 """The nearest-neighbour fixed effects model."""
 
-from __future__ import annotations
-
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from panelhet.core.neighbor import Neighborhood
-from panelhet.models.matching import OneSampleModel
+from panelhet.core.estimator import Estimator
+from panelhet.core.matching.neighbor import Neighborhood
+from panelhet.core.matching.one_sample import OneSample
+from panelhet.models.common.base import PanelModel
+from panelhet.models.common.proxy_choice import ProxyOptions, ProxySource
 from panelhet.options import check_count, checked_keywords
+from panelhet.panel.panel import Panel
+from panelhet.panel.read import DataOptions
 
 
-class NeighborFE(OneSampleModel):
+@dataclass(frozen=True, eq=False)
+class NeighborOptions(ProxyOptions):
+    name, shown = "NeighborFE", ("n_factors", "n_proxies", "n_neighbors")
+    title, effects_name = "Neighbor fixed effects", "Neighbor"
+    proxies: Any = "joint"
+    n_neighbors: int = 5
+
+    def estimator(self, panel: Panel, proxies: ProxySource, own: dict[str, Any]) -> Estimator:
+        own["n_neighbors"] = check_count("n_neighbors", self.n_neighbors, 1)
+        return OneSample(Neighborhood(own["n_neighbors"]), proxies)
+
+
+class NeighborFE(PanelModel):
     """OLS on differences from the means of each entity's and each period's nearest neighbours.
 
     It keeps more degrees of freedom than pairs do. This estimator is not in Freeman and Weidner's
@@ -19,19 +35,16 @@ class NeighborFE(OneSampleModel):
 
     Parameters
     ----------
-    endog : array_like
-        The outcome, one value for each row.
-    exog : array_like
-        The regressors, one column each.
-    entity, time : array_like, optional
-        Each row's labels. By default, the two levels of ``endog``'s index.
-    weights, missing, aggregate
-        As in `from_formula`.
+    endog, exog, entity, time, weights, missing, aggregate
+        As in `GroupedFE`.
     n_neighbors : int
         How many neighbours each entity and each period has.
     n_factors, n_proxies, proxies
         As in `GroupedFE`, but with joint proxies by default.
     """
+
+    _options_type = NeighborOptions
+    metric = "euclidean"
 
     @checked_keywords
     def __init__(
@@ -49,16 +62,6 @@ class NeighborFE(OneSampleModel):
         n_proxies: int | None = None,
         proxies: str | tuple[pd.DataFrame, pd.DataFrame] = "joint",
     ) -> None:
-        self.n_neighbors = count = check_count("n_neighbors", n_neighbors, 1)
-        panel = self._read(endog, exog, entity, time, weights, missing, aggregate)
-        self._settle_proxies(endog, panel, n_factors, n_proxies, proxies, n_neighbors=count)
-
-    def _matcher(self) -> Neighborhood:
-        return Neighborhood(self.n_neighbors)
-
-    def _facts(self) -> dict[str, Any]:
-        return super()._facts() | {
-            "estimator": "Neighbor fixed effects",
-            "effects": "Neighbor",
-            "n_neighbors": self.n_neighbors,
-        }
+        how = DataOptions(entity, time, weights, missing, aggregate)
+        options = NeighborOptions(n_factors, n_proxies, proxies, n_neighbors)
+        super().__init__(endog, exog, how, options)

@@ -1,28 +1,54 @@
 """The split-sample grouped fixed effects model."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from panelhet.core.arrays import Array
-from panelhet.core.estimate import Estimate
+from panelhet.core.estimator import Estimator
 from panelhet.core.grid import Grid
-from panelhet.core.halves import Part
-from panelhet.core.nearest import Metric
-from panelhet.core.profile import Solver
-from panelhet.core.split import SplitOperators, fit_split
-from panelhet.models.matching import MatchingModel, check_metric
-from panelhet.models.notices import Notice
-from panelhet.models.settings import BiasCorrection, Settings
-from panelhet.models.sizing import half_masks, has_room, require_room
+from panelhet.core.matching.nearest import Metric
+from panelhet.core.matching.split import SplitSample
+from panelhet.fitting.fit import Fit, Setup
+from panelhet.fitting.notices import Notice
+from panelhet.fitting.settings import BiasCorrection
+from panelhet.models.common.base import PanelModel
+from panelhet.models.common.factor_count import Room, room_in
+from panelhet.models.common.proxy_choice import ProxyOptions, ProxySource, check_metric
+from panelhet.models.common.sizing import half_masks, require_room
 from panelhet.options import checked_keywords
-from panelhet.panel import Panel
+from panelhet.panel.panel import Panel
+from panelhet.panel.read import DataOptions
 
 
-class SplitGroupedFE(MatchingModel):
+@dataclass(frozen=True, eq=False)
+class SplitOptions(ProxyOptions):
+    name, shown, divisor = "SplitGroupedFE", ("n_factors", "n_proxies", "metric"), 2
+    title = "Split-sample grouped"
+    metric: Metric = "euclidean"
+
+    def estimator(self, panel: Panel, proxies: ProxySource, own: dict[str, Any]) -> Estimator:
+        own["metric"] = check_metric(self.metric)
+        return SplitSample(proxies, own["metric"])
+
+    def room(self, panel: Panel) -> Room:
+        return room_in(panel, masks=half_masks(panel.grid.observed))
+
+    def prepare(self, setup: Setup, correction: BiasCorrection) -> BiasCorrection:
+        if correction.name == "jackknife":
+            panel, count = setup.panel, setup.options["n_factors"] or 0
+            quarters = [m for half in half_masks(panel.grid.observed) for m in half_masks(half)]
+            works = room_in(panel, masks=quarters)
+            require_room(works, "n_factors", count, 1, panel, "the jackknife of the split")
+        return super().prepare(setup, correction)
+
+    def notices(self, fit: Fit, grid: Grid) -> Iterator[Notice]:
+        yield from super().notices(fit, grid)
+        yield Notice("Groups are counted over the four blocks.")
+
+
+class SplitGroupedFE(PanelModel):
     """The grouped estimator with groups that do not depend on the outcomes they are applied to.
 
     The panel is cut into four blocks, by halves of the entities in the order of their labels and
@@ -32,14 +58,8 @@ class SplitGroupedFE(MatchingModel):
 
     Parameters
     ----------
-    endog : array_like
-        The outcome, one value for each row.
-    exog : array_like
-        The regressors, one column each.
-    entity, time : array_like, optional
-        Each row's labels. By default, the two levels of ``endog``'s index.
-    weights, missing, aggregate
-        As in `from_formula`.
+    endog, exog, entity, time, weights, missing, aggregate
+        As in `GroupedFE`.
     n_factors, n_proxies, proxies, metric
         As in `GroupedFE`, with the defaults of a panel of N // 2 by T // 2.
 
@@ -49,8 +69,7 @@ class SplitGroupedFE(MatchingModel):
     heterogeneity. Journal of Econometrics 237(1), 105498.
     """
 
-    _bootstrap_scheme = "groups"
-    _proxy_divisor = 2
+    _options_type = SplitOptions
 
     @checked_keywords
     def __init__(
@@ -68,42 +87,6 @@ class SplitGroupedFE(MatchingModel):
         proxies: str | tuple[pd.DataFrame, pd.DataFrame] = "factors",
         metric: Metric = "euclidean",
     ) -> None:
-        self.metric = check_metric(metric)
-        panel = self._read(endog, exog, entity, time, weights, missing, aggregate)
-        self._settle_proxies(endog, panel, n_factors, n_proxies, proxies, metric=metric)
-
-    def _room(self, panel: Panel) -> Callable[[int], bool]:
-        return _room_in(half_masks(panel.grid.observed), len(panel.grid.x))
-
-    def _prepare(self, correction: BiasCorrection) -> BiasCorrection:
-        if correction.name == "jackknife":
-            grid = self._panel.grid
-            quarters = [mask for half in half_masks(grid.observed) for mask in half_masks(half)]
-            works, count = _room_in(quarters, len(grid.x)), self.n_factors or 0
-            require_room(works, "n_factors", count, 1, self._panel, "the jackknife of the split")
-        return super()._prepare(correction)
-
-    def _estimate(self, grid: Grid, solver: Solver) -> Estimate:
-        return fit_split(grid, self._supplied or self._rule(solver), self.metric)
-
-    def _estimate_half(self, part: Part, full: Estimate, settings: Settings) -> Estimate:
-        if self._supplied is None:
-            return self._estimate(part.grid, settings.solver)
-        points = self._supplied[0][part.rows], self._supplied[1][part.columns]
-        return fit_split(part.grid, points, self.metric)
-
-    def _groups(self, estimate: Estimate, axis: int) -> Array:
-        operators = estimate.operators
-        assert isinstance(operators, SplitOperators)
-        return (operators.flipped() if axis else operators).entity_groups()
-
-    def _own_notices(self, grid: Grid, estimate: Estimate, settings: Settings) -> Iterator[Notice]:
-        yield from super()._own_notices(grid, estimate, settings)
-        yield Notice("Groups are counted over the four blocks.")
-
-    def _facts(self) -> dict[str, Any]:
-        return super()._facts() | {"estimator": "Split-sample grouped", "effects": "Grouped"}
-
-
-def _room_in(masks: list[Array], n_terms: int) -> Callable[[int], bool]:
-    return lambda count: all(has_room(mask, n_terms, count) for mask in masks)
+        how = DataOptions(entity, time, weights, missing, aggregate)
+        options = SplitOptions(n_factors, n_proxies, proxies, metric)
+        super().__init__(endog, exog, how, options)

@@ -1,6 +1,7 @@
 """Reading a formula and a frame, or arrays, into a Panel."""
 
 from collections import Counter
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,28 +10,50 @@ import patsy
 
 from panelhet.exceptions import OptionError, PanelDataError, show_some
 from panelhet.options import check_choice
-from panelhet.panel import frames
-from panelhet.panel.array_design import ArrayDesign, exog_frame
-from panelhet.panel.columns import to_numbers
-from panelhet.panel.formula_design import FormulaDesign
-from panelhet.panel.labels import warn_of_lookalikes
-from panelhet.panel.layout import Layout
+from panelhet.panel.array_regressors import ArrayRegressors, exog_frame
+from panelhet.panel.formula.regressors import FormulaRegressors
+from panelhet.panel.formula.syntax import parse_formula
+from panelhet.panel.formula.variables import capture
+from panelhet.panel.inputs import frames
+from panelhet.panel.inputs.labels import warn_of_lookalikes
+from panelhet.panel.inputs.values import to_numbers
 from panelhet.panel.panel import Panel
-from panelhet.panel.sample import Sample, Source, positions
-from panelhet.panel.syntax import parse_formula
-from panelhet.panel.variables import capture
+from panelhet.panel.rows.keys import read_keys
+from panelhet.panel.rows.layout import Layout
+from panelhet.panel.rows.sample import Sample, Source, positions
+
+
+@dataclass(frozen=True, eq=False)
+class DataOptions:
+    """The options with which every model reads its data."""
+
+    entity: Any = None
+    time: Any = None
+    weights: Any = None
+    missing: str = "drop"
+    aggregate: str | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, ["drop", "raise"])
+        check_choice("aggregate", self.aggregate, [None, "mean"])
+
+    def source(self, frame: pd.DataFrame) -> Source:
+        if not len(frame):
+            raise PanelDataError("The data has no rows.")
+        values = name = None
+        if self.weights is not None:
+            column = frames.get_vector(frame, self.weights, "weights")
+            name = "weights" if column.name is None else str(column.name)
+            values = to_numbers(column, name).copy()
+        keys = read_keys(frame, self.entity, self.time)
+        return Source(frame, *keys, values, name, self.aggregate is not None)
 
 
 def read_formula(
     formula: str,
     data: Any,
-    subset: Any = None,
-    *,
-    entity: Any,
-    time: Any,
-    weights: Any,
-    missing: str,
-    aggregate: str | None,
+    subset: Any,
+    how: DataOptions,
     absorb_intercept: bool,
     eval_env: patsy.EvalEnvironment,
 ) -> Panel:
@@ -41,13 +64,12 @@ def read_formula(
     """
     if not isinstance(formula, str):
         raise OptionError(f"formula must be text, such as 'y ~ x', not {type(formula).__name__}.")
-    _check_options(missing, aggregate)
     parsed = parse_formula(formula)
     frame = frames.as_frame(data)
-    source = Source.read(frame, entity, time, weights, aggregate is not None)
-    sample = Sample.start(source, missing, subset)
+    source = how.source(frame)
+    sample = Sample.start(source, how.missing, subset)
     intercept = "absorbed" if absorb_intercept else "as written"
-    design = FormulaDesign(
+    design = FormulaRegressors(
         formula, intercept, *capture(parsed, frame, eval_env), sample.used.copy()
     )
     evaluated = design.evaluate(sample)
@@ -62,7 +84,7 @@ def read_formula(
         outcome_name=parsed.outcome.text,
         terms=learnt.coding.terms,
         references=learnt.coding.references,
-        missing=missing,
+        missing=how.missing,
         left_out=sample.left_out,
         source=source,
         layout=layout,
@@ -70,33 +92,22 @@ def read_formula(
     )
 
 
-def read_arrays(
-    endog: Any,
-    exog: Any,
-    *,
-    entity: Any,
-    time: Any,
-    weights: Any,
-    missing: str,
-    aggregate: str | None,
-    absorb_intercept: bool,
-) -> Panel:
+def read_arrays(endog: Any, exog: Any, how: DataOptions, absorb_intercept: bool) -> Panel:
     """Read an outcome and regressors with a row for each observation.
 
     Inputs with an index are matched by it, the others by position. With ``absorb_intercept``, a
     column of ones is dropped.
     """
-    _check_options(missing, aggregate)
     if isinstance(endog, str):
         raise OptionError("endog must hold the outcome's values. For a formula use from_formula.")
     endog = frames.as_vector(endog, "endog")
-    frame = _on_common_index(endog, exog, entity, time, weights)
+    frame = _on_common_index(endog, exog, how.entity, how.time, how.weights)
     outcome = frames.on_rows(endog, frame.index, "endog")
     outcome_name = "y" if outcome.name is None else str(outcome.name)
     given = tuple(map(str, frame.columns))
     _check_names(given)
-    source = Source.read(frame, entity, time, weights, aggregate is not None)
-    sample = Sample.start(source, missing)
+    source = how.source(frame)
+    sample = Sample.start(source, how.missing)
     names = (outcome_name, *given)
     series = (outcome, *(column for _, column in frame.items()))
     columns = [to_numbers(column, name) for column, name in zip(series, names, strict=True)]
@@ -119,11 +130,11 @@ def read_arrays(
         outcome_name=outcome_name,
         terms={name: [k] for k, name in enumerate(names)},
         references={},
-        missing=missing,
+        missing=how.missing,
         left_out=sample.left_out,
         source=source,
         layout=layout,
-        design=ArrayDesign(given, chosen),
+        design=ArrayRegressors(given, chosen),
     )
 
 
@@ -139,11 +150,6 @@ def _on_common_index(endog: Any, exog: Any, *others: Any) -> pd.DataFrame:
     if len(index) == len(frame):
         frame.index = index
     return frame
-
-
-def _check_options(missing: str, aggregate: str | None) -> None:
-    check_choice("missing", missing, ["drop", "raise"])
-    check_choice("aggregate", aggregate, [None, "mean"])
 
 
 def _check_names(names: tuple[str, ...]) -> None:

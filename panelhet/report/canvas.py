@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from panelhet.exceptions import OptionError
-from panelhet.report.escape import one_line, to_latex
+from panelhet.report.tables.escape import one_line, to_latex
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

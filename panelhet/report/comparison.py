@@ -7,11 +7,12 @@ import pandas as pd
 
 from panelhet.exceptions import OptionError
 from panelhet.options import checked_keywords
-from panelhet.report import plots, render
-from panelhet.report.arrangement import Arrangement, all_terms, column_notes, shown_numbers
-from panelhet.report.columns import read_column
-from panelhet.report.layout import Block, Table
-from panelhet.report.table_options import TableOptions, Terms, check_alpha, match_terms
+from panelhet.report import plots
+from panelhet.report.tables import render
+from panelhet.report.tables.arrangement import Arrangement, all_terms, column_notes, shown_numbers
+from panelhet.report.tables.blocks import Block, Table
+from panelhet.report.tables.columns import read_column
+from panelhet.report.tables.table_options import TableOptions, Terms, check_alpha, match_terms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -17,8 +17,8 @@ from panelhet.report.canvas import (
     time_axis,
     zero_line,
 )
-from panelhet.report.digits import confidence_level
-from panelhet.report.table_options import Terms, match_terms
+from panelhet.report.tables.digits import confidence_level
+from panelhet.report.tables.table_options import Terms, match_terms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

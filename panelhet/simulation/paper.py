@@ -9,11 +9,13 @@ from typing import Any
 
 import pandas as pd
 
-from panelhet.models import GroupedFE, InteractiveFE, SplitGroupedFE
+from panelhet.models.grouped import GroupedFE
+from panelhet.models.interactive import InteractiveFE
+from panelhet.models.split import SplitGroupedFE
 from panelhet.simulation import published
 from panelhet.simulation.command import Part, Study
 from panelhet.simulation.design import Design
-from panelhet.simulation.layout import HEADINGS, show, text_table
+from panelhet.simulation.printing import HEADINGS, show, text_table
 from panelhet.simulation.replication import Estimate
 from panelhet.simulation.results import Simulation
 

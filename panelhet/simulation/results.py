@@ -11,8 +11,8 @@ import pandas as pd
 
 from panelhet.exceptions import OptionError
 from panelhet.simulation import checkpoint
-from panelhet.simulation.layout import HEADINGS, show, text_table
 from panelhet.simulation.measures import MEASURES, measure
+from panelhet.simulation.printing import HEADINGS, show, text_table
 from panelhet.simulation.replication import Outcome
 
 _NUMBERS = ["estimate", "std_error", "lower", "upper", "converged"]

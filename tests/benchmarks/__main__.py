@@ -3,7 +3,7 @@
 import argparse
 from dataclasses import replace
 
-from panelhet.simulation.layout import text_table
+from panelhet.simulation.printing import text_table
 from tests.benchmarks.timing import Case, measure
 
 # The panels, and the target for InteractiveFE in SVDs. GroupedFE may take 1.5 times as long.

@@ -17,7 +17,7 @@ from panelhet import (
     SplitGroupedFE,
     compare_estimators,
 )
-from panelhet.core import factor_search
+from panelhet.core.factors import minimum
 from panelhet.simulation import Design
 from tests.panels import as_grid, assert_same_fit, build, make_panel
 
@@ -29,13 +29,13 @@ def compare_all(frame, formula="y ~ x + z", **options):
 @pytest.fixture
 def searches(monkeypatch):
     """The numbers of factors of the least squares searches that were run."""
-    counts, search = [], factor_search.search
+    counts, search = [], minimum.search
 
     def counted(profile, *rest):
         counts.append(profile.n_factors)
         return search(profile, *rest)
 
-    monkeypatch.setattr(factor_search, "search", counted)
+    monkeypatch.setattr(minimum, "search", counted)
     return counts
 
 

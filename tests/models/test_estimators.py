@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 from panelhet import CCE, GroupedFE, InteractiveFE, NeighborFE, PanelDataError, SplitGroupedFE
-from panelhet.core.clustering import cluster
+from panelhet.core.matching.pairing import cluster
 from tests.panels import SHAPES, as_grid, assert_same_fit, build, dummies, make_panel
 
 pytestmark = pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")

@@ -25,7 +25,7 @@ def test_row_order_and_constructor(model, shape):
         frame[["x", "z"]].to_numpy(),
         weights=frame["w"].to_numpy(),
         **labels,
-        **shuffled._options,
+        **shuffled._setup.options,
     )
     assert_same_fit(from_arrays.fit(), expected, rtol=1e-12)
 

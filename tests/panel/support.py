@@ -8,7 +8,7 @@ import patsy
 import polars as pl
 import pytest
 
-from panelhet.panel import read_arrays, read_formula
+from panelhet.panel.read import DataOptions, read_arrays, read_formula
 
 try:
     HAS_ARROW = bool(pd.array([1], "int64[pyarrow]").size)
@@ -20,11 +20,13 @@ DEFAULTS = {"weights": None, "missing": "drop", "aggregate": None, "absorb_inter
 
 def read(formula, data, subset=None, **options):
     options = {"entity": "id", "time": "t", **DEFAULTS, **options}
-    return read_formula(formula, data, subset, eval_env=patsy.EvalEnvironment.capture(1), **options)
+    absorb, names = options.pop("absorb_intercept"), patsy.EvalEnvironment.capture(1)
+    return read_formula(formula, data, subset, DataOptions(**options), absorb, names)
 
 
 def read_xy(endog, exog, **options):
-    return read_arrays(endog, exog, **{"entity": None, "time": None, **DEFAULTS, **options})
+    absorb = options.pop("absorb_intercept", True)
+    return read_arrays(endog, exog, DataOptions(**options), absorb)
 
 
 def clean(n_entities=6, n_periods=15, seed=0):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pandas as pd
 from scipy import stats
 
-from panelhet.report.description import Description
+from panelhet.report.tables.description import Description
 
 AWKWARD = [
     "<b>",

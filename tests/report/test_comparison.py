@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from panelhet.exceptions import OptionError
-from panelhet.report import Comparison, compare
+from panelhet.report.comparison import Comparison, compare
 from tests.report.fakes import Fake, ten_fits
 
 FORMATS = ["as_text", "as_latex", "as_html", "as_markdown", "as_csv"]

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from panelhet import InteractiveFE, load
 from panelhet.datasets import load_cigarettes
 from panelhet.exceptions import OptionError
-from panelhet.report import compare
+from panelhet.report.comparison import compare
 
 PANEL = {"entity": "state", "time": "year"}
 

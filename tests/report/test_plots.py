@@ -6,7 +6,9 @@ import pandas as pd
 import pytest
 
 from panelhet.exceptions import OptionError, PanelDataError
-from panelhet.report import compare, plot_sensitivity, plots
+from panelhet.report import plots
+from panelhet.report.comparison import compare
+from panelhet.report.plots import plot_sensitivity
 from tests.report.fakes import Fake
 
 pytest.importorskip("matplotlib").use("Agg")

@@ -8,8 +8,8 @@ from statsmodels.iolib import summary as first_form
 from statsmodels.iolib import summary2 as second_form
 
 from panelhet.exceptions import OptionError
-from panelhet.report.description import Description
 from panelhet.report.summary import summary, summary2
+from panelhet.report.tables.description import Description
 from tests.report.fakes import Fake
 
 both = pytest.mark.parametrize("summarize", [summary, summary2])

@@ -1,6 +1,6 @@
 """The layouts of the studies' tables."""
 
-from panelhet.simulation.layout import HEADINGS, show, text_table
+from panelhet.simulation.printing import HEADINGS, show, text_table
 
 
 def cross_table(corner, cells):

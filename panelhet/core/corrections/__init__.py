@@ -1,0 +1,1 @@
+"""Bias corrections of an estimate."""

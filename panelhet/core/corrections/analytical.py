@@ -1,0 +1,71 @@
+"""Moon and Weidner's (2017) analytical bias correction for least squares."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from panelhet.core.additive import EFFECTS
+from panelhet.core.arrays import Array, flip, lag_pairs, with_constant
+from panelhet.core.estimate import Correction, Estimate
+from panelhet.core.factors.factor_operators import inverse_roots
+from panelhet.core.grid import Grid
+from panelhet.core.regression import regress, within
+
+
+def analytical_correction(grid: Grid, fit: Estimate, effects: str, bandwidth: int) -> Correction:
+    """Correct for predetermined regressors, up to ``bandwidth`` periods, and heteroskedasticity."""
+    by_entity, by_period = EFFECTS[effects]
+    x = within(grid, effects).grid.x
+    weights = np.ones(grid.shape) if grid.weights is None else grid.weights
+    n_factors = 0 if fit.factors is None else fit.factors.factors.shape[1]
+    loadings, factors = np.empty((grid.shape[0], 0)), np.empty((grid.shape[1], 0))
+    if fit.factors is not None:
+        loadings, factors = fit.factors.loadings, fit.factors.factors
+    # Additive effects are factors and loadings that are known to be constant.
+    loadings, factors = with_constant(loadings, by_period), with_constant(factors, by_entity)
+    bias = np.zeros(len(x))
+    if bandwidth and factors.shape[1]:
+        bias += _feedback(x, fit.resid, weights, factors, lag_pairs(grid.calendar, bandwidth))
+    if n_factors:
+        bias += _unequal_variance(x, fit.resid, weights, loadings, factors, n_factors)
+        bias += _unequal_variance(flip(x), fit.resid.T, weights.T, factors, loadings, n_factors)
+    basis = regress(Grid(fit.resid, fit.regressors, grid.weights, grid.names), 0 * bias, "").basis
+    return Correction(fit.params + basis @ (basis.T @ bias))
+
+
+def _own_inverses(factors: Array, weights: Array) -> Array:
+    """Return (f' diag(w_i) f)⁻¹ for each entity."""
+    roots = inverse_roots(factors, weights.T)
+    return roots @ flip(roots)
+
+
+def _feedback(
+    x: Array,
+    resid: Array,
+    weights: Array,
+    factors: Array,
+    pairs: Iterator[tuple[int, Array, Array]],
+) -> Array:
+    """b1: errors move later regressors, and the projection on the factors links the two."""
+    inverses = _own_inverses(factors, weights).reshape(len(resid), -1)
+    x, resid = x * weights, resid * weights
+    total = np.zeros(len(x))
+    for _, earlier, later in pairs:
+        products = factors[earlier, :, None] * factors[later, None, :]
+        projector = inverses @ products.reshape(len(earlier), inverses.shape[1]).T
+        total += np.einsum("it,kit->k", projector * resid[:, earlier], x[:, :, later])
+    return total
+
+
+def _unequal_variance(
+    x: Array, resid: Array, weights: Array, loadings: Array, factors: Array, n_factors: int
+) -> Array:
+    """b2, from variances that differ by entity; on flipped panels, b3."""
+    estimated = slice(-n_factors, None)
+    on_factors = np.einsum("irs,kis->kir", _own_inverses(factors, weights), (x * weights) @ factors)
+    on_factors = on_factors[:, :, estimated]
+    mass = weights.mean(axis=1, keepdims=True)
+    dual = (mass * loadings) @ np.linalg.inv(loadings.T @ (mass * loadings))
+    beyond_loadings = on_factors - loadings @ (dual.T @ on_factors)
+    variances = (weights * resid**2).sum(axis=1) / (weights > 0).mean(axis=1)
+    return np.einsum("i,kir,ir->k", variances, beyond_loadings, dual[:, estimated])

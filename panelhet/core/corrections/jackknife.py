@@ -1,0 +1,48 @@
+"""The half-panel jackknife, with influence weights of its own."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from panelhet.core.arrays import Array, weigh
+from panelhet.core.estimate import Correction, Estimate
+from panelhet.core.estimator import Estimator, Solver
+from panelhet.core.grid import Grid
+from panelhet.core.halves import HALF_NAMES, fitting, half, halves, part
+
+
+def random_orders(grid: Grid, count: int, rng: np.random.Generator) -> Iterator[Array]:
+    """Yield shuffles of the entities that do not depend on how the entities are named."""
+    by_content = np.lexsort(((grid.x[0] ** 2).sum(axis=1), weigh(grid.y, grid.weights).sum(axis=1)))
+    for _ in range(count):
+        yield rng.permutation(by_content)
+
+
+def jackknife(
+    grid: Grid,
+    full: Estimate,
+    estimator: Estimator,
+    solver: Solver,
+    orders: Sequence[Array] = (),
+) -> Correction:
+    """Return 3β − the mean over entity halves − the mean over time halves.
+
+    The entities are halved in each of ``orders``, or else as they stand.
+    """
+    params, influence, converged = 3 * full.params, 3 * full.influence, True
+    periods, minimum = np.arange(grid.shape[1]), estimator.half_minimum
+    jobs: list[tuple[int, int, Array | None]] = [(1, 0, None), (1, 1, None)]
+    halvings: Sequence[Array | None] = orders or [None]
+    jobs += [(0, index, order) for order in halvings for index in (0, 1)]
+    for axis, index, order in jobs:
+        with fitting("jackknife", HALF_NAMES[index] if order is None else "randomly drawn", axis):
+            if order is None:
+                piece = half(grid, axis, index, minimum)
+            else:
+                piece = part(grid, np.sort(order[halves(len(order))[index]]), periods, minimum)
+            estimate = estimator.fit_half(piece, full, solver)
+        share = 1 / (2 if axis else len(jobs) - 2)
+        params -= share * estimate.params
+        influence[:, piece.rows[:, None], piece.columns] -= share * estimate.influence
+        converged &= estimate.converged
+    return Correction(params, influence, converged)

@@ -1,0 +1,62 @@
+"""An estimator is a frozen value that knows how to fit a grid and its halves."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelhet.core.additive import EFFECTS
+from panelhet.core.arrays import Array
+from panelhet.core.estimate import Estimate
+from panelhet.core.grid import Grid
+from panelhet.core.halves import Part
+
+
+@dataclass(frozen=True)
+class Solver:
+    """How a least squares problem is solved. ``start`` is the user's own starting point."""
+
+    n_starts: int = 8
+    maxiter: int = 100
+    tol: float = 1e-8
+    start: tuple[float, ...] | None = None
+
+
+class Estimator(ABC):
+    """Subclasses are frozen dataclasses. ``effects`` are the additive ones that it removes."""
+
+    effects: str = "twoway"
+
+    @property
+    def bootstrap_scheme(self) -> str | None:
+        """What may be resampled: "entities", "groups" or nothing."""
+        return "entities"
+
+    @abstractmethod
+    def fit(self, grid: Grid, solver: Solver) -> Estimate:
+        """Fit a grid: a model's own, or a resample of it."""
+
+    @property
+    @abstractmethod
+    def minimum(self) -> tuple[int, int]:
+        """The observations that an entity, and a period, needs."""
+
+    def fit_half(self, part: Part, full: Estimate, solver: Solver) -> Estimate:
+        """Fit a half of the grid whose estimate is ``full``."""
+        return self.fit(part.grid, solver)
+
+    def extend(self, fitted: Array, grid: Grid, estimate: Estimate) -> Array:
+        """Return the fitted h on the whole grid, with NaN in cells where it is unknown."""
+        return np.where(grid.observed, fitted, np.nan)
+
+    @property
+    def half_minimum(self) -> tuple[int, int]:
+        return self.minimum
+
+
+def minimum_cells(n_factors: int, effects: str) -> tuple[int, int]:
+    """Return the observations that an entity, and a period, needs to say anything about β."""
+    if n_factors:
+        return n_factors + 2, n_factors + 2
+    by_entity, by_period = EFFECTS[effects]
+    return 1 + by_entity, 1 + by_period

@@ -1,0 +1,137 @@
+"""Low-rank completion of a panel with missing cells, for starting points and proxies.
+
+This is soft-impute (Mazumder, Hastie and Tibshirani): fill the gaps with the filled panel's own
+Σ (s_j − s_{R+1}) u_j v_j', and repeat. Unlike least squares, it cannot let the fit in missing cells
+grow without bound. No filled value enters a reported regression.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelhet.core.additive import TwoWayEffects, is_separable, weight_margins
+from panelhet.core.arrays import Array, combine, inner
+from panelhet.core.factors.spectrum import leading_svd
+
+_ROUGH = 1e-2
+_FINE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Completion:
+    """Coefficients θ, and the residual with its gaps filled, in the completer's scale."""
+
+    theta: Array
+    filled: Array
+    converged: bool
+
+
+class Completer:
+    """Fills panels that have these weights, and returns them multiplied by `scale`.
+
+    The weights' entity and period margins go into that scale, where they cost nothing. A cell
+    that weighs less than its margins imply is blended with the fit; a missing one is replaced.
+    """
+
+    def __init__(self, weights: Array | None, shape: tuple[int, int]) -> None:
+        self.entity_scale, self.period_scale = np.ones((shape[0], 1)), np.ones((1, shape[1]))
+        self._kept_share = None
+        if weights is None:
+            return
+        by_entity, by_period = weight_margins(weights)
+        self.entity_scale, self.period_scale = np.sqrt(by_entity), np.sqrt(by_period)
+        if not is_separable(weights):
+            self._kept_share = np.minimum(weights / by_entity / by_period, 1.0)
+            self._gaps = np.flatnonzero(self._kept_share < 1 - 1e-9)
+            self._fitted_share = 1 - self._kept_share.ravel()[self._gaps]
+            self._effects = TwoWayEffects(weights)
+
+    def scale(self, values: Array) -> Array:
+        return values * self.entity_scale * self.period_scale
+
+    def centre(self, scaled: Array) -> Array:
+        """Remove two-way effects from a complete panel."""
+        left = self.entity_scale / np.linalg.norm(self.entity_scale)
+        right = self.period_scale / np.linalg.norm(self.period_scale)
+        scaled = scaled - left * (left.T @ scaled)
+        return scaled - (scaled @ right.T) * right
+
+    def fill(self, values: Array, rank: int) -> Array:
+        """Fill one variable roughly, with two-way effects and ``rank`` shrunk factors."""
+        no_terms = np.empty((0, *values.shape))
+        return self.fit(values, no_terms, np.empty(0), rank, _ROUGH).filled
+
+    def fit(
+        self, y: Array, x: Array, theta: Array, rank: int, tol: float = _FINE, maxiter: int = 100
+    ) -> Completion:
+        """Fill y − x·θ while θ moves to least squares. x is filled, scaled and centred already.
+
+        θ is fitted against the factors as they are, since shrunk ones would bias it.
+        """
+        if self._kept_share is None:
+            return Completion(theta, self.scale(y), True)
+        n_terms = len(theta)
+        rank = min(rank, min(y.shape) - 1)
+        gaps, fitted_share = self._gaps, self._fitted_share
+        scaled = self.scale(y)
+        longest_step = np.linalg.norm(scaled) + 1e-150
+
+        def filled(state: Array) -> Array:
+            resid = scaled - combine(state[:n_terms], x)
+            resid.flat[gaps] += fitted_share * (state[n_terms:] - resid.take(gaps))
+            return resid
+
+        def sweep(state: Array) -> tuple[Array, float]:
+            complete = filled(state)
+            centred = self.centre(complete)
+            left, values, right = leading_svd(centred, rank + 1)
+            left, right, floor, values = left[:, :-1], right[:, :-1], values[-1], values[:-1]
+            resid = centred - (left * values) @ right.T
+            fit = complete - resid - floor * left @ right.T
+            step = np.empty(0)
+            if n_terms:
+                free = x - (x @ right) @ right.T
+                free -= left @ (left.T @ free)
+                step = np.linalg.lstsq(inner(free, free), inner(free, resid[None])[:, 0], 1e-14)[0]
+                # Where factors absorb a regressor, the step must not outgrow the data.
+                step *= longest_step / max(np.linalg.norm(step), longest_step)
+            noise = max(np.linalg.norm(resid), 1e-8 * np.linalg.norm(complete))
+            return np.concatenate([state[:n_terms] + step, fit.take(gaps)]), float(noise)
+
+        first = y - combine(theta, x) / self.entity_scale / self.period_scale if n_terms else y
+        state = np.concatenate([theta, self.scale(self._effects.fit(first)).take(gaps)])
+        state, converged = _squarem(sweep, state, tol, maxiter)
+        return Completion(state[:n_terms], filled(state), converged)
+
+
+def filled_singular_values(values: Array, weights: Array | None, rank: int) -> Array:
+    """Return a panel's singular values, with any gaps filled by ``rank`` shrunk factors."""
+    if weights is not None:
+        weights = weights / weights[weights > 0].mean()
+    filled = Completer(weights, (len(values), values.shape[1])).fill(values, rank)
+    return np.linalg.svd(filled, compute_uv=False)
+
+
+def _squarem(
+    sweep: Callable[[Array], tuple[Array, float]], state: Array, tol: float, maxiter: int
+) -> tuple[Array, bool]:
+    """Iterate with Varadhan and Roland's squared extrapolation; a sweep also gives the scale."""
+    longest = 4.0
+    previous = np.inf
+    for _ in range(maxiter):
+        once, scale = sweep(state)
+        change = once - state
+        size = float(np.linalg.norm(change))
+        if size <= tol * scale:
+            return once, True
+        longest = min(2 * longest, 256.0) if size < previous else max(longest / 4, 1.0)
+        previous = size
+        twice = sweep(once)[0]
+        second_difference = twice - once - change
+        length = np.clip(size / max(float(np.linalg.norm(second_difference)), 1e-300), 0.5, longest)
+        extrapolated = state + 2 * length * change + length**2 * second_difference
+        state = sweep(extrapolated)[0]
+        if np.linalg.norm(state - extrapolated) > 10 * size:  # it overshot
+            state, previous = twice, 0.0
+    return state, False

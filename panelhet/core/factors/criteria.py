@@ -1,0 +1,50 @@
+"""Criteria for the number of factors: Bai and Ng (2002), and Ahn and Horenstein (2013)."""
+
+import numpy as np
+
+from panelhet.core.arrays import Array
+from panelhet.core.estimator import Solver
+from panelhet.core.factors.completion import filled_singular_values
+from panelhet.core.factors.least_squares import fit_least_squares
+from panelhet.core.factors.minimum import solve_for_proxies
+from panelhet.core.grid import Grid
+from panelhet.core.regression import within
+
+CRITERIA = ("ic1", "ic2", "ic3", "er", "gr")
+
+
+def factor_criteria(grid: Grid, max_factors: int, effects: str) -> dict[str, Array]:
+    """Return each criterion at 0 to ``max_factors`` factors, on Y − X·β̂ with β̂ from the most."""
+    if effects == "twoway":  # here there is a fit that converges with missing cells too
+        params = solve_for_proxies(grid, max_factors, Solver()).params
+    else:
+        params = fit_least_squares(grid, max_factors, effects, Solver()).params
+    remainder = within(grid, effects).grid.remainder(params)
+    n_entities, n_periods = grid.shape
+    short, cells = min(grid.shape), n_entities * n_periods
+    values = filled_singular_values(remainder, grid.weights, max_factors) ** 2 / cells
+    # Past an exact fit there is only rounding error, which must not look like structure.
+    values = np.maximum(values, 1e-20 * values[0] + 1e-300)
+    # Ahn and Horenstein's mock eigenvalue lets their ratios choose zero.
+    values = np.concatenate([[values.sum() / np.log(short)], values])
+    beyond = np.cumsum(values[::-1])[::-1]
+    counts = np.arange(max_factors + 1)
+    fit, rate = np.log(beyond[counts + 1]), (n_entities + n_periods) / cells
+    growth = np.log(beyond[:-1] / beyond[1:])
+    return {
+        "ic1": fit - counts * rate * np.log(rate),
+        "ic2": fit + counts * rate * np.log(short),
+        "ic3": fit + counts * np.log(short) / short,
+        "er": values[counts] / values[counts + 1],
+        "gr": growth[counts] / growth[counts + 1],
+    }
+
+
+def best_count(name: str, values: Array) -> int:
+    """Information criteria choose their lowest value, ratios their highest."""
+    return int(values.argmin() if name.startswith("ic") else values.argmax())
+
+
+def usual_factors(size: int) -> int:
+    """The fastest growth in the panel's short side that Freeman and Weidner simulate."""
+    return max(1, round(size**0.45))

@@ -1,0 +1,121 @@
+"""Newton's method on the sum of squares that R factors leave, as a function of β."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelhet.core.arrays import Array, combine, inner
+from panelhet.core.factors.spectrum import spectrum
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The objective at θ, half its derivatives, and the fit ``scores @ vectors.T`` of E."""
+
+    theta: Array
+    value: float
+    gradient: Array
+    hessian: Array
+    scores: Array
+    vectors: Array
+
+    @property
+    def rounding(self) -> float:
+        """A sum of squares that cannot be told from zero."""
+        return 1e-26 * float(np.vdot(self.scores, self.scores) + self.theta @ self.theta) + 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """L(θ): the sum of all but the R largest squared singular values of E = y − x·θ.
+
+    Panels are tall, and x is orthonormal. Where they hold only part of a larger panel, ``rest``
+    has the cross-products of y and x over the part that no factor may fit.
+    """
+
+    y: Array
+    x: Array
+    n_factors: int
+    rest: Array | None = None
+
+    def at(self, theta: Array) -> Point:
+        resid = self.y - combine(theta, self.x)
+        found = spectrum(resid, self.n_factors)
+        vectors = found.vectors
+        scores, x_scores = resid @ vectors, self.x @ vectors
+        # Projecting before multiplying keeps the digits when the factors dwarf the noise.
+        resid -= scores @ vectors.T
+        x = x_scores @ -vectors.T
+        x += self.x
+        value = float(np.vdot(resid, resid))
+        gradient = -(x.reshape(len(x), -1) @ resid.ravel())
+        hessian = inner(x, x)
+        if self.n_factors:
+            hessian -= found.coupling(x.transpose(0, 2, 1) @ scores + resid.T @ x_scores)
+        if self.rest is not None:
+            weights = np.concatenate([[1.0], -theta])
+            rest_products = self.rest @ weights
+            value += float(weights @ rest_products)
+            gradient -= rest_products[1:]
+            hessian += self.rest[1:, 1:]
+        return Point(theta, value, gradient, hessian, scores, vectors)
+
+
+@dataclass(frozen=True, eq=False)
+class Descent:
+    """Where Newton's method ended."""
+
+    point: Point
+    converged: bool
+    n_iter: int
+
+
+def descend(
+    profile: Profile, theta: Array, maxiter: int, tol: float, known: Sequence[Descent] = ()
+) -> Descent:
+    """Minimise from θ. A path that heads for one of the ``known`` minima returns it at once."""
+    point = profile.at(theta)
+    for n_iter in range(maxiter + 1):
+        step, convex = _newton_step(point)
+        decrement = -float(point.gradient @ step)
+        if decrement <= tol**2 * point.value + point.rounding:
+            return Descent(point, convex or point.value <= 100 * point.rounding, n_iter)
+        for other in known if convex else ():
+            miss = point.theta + step - other.point.theta
+            if other.converged and miss @ point.hessian @ miss < 0.05 * decrement:
+                return other
+        if n_iter == maxiter:
+            break
+        lower = _line_search(profile, point, step, decrement)
+        # So near the minimum, rounding can keep the gradient from falling any further.
+        at_floor = convex and decrement <= 1e-11 * point.value
+        if lower is None or (at_floor and _stalled(point, lower)):
+            return Descent(point, at_floor, n_iter)
+        point = lower
+    return Descent(point, False, maxiter)
+
+
+def _stalled(before: Point, after: Point) -> bool:
+    return bool(np.linalg.norm(after.gradient) > 0.5 * np.linalg.norm(before.gradient))
+
+
+def _newton_step(point: Point) -> tuple[Array, bool]:
+    """Where curvature is negative, its absolute value still gives a step downhill."""
+    curvature, axes = np.linalg.eigh(point.hessian)
+    size = np.abs(curvature)
+    step = -axes @ (axes.T @ point.gradient / np.maximum(size, 1e-15 * size.max() + 1e-300))
+    return step, bool(curvature[0] > 0)
+
+
+def _line_search(profile: Profile, point: Point, step: Array, decrement: float) -> Point | None:
+    slack = 1e-13 * point.value + 0.1 * np.sqrt(point.rounding) * np.sqrt(point.value)
+    # A flat stretch must not throw θ far beyond the scale of the data.
+    longest_step = 2 * np.sqrt(point.value + np.vdot(point.scores, point.scores))
+    length = min(1.0, longest_step / float(np.linalg.norm(step)))
+    for _ in range(30):
+        trial = profile.at(point.theta + length * step)
+        if trial.value <= point.value - 1e-4 * length * decrement + slack:
+            return trial
+        length /= 3
+    return None

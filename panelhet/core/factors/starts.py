@@ -1,0 +1,115 @@
+"""The search for the lowest of several local minima, from deterministic, scale-free starts."""
+
+from collections.abc import Iterator
+from itertools import count, islice
+
+import numpy as np
+
+from panelhet.core.arrays import Array, combine, inner
+from panelhet.core.estimator import Solver
+from panelhet.core.factors.profile import Descent, Profile, descend
+from panelhet.core.factors.spectrum import gram_spectrum
+from panelhet.core.regression import triangular_root
+
+# Screening is approximate, so minima this close to the lowest are all solved in full.
+_RIVALS = 1.05
+_SCREEN_TOL = 1e-4
+
+
+def search(profile: Profile, solver: Solver, start: Array | None) -> tuple[Descent, list[Descent]]:
+    """Return the lowest minimum, and the distinct ends of all the starts, lowest first."""
+    ends = [] if start is None else [descend(profile, start, solver.maxiter, solver.tol)]
+    n_own = solver.n_starts - len(ends)
+    screened: list[Descent] = []
+    if n_own:
+        small = _compress(profile)
+        tol = max(solver.tol, _SCREEN_TOL)
+        for theta in islice(_starts(small), n_own):
+            screened.append(descend(small, theta, solver.maxiter, tol, screened))
+        screened = _distinct(screened)
+        limit = screened[0].point.value * (1 if small.rest is None else _RIVALS)
+        n_rivals = max(1, sum(end.point.value <= limit for end in screened[:3]))
+        for end in screened[:n_rivals]:
+            budget = solver.maxiter - end.n_iter
+            ends.append(descend(profile, end.point.theta, budget, solver.tol, ends))
+        screened = screened[n_rivals:]
+    ends = _distinct(ends)
+    return ends[0], _distinct(ends + screened)
+
+
+def _distinct(ends: list[Descent]) -> list[Descent]:
+    kept: list[Descent] = []
+    for end in sorted(ends, key=lambda end: end.point.value * (1 - 1e-10 * end.converged)):
+        gaps = ((end.point.theta - other.point.theta, other.point) for other in kept)
+        if all(abs(gap @ at.hessian @ gap) > 1e-6 * at.value + at.rounding for gap, at in gaps):
+            kept.append(end)
+    return kept
+
+
+def _compress(profile: Profile) -> Profile:
+    """Confine the factors to the joint principal components of y and x, in falling order."""
+    y, x = profile.y, profile.x
+    n_terms, _, n_columns = x.shape
+    width = (min(n_terms, 3) + 1) * profile.n_factors + 4
+    if n_columns <= 32 or width > 0.75 * n_columns:
+        width = n_columns
+        y, x = _fewer_rows(y, x)
+    stacked = x.reshape(-1, n_columns)
+    gram = y.T @ y / max(float(np.vdot(y, y)), 1e-300) + stacked.T @ stacked / n_terms
+    vectors = gram_spectrum(gram, width).vectors
+    y_part, x_part = y @ vectors, x @ vectors
+    rest = None
+    if width < n_columns:
+        beyond = np.concatenate([y_part[None], x_part]) @ -vectors.T
+        beyond[0] += y
+        beyond[1:] += x
+        rest = inner(beyond, beyond)
+    return Profile(*_fewer_rows(y_part, x_part), profile.n_factors, rest)
+
+
+def _fewer_rows(y: Array, x: Array) -> tuple[Array, Array]:
+    """Rotate the rows, which changes no singular value, so that most of them are zero."""
+    if len(y) <= 1.5 * (len(x) + 1) * y.shape[1]:
+        return y, x
+    panels = np.stack(np.split(triangular_root(np.hstack([y, *x])), len(x) + 1, axis=1))
+    return panels[0], panels[1:]
+
+
+def _starts(small: Profile) -> Iterator[Array]:
+    """Yield starts, the most promising first. θ = 0 is OLS."""
+    n_terms, _, width = small.x.shape
+    kept = np.arange(width) >= small.n_factors
+    centre, moments = _reweighted(small, np.diag(kept.astype(float)), 1.0)
+    yield centre
+    yield np.zeros(n_terms)
+    yield _nuclear_norm(small, centre)
+    # Minima hide along the directions in which factors absorb most of the regressors.
+    curvature, axes = np.linalg.eigh(moments[1:, 1:])
+    left = max(moments[0, 0] - centre @ moments[1:, 0], 0.0)
+    total = np.vdot(small.y, small.y) + (0.0 if small.rest is None else small.rest[0, 0])
+    radii = np.minimum(np.sqrt(left / np.maximum(curvature, 1e-16)), 10 * np.sqrt(total))
+    for turn in count():
+        lap, axis = divmod(turn, n_terms)
+        size = 2.0 ** ((lap + 1) // 2 * (-1) ** lap)  # 1, 1/2, 2, 1/4, 4, ...
+        yield centre + size * radii[axis] * axes[:, axis]
+        yield centre - size * radii[axis] * axes[:, axis]
+
+
+def _reweighted(small: Profile, columns: Array, rest_weight: float) -> tuple[Array, Array]:
+    """Regress y @ columns on x @ columns; return the coefficients and the cross-products."""
+    panels = np.concatenate([small.y[None], small.x]) @ columns
+    moments = inner(panels, panels)
+    if small.rest is not None:
+        moments += rest_weight * small.rest
+    return np.linalg.lstsq(moments[1:, 1:], moments[1:, 0], rcond=1e-13)[0], moments
+
+
+def _nuclear_norm(small: Profile, theta: Array) -> Array:
+    """Approach the minimum of the nuclear norm of E, a convex problem, by reweighting."""
+    for _ in range(3):
+        resid = small.y - combine(theta, small.x)
+        values, vectors = np.linalg.eigh(resid.T @ resid)
+        floor = max(np.median(values[: len(values) - small.n_factors]), 1e-14 * values[-1], 1e-200)
+        weights = np.maximum(values / floor, 1.0) ** -0.25
+        theta = _reweighted(small, vectors * weights, 1.0)[0]
+    return theta

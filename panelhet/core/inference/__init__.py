@@ -1,0 +1,1 @@
+"""Covariances and checks, written once against `Estimate`."""

@@ -1,0 +1,100 @@
+"""Covariances by resampling: whole entity groups with the groups fixed, or entities with refits."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelhet.core.arrays import Array, sum_by, well_observed
+from panelhet.core.estimate import Estimate
+from panelhet.core.grid import Grid
+from panelhet.core.halves import halves
+from panelhet.exceptions import PanelDataError
+
+# Bounds the table of counts that a batch of group draws holds.
+_BATCH_CELLS = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class GroupDraws:
+    """Each group's score and its share of the normal equations: all that a resample needs."""
+
+    scores: Array
+    shares: Array
+
+    @property
+    def batch_size(self) -> int:
+        return max(1, _BATCH_CELLS // len(self.scores))
+
+    def __call__(self, rng: np.random.Generator, size: int) -> Array:
+        """Return draws of β* − β̂, with NaN where a resample leaves a term without variation."""
+        n_groups, n_terms = self.scores.shape
+        picks = rng.integers(n_groups, size=(size, n_groups)) + n_groups * np.arange(size)[:, None]
+        counts = np.bincount(picks.ravel(), minlength=picks.size).reshape(size, -1).astype(float)
+        shares = (counts @ self.shares.reshape(n_groups, -1)).reshape(size, n_terms, n_terms)
+        regular = np.abs(np.linalg.eigvals(shares)).min(axis=1) > 1e-10
+        draws = np.full((size, n_terms), np.nan)
+        sides = (counts @ self.scores)[regular, :, None]
+        draws[regular] = np.linalg.solve(shares[regular], sides)[:, :, 0]
+        return draws
+
+
+def group_draws(fit: Estimate, influence: Array, groups: Array) -> GroupDraws:
+    """Prepare to resample groups, given as one column, or as one for each half of the periods.
+
+    The draws equal refits on the resampled groups. For a jackknife, whose halves regroup, they are
+    the linear approximation of such refits.
+    """
+    resid = fit.operators.entity_resid(fit.remainder, fit.resid)
+    spans = [slice(None)] if groups.shape[1] == 1 else list(halves(resid.shape[1]))
+    scores, shares = [], []
+    for span in spans:
+        scores.append(np.einsum("kit,it->ik", influence[:, :, span], resid[:, span]))
+        shares.append(
+            np.einsum("kit,lit->ikl", fit.influence[:, :, span], fit.regressors[:, :, span])
+        )
+    codes, n_terms = groups.T.ravel(), len(influence)
+    by_group = sum_by(codes, np.vstack(scores))
+    group_shares = sum_by(codes, np.vstack(shares).reshape(len(codes), -1))
+    matched = np.bincount(codes) > 1
+    by_group, group_shares = by_group[matched], group_shares[matched]
+    return GroupDraws(by_group - by_group.mean(axis=0), group_shares.reshape(-1, n_terms, n_terms))
+
+
+@dataclass(frozen=True, eq=False)
+class EntityDraws:
+    """Resamples clusters of entities, and calls ``refit`` on the panel of each resample."""
+
+    grid: Grid
+    clusters: Array
+    minimum: tuple[int, int]
+    refit: Callable[[Grid], Array]
+    batch_size = 10
+
+    def __call__(self, rng: np.random.Generator, size: int) -> Array:
+        """Return draws of β*, with NaN where a resample cannot be fitted."""
+        n_clusters = int(self.clusters.max()) + 1
+        draws = np.full((size, len(self.grid.x)), np.nan)
+        for draw in draws:
+            counts = np.bincount(rng.integers(n_clusters, size=n_clusters), minlength=n_clusters)
+            rows = np.repeat(np.arange(len(self.clusters)), counts[self.clusters])
+            sample = self.grid.take(rows, np.arange(self.grid.shape[1]))
+            cells = well_observed(sample.observed, *self.minimum)
+            if cells.any():
+                try:
+                    draw[:] = self.refit(sample.restricted(cells)[0])
+                except PanelDataError:
+                    continue
+        return draws
+
+
+def spread(batches: Iterable[Array]) -> tuple[Array, int]:
+    """Return the covariance of the draws, and how many of them failed."""
+    draws = np.vstack(list(batches))
+    fitted = draws[~np.isnan(draws).any(axis=1)]
+    if len(fitted) < max(2, len(draws) / 2):
+        raise PanelDataError(
+            f"Only {len(fitted)} of {len(draws)} resamples could be fitted: a term varies in too "
+            "few entities, or the panel is too small. Use cov_type='cluster'."
+        )
+    return np.atleast_2d(np.cov(fitted.T)), len(draws) - len(fitted)

@@ -1,0 +1,1 @@
+"""Estimators that compare entities and periods whose proxies are near."""

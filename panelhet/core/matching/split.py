@@ -1,0 +1,161 @@
+"""The split-sample grouped estimator: no block's outcomes have a say in its own groups."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from panelhet.core.arrays import Array, renumber
+from panelhet.core.estimate import Convergence, Estimate, Operators
+from panelhet.core.estimator import Estimator, Solver
+from panelhet.core.grid import Grid
+from panelhet.core.halves import HALF_NAMES, Part, fitting, half, halves
+from panelhet.core.matching.differenced import Points, Transformed, regress_transformed
+from panelhet.core.matching.group_operators import GroupOperators, remove_group_effects
+from panelhet.core.matching.grouped import GROUP_EFFECTS, Grouping
+from panelhet.core.matching.nearest import Metric
+from panelhet.core.matching.pairing import cluster
+from panelhet.core.matching.proxies import ProxyRule, minimum_for
+from panelhet.core.regression import within
+
+Cells = tuple[slice, slice]
+
+
+def _blocks(shape: tuple[int, ...]) -> list[Cells]:
+    return list(product(halves(shape[0]), halves(shape[1])))
+
+
+@dataclass(frozen=True, eq=False)
+class SplitOperators(Operators):
+    """The operators of four blocks: the first half of the entities, early then late; the second."""
+
+    tag = "split operators"
+    blocks: tuple[GroupOperators, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        first, last = self.blocks[0], self.blocks[-1]
+        return (
+            len(first.entity_groups) + len(last.entity_groups),
+            len(first.time_groups) + len(last.time_groups),
+        )
+
+    def located(self) -> Iterator[tuple[Cells, GroupOperators]]:
+        return zip(_blocks(self.shape), self.blocks, strict=True)
+
+    @property
+    def entity_rank(self) -> int:
+        ranks = [block.entity_rank for block in self.blocks]
+        return max(ranks[:2]) + max(ranks[2:])
+
+    def flipped(self) -> SplitOperators:
+        return SplitOperators(tuple(self.blocks[index].flipped() for index in (0, 2, 1, 3)))
+
+    def _by_block(self, compute: Callable[[Cells, GroupOperators], Array]) -> Array:
+        pieces = [compute(cells, block) for cells, block in self.located()]
+        return np.block([pieces[:2], pieces[2:]])
+
+    def entity_resid(self, remainder: Array, resid: Array) -> Array:
+        return self._by_block(lambda at, block: block.entity_resid(remainder[at], resid[at]))
+
+    def adjust(self, values: Array, clusters: Array | None) -> Array:
+        return self._by_block(
+            lambda at, block: block.adjust(
+                values[at], None if clusters is None else clusters[at[0]]
+            )
+        )
+
+    def squared_correlation(self, first: Array, second: Array) -> float:
+        total = 0.0
+        for (rows, _), block in self.located():
+            inside = (np.minimum(first, second) >= rows.start) & (
+                np.maximum(first, second) < rows.stop
+            )
+            total += block.squared_correlation(
+                first[inside] - rows.start, second[inside] - rows.start
+            )
+        return total / 2
+
+    def groups(self, axis: int) -> Array:
+        """Return each unit's group in each half of the other side, numbered across all blocks."""
+        if axis:
+            return self.flipped().groups(0)
+        groups, taken = np.empty((self.shape[0], 2), dtype=int), 0
+        for index, ((rows, _), block) in enumerate(self.located()):
+            groups[rows, index % 2] = block.entity_groups + taken
+            taken += int(block.entity_groups.max()) + 1
+        return groups
+
+
+def _groups(points: Array, metric: Metric) -> Array:
+    """Cluster the units that have proxies. The others stay alone, and so add nothing."""
+    known = ~np.isnan(points[:, 0])
+    groups = len(points) + np.arange(len(points))
+    groups[known] = cluster(points[known], metric)
+    return renumber(groups)
+
+
+def _from_half(
+    grid: Grid, side: int, index: int, rule: ProxyRule, metric: Metric, solver: Solver
+) -> tuple[Array, bool]:
+    """Return proxies for one side, from one half of the other side, and whether they converged."""
+    with fitting("split", HALF_NAMES[index], 1 - side):
+        source = half(grid, 1 - side, index, minimum_for(rule))
+        found, first = rule.find(source.grid, Grouping(metric).fit, solver)
+    points = np.full((grid.shape[side], rule.n_proxies), np.nan)
+    points[(source.rows, source.columns)[side]] = found[side]
+    return points, first.convergence.converged
+
+
+@dataclass(frozen=True, eq=False)
+class SplitSample(Estimator):
+    """The split estimator, with proxies that are estimated in halves or given."""
+
+    proxies: ProxyRule | Points
+    metric: Metric
+    bootstrap_scheme = "groups"
+
+    @property
+    def minimum(self) -> tuple[int, int]:
+        return minimum_for(self.proxies)
+
+    def fit(self, grid: Grid, solver: Solver) -> Estimate:
+        return _fit_split(grid, self.proxies, self.metric, solver)
+
+    def fit_half(self, part: Part, full: Estimate, solver: Solver) -> Estimate:
+        proxies = self.proxies
+        if not isinstance(proxies, ProxyRule):
+            proxies = proxies[0][part.rows], proxies[1][part.columns]
+        return _fit_split(part.grid, proxies, self.metric, solver)
+
+
+def _fit_split(grid: Grid, proxies: ProxyRule | Points, metric: Metric, solver: Solver) -> Estimate:
+    """Group each block on proxies from outside it, then pool the four transformed blocks."""
+    base = within(grid, "twoway")
+    points, convergence = {}, None
+    for side, index in product((0, 1), (0, 1)):
+        if isinstance(proxies, ProxyRule):
+            points[side, index], found = _from_half(grid, side, 1 - index, proxies, metric, solver)
+            convergence = Convergence(found and (convergence is None or convergence.converged))
+        else:
+            points[side, index] = proxies[side]
+    panels = base.grid.stacked()
+    blocks, dimension, n_unused = [], 0, 0
+    for index, (rows, columns) in enumerate(_blocks(grid.shape)):
+        entity_half, time_half = divmod(index, 2)
+        transformed, block = remove_group_effects(
+            panels[:, rows, columns],
+            None if grid.weights is None else grid.weights[rows, columns],
+            _groups(points[0, time_half][rows], metric),
+            _groups(points[1, entity_half][columns], metric),
+        )
+        panels[:, rows, columns] = transformed.panels
+        blocks.append(block)
+        dimension, n_unused = dimension + transformed.dimension, n_unused + transformed.n_unused
+    pooled, operators = Transformed(panels, dimension, n_unused), SplitOperators(tuple(blocks))
+    estimate = regress_transformed(base, pooled, operators, GROUP_EFFECTS)
+    by_half = tuple(np.stack([points[side, 0], points[side, 1]]) for side in (0, 1))
+    return replace(estimate, proxies=(by_half[0], by_half[1]), convergence=convergence)

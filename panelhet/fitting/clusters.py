@@ -1,0 +1,74 @@
+"""From the user's cluster labels to clusters of entities or of periods."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelhet.core.arrays import Array, renumber
+from panelhet.core.inference.covariance import Clusters
+from panelhet.exceptions import PanelDataError
+from panelhet.panel.panel import Panel
+
+
+def label_cells(panel: Panel, groups: Any) -> list[tuple[Array, str]]:
+    """Return the cells' cluster codes and a name, for each of one or two ways of clustering."""
+    if groups is None:
+        return []
+    if isinstance(groups, pd.DataFrame):
+        ways = [column for _, column in groups.items()]
+    elif isinstance(groups, np.ndarray) and groups.ndim == 2:
+        ways = list(groups.T)
+    elif isinstance(groups, list | tuple) and len(groups) <= 3:
+        ways = list(groups)
+    else:
+        ways = [groups]
+    if len(ways) not in (1, 2):
+        raise PanelDataError(f"Give groups for one or two ways of clustering, not {len(ways)}.")
+    return [panel.cluster_codes(way) for way in ways]
+
+
+def drop_unlabelled(panel: Panel, groups: Any) -> Panel:
+    """Leave out the rows that have no cluster, as rows with any other missing value are."""
+    for codes, name in label_cells(panel, groups):
+        n_missing = panel.grid.nobs - np.count_nonzero(codes >= 0)
+        if n_missing and (panel.missing == "raise" or n_missing == panel.grid.nobs):
+            raise PanelDataError(
+                f"The cluster {name!r} is missing in {n_missing:,} rows. Fill it in or, "
+                "where other rows have it, use missing='drop'."
+            )
+    labelled = [codes >= 0 for codes, _ in label_cells(panel, groups)]
+    if not labelled or np.count_nonzero(np.all(labelled, axis=0)) == panel.grid.nobs:
+        return panel
+    return panel.keep(np.all(labelled, axis=0), "missing cluster")
+
+
+def read_clusters(panel: Panel, groups: Any) -> list[tuple[Clusters, str]]:
+    """Return each way of clustering with its name; by default, the entities."""
+    ways = [(_on_one_side(panel, *way), way[1]) for way in label_cells(panel, groups)]
+    ways = ways or [(Clusters(0, np.arange(len(panel.entities))), panel.entity_name)]
+    for clusters, name in ways:
+        if clusters.count < 2:
+            raise PanelDataError(
+                f"{name!r} makes a single cluster, which gives no standard error. "
+                "Use finer clusters, or cov_type='robust'."
+            )
+    return ways
+
+
+def _on_one_side(panel: Panel, codes: Array, name: str) -> Clusters:
+    observed = panel.grid.observed
+    if (codes[observed] < 0).any():
+        raise PanelDataError(
+            f"The cluster {name!r} is missing in some rows of the fit. "
+            "Give it to fit(), in cov_kwds, which leaves those rows out."
+        )
+    for axis in (0, 1):
+        of_unit = codes.max(axis=1 - axis, keepdims=True)
+        if ((codes == of_unit) | ~observed).all():
+            return Clusters(axis, renumber(of_unit.ravel()))
+    raise PanelDataError(
+        f"The cluster {name!r} varies both within {panel.entity_name} and within "
+        f"{panel.time_name}. Clusters must hold whole entities or whole periods: give each entity "
+        "one label, or pass a list of two columns for two-way clustering."
+    )

@@ -1,0 +1,1 @@
+"""The base class, and the choices that several models make."""

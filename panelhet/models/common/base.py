@@ -1,0 +1,284 @@
+"""What all the models share: reading data, and the steps of a fit."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.data import PandasData
+from statsmodels.base.model import Model
+
+from panelhet.core.arrays import Array
+from panelhet.core.estimator import Solver
+from panelhet.exceptions import OptionError
+from panelhet.fitting.clusters import drop_unlabelled
+from panelhet.fitting.fit import Setup
+from panelhet.fitting.notices import issue
+from panelhet.fitting.settings import Seed, read_settings
+from panelhet.models.common.batch import fit_on_one_sample, sensitivity_table
+from panelhet.models.common.factor_count import criteria_table
+from panelhet.models.common.model_options import ModelOptions
+from panelhet.options import Counts, check_names, checked_keywords, keywords_of
+from panelhet.panel.panel import Panel
+from panelhet.panel.read import DataOptions, read_arrays, read_formula
+from panelhet.results.results import Content, PanelResults
+
+
+class PanelModel(Model):
+    """The statsmodels front of an estimator. A subclass names its options, and lists them."""
+
+    _options_type: ClassVar[type[ModelOptions]]
+
+    def __init__(self, endog: Any, exog: Any, how: DataOptions, options: ModelOptions) -> None:
+        panel = read_arrays(endog, exog, how, options.effects != "none")
+        self._hold(options.set_up(panel))
+        issue(self._setup.notices)
+
+    def _hold(self, setup: Setup) -> None:
+        self._setup, self._panel, self.formula = setup, setup.panel, setup.panel.formula
+        for name in self._options_type.shown:
+            setattr(self, name, setup.options[name])
+
+    def _options(self, **changes: Any) -> ModelOptions:
+        return self._options_type(**self._setup.options | changes)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        entity: Any = None,
+        time: Any = None,
+        weights: Any = None,
+        missing: str = "drop",
+        aggregate: str | None = None,
+        eval_env: int | patsy.EvalEnvironment = 0,
+        **options: Any,
+    ) -> Self:
+        """Make a model from a formula and a long data frame.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula, in which ``lag`` and ``diff`` work by entity and period. It is run as
+            Python code, so never take one from an untrusted source.
+        data : DataFrame
+            One row for each entity and period. It is never changed.
+        subset : array_like, optional
+            The rows to use, as booleans or index labels.
+        entity, time : str or list of str, optional
+            The columns or index levels that identify a row. By default, a two-level index.
+        weights : str or array_like, optional
+            Weights of the squared residuals. A row of weight zero is left out.
+        missing : {"drop", "raise"}
+            What becomes of rows with a missing value.
+        aggregate : {None, "mean"}
+            "mean" averages the rows of each entity and period, after the formula's transformations.
+        eval_env : int or patsy.EvalEnvironment
+            Where the formula finds other names: 0 is the caller's frame, 1 the one above.
+        **options
+            The options of the class.
+        """
+        check_names(cls.__name__, options, ["subset", "eval_env", *keywords_of(cls)[2:]])
+        own = cls._options_type(**options)
+        how = DataOptions(entity, time, weights, missing, aggregate)
+        names = patsy.EvalEnvironment.capture(eval_env, reference=1)
+        setup = own.set_up(read_formula(formula, data, subset, how, own.effects != "none", names))
+        issue(setup.notices)
+        return model_of(setup, cls)
+
+    # statsmodels keeps these as attributes. Made on demand, they cost a large panel no memory.
+
+    @property
+    def endog(self) -> Array:
+        return self._panel.rows(self._panel.grid.y).copy()
+
+    @property
+    def exog(self) -> Array:
+        return self._panel.rows(self._panel.grid.x).T.copy()
+
+    @property
+    def endog_names(self) -> str:
+        return self._panel.outcome_name
+
+    @property
+    def exog_names(self) -> list[str]:
+        return list(self._panel.grid.names)
+
+    @property
+    def data(self) -> PandasData:
+        index = self._panel.row_index
+        endog = pd.Series(self.endog, index, name=self.endog_names)
+        return PandasData(endog, pd.DataFrame(self.exog, index, self.exog_names), hasconst=False)
+
+    def predict(self, params: Any, exog: Any = None) -> Array:
+        """Return X·β, without heterogeneity, for a design matrix or else for the rows used."""
+        return np.asarray(self.exog if exog is None else exog) @ np.asarray(params)
+
+    @checked_keywords
+    def fit(
+        self,
+        cov_type: str = "cluster",
+        cov_kwds: Mapping[str, Any] | None = None,
+        bias_correction: str | None = None,
+        use_t: bool = True,
+        *,
+        start_params: Any = None,
+        n_starts: int = Solver.n_starts,
+        maxiter: int = Solver.maxiter,
+        tol: float = Solver.tol,
+        half_factors: int | None = None,
+        n_halvings: int | None = None,
+        bandwidth: int | None = None,
+        rng: Seed = None,
+        n_jobs: int = 1,
+        progress: bool = False,
+    ) -> PanelResults:
+        """Estimate the coefficients and their covariance.
+
+        Parameters
+        ----------
+        cov_type : str
+            "cluster", "robust", "nonrobust", "driscoll-kraay", "bootstrap" or "freeman-weidner".
+        cov_kwds : dict, optional
+            For "cluster", ``groups``: a column name, Series or array, or a list of two; by default
+            the entity. For "driscoll-kraay", ``maxlags``, in periods. For "bootstrap", ``reps``,
+            ``scheme`` ("groups" or "entities") and, with "entities", ``groups``.
+        bias_correction : {None, "jackknife", "analytical"}
+            "analytical" is for `InteractiveFE` alone.
+        use_t : bool
+            Whether tests and intervals use the t distribution, or else the normal.
+        start_params : array_like or Series, optional
+            The first starting point of the least squares search.
+        n_starts : int
+            How many starting points that search may try.
+        maxiter : int
+            The most iterations from one start.
+        tol : float
+            The search ends when a step would change the fit by this share of the residual's norm.
+        half_factors : int, optional
+            The factors in the halves of `InteractiveFE`'s jackknife. By default, ``n_factors``.
+        n_halvings : int, optional
+            Average the jackknife over this many random halvings of the entities, instead of
+            halving them once in the order of their labels.
+        bandwidth : int, optional
+            For how many periods an error may move later regressors, in the analytical correction.
+            By default 0 or, if a regressor is a lagged outcome, 1 plus the cube root of T.
+        rng : int or numpy.random.Generator, optional
+            The source of random draws. By default, the seed 0.
+        n_jobs : int
+            Workers for the bootstrap. The result does not depend on it.
+        progress : bool
+            Whether the bootstrap shows a progress bar.
+
+        Returns
+        -------
+        PanelResults
+
+        Notes
+        -----
+        No covariance accounts for the bias that comes from approximating h.
+        """
+        settings = read_settings(
+            self._panel.grid.names,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            bias_correction=bias_correction,
+            use_t=use_t,
+            start_params=start_params,
+            n_starts=n_starts,
+            maxiter=maxiter,
+            tol=tol,
+            half_factors=half_factors,
+            n_halvings=n_halvings,
+            bandwidth=bandwidth,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        model, setup = self, self._setup
+        panel = drop_unlabelled(setup.panel, settings.covariance.options.get("groups"))
+        if panel is not setup.panel:
+            setup = self._options(**setup.asked).set_up(panel)
+            model = model_of(setup, type(self))
+            issue(setup.notices)
+        fit, inference, notices = self._options().run(setup, setup.panel.grid.sharing(), settings)
+        issue(notices)
+        return PanelResults(Content.of(fit, inference, model))
+
+    def factor_criteria(self, max_factors: int | None = None) -> pd.DataFrame:
+        """Tabulate the criteria for the number of factors.
+
+        Parameters
+        ----------
+        max_factors : int, optional
+            The most factors to consider. By default, twice the default ``n_factors`` or 8,
+            whichever is larger, but at most a third of the panel's short side.
+
+        Returns
+        -------
+        DataFrame
+            A row for each number of factors. Bai and Ng's "ic1", "ic2" and "ic3" choose their
+            lowest value; Ahn and Horenstein's ratios "er" and "gr" choose their highest.
+
+        Notes
+        -----
+        The criteria look for the end of a few strong factors. Where h is not of low rank there is
+        no such end, and they choose too few to remove the bias.
+        """
+        if "n_factors" not in self._setup.options:
+            raise OptionError(f"{self._setup.name} has no factors to count. Use InteractiveFE.")
+        return criteria_table(self._panel, self._setup.estimator.effects, max_factors)
+
+    def sensitivity(
+        self,
+        n_factors: Counts = None,
+        n_proxies: Counts = None,
+        *,
+        alpha: float = 0.05,
+        **fit_options: Any,
+    ) -> pd.DataFrame:
+        """Estimate over a grid of factors and proxies, on one sample, sharing the work.
+
+        Parameters
+        ----------
+        n_factors, n_proxies : int or iterable of int, optional
+            The values to try. By default, a range around the model's own. Points with more
+            proxies than there are factors to take them from are not part of the grid.
+        alpha : float
+            Intervals have level 1 − alpha.
+        **fit_options
+            Any options of `fit`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each point and term, with the columns ``n_factors``, ``n_proxies`` (if the
+            model has proxies), ``term``, ``estimate``, ``std_error``, ``lower``, ``upper``,
+            ``converged`` and ``note``. A point that cannot be fitted has NaN, and the reason.
+        """
+        check_names("fit", fit_options, keywords_of(read_settings))
+        settings = read_settings(self._panel.grid.names, **fit_options)
+        variants = self._options().variants(self._setup, n_factors, n_proxies)
+        jobs = [(self._options(**variant), settings) for variant in variants]
+        outcomes = fit_on_one_sample(self._panel, jobs)
+        return sensitivity_table(variants, outcomes, self.exog_names, alpha)
+
+
+def model_of(setup: Setup, model_type: type[PanelModel] | None = None) -> Any:
+    """Make a model of data that have been read, and warn of nothing."""
+    model = object.__new__(model_type or _model_named(setup.name))
+    model._hold(setup)
+    return model
+
+
+def set_up(name: str, options: Mapping[str, Any], panel: Panel) -> Setup:
+    """Set up the model of this name."""
+    return _model_named(name)._options_type(**options).set_up(panel)
+
+
+def _model_named(name: str) -> type[PanelModel]:
+    return next(model for model in PanelModel.__subclasses__() if model.__name__ == name)

@@ -1,0 +1,1 @@
+"""A formula is parsed, evaluated and coded as columns."""

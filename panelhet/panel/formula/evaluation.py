@@ -1,0 +1,201 @@
+"""Evaluating a formula's factors on rows, with lags by entity and period."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelhet.core.arrays import Array
+from panelhet.exceptions import PanelDataError
+from panelhet.panel.formula.categories import Coded, as_numbers
+from panelhet.panel.formula.lags import History, Rows
+from panelhet.panel.formula.syntax import CALL_PREFIX, Expression, Lag
+from panelhet.panel.formula.variables import look_up
+from panelhet.panel.inputs import frames
+from panelhet.panel.inputs.values import is_numeric, plain, refuse_numbers_as_text
+
+# Learnt transforms such as center(), by: inside a lag or not, expression, and order of the call.
+Transforms = dict[tuple[bool, str, int], Any]
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    """Evaluates expressions. A stateful transform learns from the first rows that it meets."""
+
+    frame: pd.DataFrame
+    variables: dict[str, Any]
+    transforms: Transforms
+    history: History | None
+    in_lag: bool = False
+
+    def evaluate(self, expression: Expression, rows: Rows) -> tuple[Any, Array]:
+        """Return a Series, a frame or `Coded`, and the rows where a missing input spoils it."""
+        inputs, gaps = {}, {}
+        for identifier, name in expression.names.items():
+            if name in rows.columns:
+                inputs[identifier] = _prepare(rows.columns[name], expression)
+        for identifier, lag in expression.lags.items():
+            inputs[identifier], gaps[identifier] = self._lag(lag, rows)
+        if expression.is_bare and inputs:
+            (value,) = inputs.values()
+        else:
+            value = self._run(expression, inputs, len(rows.index))
+        value = self._as_columns(value, expression, rows.index)
+        if expression.needs_floats and isinstance(value, pd.Series) and not is_numeric(value):
+            self._blame_inputs(expression, inputs)  # "2" * 2 is "22"
+        undefined = is_missing(value)
+        missing = np.zeros(len(undefined), bool)
+        if expression.tested or undefined.any():
+            for identifier, given in inputs.items():
+                gap = gaps[identifier] if identifier in gaps else is_missing(given)
+                is_tested = identifier in expression.tested and given.ndim == 1
+                missing |= gap if is_tested else gap & undefined
+        return value, missing
+
+    def _run(self, expression: Expression, inputs: dict[str, Any], n_rows: int) -> Any:
+        wanted = {key: name for key, name in expression.names.items() if key not in inputs}
+        calls = {CALL_PREFIX + name: CALL_PREFIX + name for name in expression.functions}
+        namespace = look_up(wanted | calls, self.variables)
+        counter = itertools.count()
+        for identifier in calls:
+            if identifier not in namespace:
+                raise PanelDataError(
+                    f"{expression.text}: there is no function "
+                    f"{identifier.removeprefix(CALL_PREFIX)!r}. Define or import it first; "
+                    "numpy's are written as in np.log(x)."
+                )
+            if make := getattr(namespace[identifier], "__patsy_stateful_transform__", None):
+                namespace[identifier] = self._stateful(make, expression.text, counter, n_rows)
+        # Copies, since the user's own function may write to its argument.
+        namespace |= {identifier: frames.snapshot(given) for identifier, given in inputs.items()}
+        with frames.explained(f"{expression.text} cannot be computed"), np.errstate(all="ignore"):
+            try:
+                return eval(expression.code, namespace)
+            except NameError as error:
+                if error.name not in wanted:
+                    raise
+                raise frames.unknown_column(self.frame, wanted[error.name], "formula") from None
+            except Exception:
+                self._blame_inputs(expression, inputs)
+                raise
+
+    def _blame_inputs(self, expression: Expression, inputs: dict[str, Any]) -> None:
+        """Raise a more helpful error if a failure is due to text, or to a column that is absent."""
+        for identifier, given in inputs.items():
+            if isinstance(given, pd.Series) and not is_numeric(given):
+                name = expression.names.get(identifier) or expression.lags[identifier].text
+                refuse_numbers_as_text(pd.Index(given.dropna().unique()).astype(object), name)
+        if not inputs and (
+            names := [n for n in expression.names.values() if n not in ("np", "pd")]
+        ):
+            raise frames.unknown_column(self.frame, names[0], "formula")
+
+    def _as_columns(self, value: Any, expression: Expression, index: pd.Index) -> Any:
+        if isinstance(value, Coded):
+            while isinstance(inner := value.data, Coded):
+                contrast = inner.contrast if value.contrast is None else value.contrast
+                levels = inner.levels if value.levels is None else value.levels
+                value = Coded(inner.data, contrast, levels)
+            column = self._on_index(value.data, expression, index)
+            if column.ndim > 1:
+                raise PanelDataError(f"{expression.text}: C() takes one column.")
+            return replace(value, data=column)
+        value = self._on_index(value, expression, index)
+        return plain(value) if value.ndim == 1 else value
+
+    def _on_index(self, value: Any, expression: Expression, index: pd.Index) -> Any:
+        if isinstance(value, pd.Series | pd.DataFrame) and value.index.equals(index):
+            return value
+        if not pd.api.types.is_list_like(value) or len(value) != len(index):
+            if expression.is_bare or expression.keeps_dtypes:
+                self._blame_inputs(expression, {})
+            raise PanelDataError(
+                f"{expression.text} must give a value for each of the {len(index):,} rows. "
+                "Build it from columns of the data."
+            )
+        if isinstance(value, pd.Series | pd.DataFrame):
+            raise PanelDataError(
+                f"{expression.text} has another index than the data, so its rows cannot be "
+                "matched. Make it a column of the data first."
+            )
+        if isinstance(value, np.ndarray) and value.ndim == 2:
+            return pd.DataFrame(value, index=index)
+        return frames.on_rows(frames.as_vector(value, expression.text), index, expression.text)
+
+    def _stateful(
+        self, make: Callable[[], Any], text: str, counter: itertools.count[int], n_rows: int
+    ) -> Callable[..., Array]:
+        """Wrap a transform of patsy's so that it sees only the rows where its input is finite."""
+
+        def apply(*args: Any, **kwargs: Any) -> Array:
+            key = (self.in_lag, text, next(counter))
+            per_row = {
+                i: as_numbers(pd.DataFrame(arg), text).reshape(np.shape(arg))
+                for i, arg in enumerate(args)
+                if np.shape(arg)[:1] == (n_rows,)
+            }
+            finite = np.ones(n_rows, bool)
+            for values in per_row.values():
+                finite &= np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+            if not finite.any():
+                return np.full(n_rows, np.nan)
+            args = tuple(per_row[i][finite] if i in per_row else a for i, a in enumerate(args))
+            if key not in self.transforms:
+                self.transforms[key] = make()
+                self.transforms[key].memorize_chunk(*args, **kwargs)
+                self.transforms[key].memorize_finish()
+            result = np.asarray(self.transforms[key].transform(*args, **kwargs))
+            everywhere = np.full((n_rows, *result.shape[1:]), np.nan)
+            everywhere[finite] = result
+            return everywhere
+
+        return apply
+
+    def _lag(self, lag: Lag, rows: Rows) -> tuple[Any, Array]:
+        assert self.history is not None
+        periods = self._run(lag.periods, {}, 0)
+        if isinstance(periods, bool) or not isinstance(periods, Integral):
+            raise PanelDataError(f"{lag.text}: the number of periods must be a whole number.")
+        inside = replace(self, in_lag=True)
+
+        def evaluate(table: Rows) -> tuple[Any, Array]:
+            value, missing = inside.evaluate(lag.argument, table)
+            if isinstance(value, Coded):
+                raise PanelDataError(f"{lag.text}: put C() outside, as in C(lag(x)).")
+            if lag.is_difference or value.ndim > 1 or value.dtype.kind == "b":
+                value = pd.DataFrame(as_numbers(value, lag.argument.text), table.index)
+                value = value[0] if value.shape[1] == 1 else value
+            return value, missing
+
+        needed = set(lag.argument.all_names())
+        earlier, missing = self.history.look_back(lag.text, rows, int(periods), evaluate, needed)
+        if not lag.is_difference:
+            return earlier, missing
+        now, missing_now = evaluate(rows)
+        return (now - earlier).mask(
+            pd.Series(missing_now, now.index), axis=0
+        ), missing | missing_now
+
+
+def _prepare(column: Any, expression: Expression) -> Any:
+    if not isinstance(column, pd.Series) or expression.keeps_dtypes:
+        return column
+    column = plain(column)
+    if expression.needs_floats and column.dtype.kind in "ib":
+        return pd.Series(column.to_numpy(np.float64, na_value=np.nan), index=column.index)
+    return column
+
+
+def is_missing(value: Any) -> Array:
+    """Return the mask of the rows where a value, or any of its columns, is missing."""
+    value = value.data if isinstance(value, Coded) else value
+    if isinstance(value, pd.Series) and value.dtype.kind == "f":
+        return np.isnan(value.to_numpy(na_value=np.nan) if value.dtype != float else value.values)
+    mask = np.asarray(pd.isna(value), bool)
+    return np.asarray(mask.any(axis=tuple(range(1, mask.ndim))))

@@ -1,0 +1,95 @@
+"""What the names in a formula stand for, besides columns."""
+
+import builtins
+import copy
+import importlib
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from panelhet.exceptions import PanelDataError
+from panelhet.panel.formula.categories import Coded
+from panelhet.panel.formula.syntax import CALL_PREFIX, Formula
+from panelhet.panel.inputs import frames
+
+_RESERVED = {CALL_PREFIX + "C": Coded, CALL_PREFIX + "I": patsy.builtins.I}
+_DEFAULTS = {"np": np, "pd": pd} | {n: getattr(patsy.builtins, n) for n in patsy.builtins.__all__}
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A module, a library's function, or (without ``module``) something of the user's own."""
+
+    module: str | None
+    attribute: str | None
+
+    def find(self) -> Any:
+        if self.module is not None:
+            with frames.explained(f"The formula uses {self.module}, which cannot be imported"):
+                module = importlib.import_module(self.module)
+                return module if self.attribute is None else getattr(module, self.attribute)
+        if not hasattr(sys.modules["__main__"], str(self.attribute)):
+            raise PanelDataError(
+                f"The formula uses your own {self.attribute!r}, which is not saved with a result. "
+                "Define or import it under that name at the top level of your script or notebook."
+            )
+        return getattr(sys.modules["__main__"], str(self.attribute))
+
+
+def capture(
+    formula: Formula, frame: pd.DataFrame, environment: patsy.EvalEnvironment
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return what the formula names that has a value for each row, and what it names besides."""
+    columns: dict[str, Any] = {}
+    variables: dict[str, Any] = {}
+    outside = environment.namespace
+    for part in formula.walk():
+        for name in part.functions:
+            if callable(outside.get(name)) and CALL_PREFIX + name not in _RESERVED:
+                variables[CALL_PREFIX + name] = outside[name]
+        for name in part.names.values():
+            if frames.has_column(frame, name):
+                columns[name] = frames.get_column(frame, name, part.text)
+            elif name in outside:
+                value = outside[name]
+                is_plain_data = isinstance(value, list | dict | set | np.ndarray | pd.Series)
+                if (per_row := _per_row(value, frame.index, name)) is not None:
+                    columns[name] = per_row
+                else:
+                    variables[name] = copy.copy(value) if is_plain_data else value
+    return columns, variables
+
+
+def _per_row(value: Any, index: pd.Index, name: str) -> Any:
+    if isinstance(value, pd.Series | pd.DataFrame):
+        at = frames.row_positions(value.index, index) if len(value) >= len(index) else None
+        covers_rows = at is not None and (at >= 0).all()
+        return (
+            frames.on_rows(value, index, name) if covers_rows or len(value) == len(index) else None
+        )
+    is_vector = isinstance(value, list | np.ndarray | pd.Index | pd.api.extensions.ExtensionArray)
+    if not is_vector or getattr(value, "ndim", 1) == 0 or len(value) != len(index):
+        return None
+    if getattr(value, "ndim", 1) > 1:
+        return value
+    return frames.on_rows(frames.as_vector(value, name), index, name)
+
+
+def look_up(identifiers: dict[str, str], variables: dict[str, Any]) -> dict[str, Any]:
+    """Return the value of each identifier that has one, given the name that it stands for."""
+    found = {}
+    for identifier, name in identifiers.items():
+        bare = name.removeprefix(CALL_PREFIX)
+        if name in _RESERVED:
+            found[identifier] = _RESERVED[name]
+        elif name in variables:
+            value = variables[name]
+            found[identifier] = value.find() if isinstance(value, Reference) else value
+        elif bare in _DEFAULTS or hasattr(builtins, bare):
+            found[identifier] = _DEFAULTS.get(bare) or getattr(builtins, bare)
+    return found

@@ -1,0 +1,1 @@
+"""The user's frame, its values and its labels."""

@@ -1,0 +1,102 @@
+"""Choosing the rows to use, and counting those left out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelhet.core.arrays import Array
+from panelhet.exceptions import PanelDataError, show_some
+from panelhet.panel.inputs import frames
+from panelhet.panel.rows.keys import Key
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """All rows of the user's data, with their entities, periods and weights."""
+
+    frame: pd.DataFrame
+    entity: Key
+    time: Key
+    weights: Array | None
+    weights_name: str | None
+    aggregates: bool
+
+    def show_rows(self, mask: Array) -> str:
+        """Say how many rows a mask marks, and which."""
+        rows = np.flatnonzero(mask)
+        count = "1 row" if len(rows) == 1 else f"{len(rows):,} rows"
+        entities, periods = self.entity.codes[rows[:4]], self.time.codes[rows[:4]]
+        if min(entities.min(), periods.min()) < 0:
+            return f"{count} (index {show_some(self.frame.index[rows[:4]], 3)})"
+        pairs = zip(self.entity.labels[entities], self.time.labels[periods], strict=True)
+        return f"{count}, at ({self.entity.name}, {self.time.name}) = {show_some(pairs, 3)}"
+
+
+def positions(mask: Array) -> Array | slice:
+    """Return an indexer for the marked rows that copies nothing when all are marked."""
+    return slice(None) if mask.all() else np.flatnonzero(mask)
+
+
+class Sample:
+    """The rows still in use while data is read. Each row is left out for its first reason."""
+
+    def __init__(self, source: Source, missing: str, used: Array | None = None) -> None:
+        self.source, self.missing = source, missing
+        self.used = np.ones(len(source.frame), bool) if used is None else used.copy()
+        self.left_out: dict[str, int] = {}
+
+    @classmethod
+    def start(cls, source: Source, missing: str, subset: Any = None) -> Sample:
+        """Return the rows in the subset that have an entity, a period and a positive weight."""
+        sample = cls(source, missing)
+        if subset is not None:
+            sample.drop(~frames.read_subset(source.frame, subset), "outside the subset")
+        weights = source.weights
+        if weights is not None:
+            sample.drop(weights == 0, "zero weight")
+        for key in (source.entity, source.time):
+            sample.drop_missing(key.codes < 0, key.name)
+        if weights is not None:
+            name = f"The weight {source.weights_name!r}"
+            sample.drop_missing(np.isnan(weights), str(source.weights_name))
+            sample.refuse(weights < 0, f"{name} is negative", "Weights must be zero or more.")
+            sample.refuse(np.isinf(weights), f"{name} is infinite", "Weights must be finite.")
+        return sample
+
+    def drop(self, rows: Array, reason: str) -> None:
+        if not rows.any() or not (count := int(np.count_nonzero(rows & self.used))):
+            return
+        self.used &= ~rows
+        self.left_out[reason] = self.left_out.get(reason, 0) + count
+        if not self.used.any():
+            raise no_rows_left(self.left_out)
+
+    def drop_missing(self, rows: Array, name: str) -> None:
+        if self.missing == "raise":
+            self.refuse(rows, f"{name} is missing", "Pass missing='drop' to leave such rows out.")
+        self.drop(rows, f"missing {name}")
+
+    def refuse(self, rows: Array, fault: str, remedy: str) -> None:
+        """Raise if any of these rows is in use."""
+        if rows.any() and (rows := rows & self.used).any():
+            raise PanelDataError(f"{fault} in {self.source.show_rows(rows)}. {remedy}")
+
+    def refuse_not_finite(self, values: Array, name: str) -> None:
+        """Raise unless the values, one for each row in use, are all finite."""
+        if np.isfinite(values).all():
+            return
+        remedy = "Change the term, or leave these rows out with subset= or by setting them to NaN."
+        for test, fault in ((np.isinf, "is infinite"), (np.isnan, "is undefined")):
+            rows = np.zeros(len(self.used), bool)
+            rows[self.used] = test(values).reshape(len(values), -1).any(axis=1)
+            cause = "the log of zero" if test is np.isinf else "the log of a negative number"
+            self.refuse(rows, f"{name} {fault}", f"That comes, for instance, of {cause}. {remedy}")
+
+
+def no_rows_left(left_out: dict[str, int]) -> PanelDataError:
+    reasons = "; ".join(f"{reason}: {count:,}" for reason, count in left_out.items())
+    return PanelDataError(f"No rows are left to fit. The rows left out are, by reason: {reasons}.")

@@ -1,0 +1,1 @@
+"""Labels of periods become an order and a calendar."""

@@ -1,0 +1,1 @@
+"""From facts and numbers to cells, and from cells to text, LaTeX and HTML."""

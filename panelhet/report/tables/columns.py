@@ -1,0 +1,161 @@
+"""One column of a comparison, read from the results of panelhet, statsmodels or linearmodels."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.regression.quantile_regression import QuantReg
+
+from panelhet.contrasts import reference_categories
+from panelhet.exceptions import OptionError, show_some
+from panelhet.report.tables import facts
+from panelhet.report.tables.facts import Facts, optional_count
+
+# Other libraries' names for the covariances that panelhet has too.
+_COVARIANCE_NAMES = {
+    "cluster": "Cluster",
+    "clustered": "Cluster",
+    "nonrobust": "Nonrobust",
+    "unadjusted": "Nonrobust",
+    "robust": "Robust",
+    "hac-groupsum": "Driscoll-Kraay",
+}
+
+
+@dataclass(frozen=True)
+class Column:
+    """What a comparison shows of one fit."""
+
+    params: pd.Series
+    bse: pd.Series
+    pvalues: pd.Series
+    bounds: Callable[[float], Any]  # from alpha to a row of lower and upper for each term
+    estimator: str
+    facts: Facts
+    converged: bool | None = None
+    references: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def failed(self) -> bool:
+        """Whether the fit is known not to have converged."""
+        return self.converged is not None and not self.converged
+
+    def conf_int(self, alpha: float) -> pd.DataFrame:
+        """Return the fit's own intervals, so that its distribution and degrees of freedom hold."""
+        return pd.DataFrame(np.asarray(self.bounds(alpha)), self.params.index, ["lower", "upper"])
+
+
+def read_column(name: object, results: Any) -> Column:
+    """Read a fit from any of the three libraries."""
+    if hasattr(results, "_description"):
+        return _from_panelhet(results)
+    if not (hasattr(results, "conf_int") and np.ndim(getattr(results, "params", 0)) == 1):
+        remedy = " Call its fit() first." if hasattr(results, "fit") else ""
+        raise OptionError(
+            f"Column {name!r} has type {type(results).__name__}, and is not the results of "
+            f"one equation fitted by panelhet, statsmodels or linearmodels.{remedy}"
+        )
+    read = _from_linearmodels if hasattr(results, "std_errors") else _from_statsmodels
+    column = read(results)
+    terms = column.params.index
+    if terms.has_duplicates:
+        repeated = show_some(terms[terms.duplicated()].unique())
+        raise OptionError(f"Column {name!r} has several terms named {repeated}. Rename them.")
+    return column
+
+
+def _from_panelhet(results: Any) -> Column:
+    about = results._description
+    known = {
+        **facts.model_facts(about),
+        **facts.covariance_facts(about.covariance, about.covariance_detail, about.n_clusters),
+        **_sample_facts(about.nobs, about.n_entities, about.n_periods),
+        **facts.fit_facts(about.rsquared_within, about.rsquared),
+    }
+    numbers = results.params, results.bse, results.pvalues, results.conf_int
+    notes = facts.notes_on(about)
+    return Column(*numbers, about.estimator, known, about.converged, about.references, notes)
+
+
+def _from_statsmodels(results: Any) -> Column:
+    model = results.model
+    # Results of arrays, and those of get_robustcov_results, have no labels of their own.
+    terms = (
+        results.params.index if isinstance(results.params, pd.Series) else model.data.param_names
+    )
+    params, bse, pvalues = (
+        pd.Series(np.asarray(values), index=terms)
+        for values in (results.params, results.bse, results.pvalues)
+    )
+    # A quantile regression says "nonrobust" whichever covariance it has.
+    stated = None if isinstance(model, QuantReg) else getattr(results, "cov_type", None)
+    covariance = _covariance_name(stated)
+    n_clusters = np.ravel(getattr(results, "n_groups", []) if covariance == "Cluster" else [])
+    # Only arguments of the model count: a GLM or RLM also keeps `weights` from its iterations.
+    weights = [
+        getattr(model, name, None)
+        for name in ("weights", "freq_weights", "var_weights")
+        if name in getattr(model, "_init_keys", ())
+    ]
+    known = {
+        "Outcome": str(model.endog_names),
+        "Weights": _weighted(*weights),
+        **facts.covariance_facts(covariance, None, n_clusters),
+        **_sample_facts(getattr(results, "nobs", None)),
+        **facts.fit_facts(None, getattr(results, "rsquared", None)),
+    }
+    optimizer = getattr(results, "mle_retvals", None) or {}
+    converged = getattr(results, "converged", optimizer.get("converged"))
+    design = getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
+    references = reference_categories(design) if isinstance(design, patsy.DesignInfo) else {}
+    numbers = params, bse, pvalues, results.conf_int
+    return Column(*numbers, type(model).__name__, known, converged, references)
+
+
+def _from_linearmodels(results: Any) -> Column:
+    model = results.model
+    if hasattr(results, "entity_info"):
+        outcome, covariance = model.dependent.vars[0], results._cov_type
+        sizes = [model.dependent.index.get_level_values(level).nunique() for level in (0, 1)]
+        weights = model.weights.values2d
+    else:
+        outcome, covariance, sizes = model.dependent.cols[0], results.cov_type, []
+        weights = model.weights.ndarray
+    effects = list(getattr(results, "included_effects", []))
+    # With effects, their `rsquared` is net of all of them, as our within R-squared is.
+    # Their `rsquared_within` removes only the entity means.
+    rsquared = (results.rsquared, None) if effects else (None, results.rsquared)
+    if hasattr(results, "absorbed_rsquared"):
+        effects, rsquared = ["Absorbed"], (results.absorbed_rsquared, None)
+    known = {
+        "Outcome": str(outcome),
+        "Weights": _weighted(weights),
+        "Effects": "Two-way" if effects == ["Entity", "Time"] else ", ".join(effects) or None,
+        **facts.covariance_facts(_covariance_name(covariance), None, []),
+        **_sample_facts(results.nobs, *sizes),
+        **facts.fit_facts(*rsquared),
+    }
+    numbers = results.params, results.std_errors, results.pvalues
+    return Column(*numbers, lambda alpha: results.conf_int(1 - alpha), type(model).__name__, known)
+
+
+def _weighted(*weights: Any) -> str | None:
+    return "Yes" if any(np.ptp(given) for given in weights if given is not None) else None
+
+
+def _covariance_name(name: str | None) -> str | None:
+    return name and _COVARIANCE_NAMES.get(name.lower(), name)
+
+
+def _sample_facts(
+    nobs: float | None, n_entities: int | None = None, n_periods: int | None = None
+) -> Facts:
+    return {
+        "Observations": optional_count(nobs),
+        "Entities": optional_count(n_entities),
+        "Periods": optional_count(n_periods),
+    }

@@ -1,0 +1,37 @@
+"""What a summary or a table says about a fit, besides its coefficients."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Description:
+    """Facts about one fit. A field is None where it means nothing for the estimator."""
+
+    estimator: str  # "Grouped fixed effects"
+    outcome: str
+    entity: str
+    time: str
+    weights: str | None
+    effects: str  # "Two-way", "Entity", "Time", "None", "Grouped", ...
+    nobs: int
+    n_entities: int
+    n_periods: int
+    periods_per_entity: tuple[int, float, int]  # least, mean, most
+    df_resid: int
+    n_groups: tuple[int, int] | None  # of entities, of periods
+    covariance: str  # "Cluster", "Robust", "Driscoll-Kraay", ...
+    covariance_detail: str | None  # "region", "region, month", "4 lags", "999 draws of groups"
+    n_clusters: tuple[int, ...]  # one count for each way of clustering
+    df_inference: int | None  # of the t distribution; None for the normal
+    correction: str | None  # "Jackknife", "Analytical"
+    converged: bool | None
+    n_minima: int | None  # distinct minima that the starts found
+    rsquared_within: float | None
+    rsquared: float | None  # pooled OLS only
+    left_out: dict[str, int]  # rows, by reason
+    notes: tuple[str, ...]
+    references: dict[str, str]  # the reference category, by categorical
+    n_factors: int | None = None
+    n_proxies: int | None = None
+    proxies: str | None = None  # "factors", "joint", "supplied"
+    n_neighbors: int | None = None

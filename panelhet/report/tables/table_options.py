@@ -1,0 +1,143 @@
+"""The options of a comparison table, and their checks."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from numbers import Real
+from typing import Any
+
+from panelhet.exceptions import OptionError
+from panelhet.options import check_count, check_names, suggest
+from panelhet.report.tables.blocks import NARROWEST_PAGE, PAGE_WIDTH, Row
+from panelhet.report.tables.facts import FACT_ORDER
+
+_USUAL_STARS = (0.1, 0.05, 0.01)
+
+Terms = str | Iterable[str]
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """How to show a comparison. :func:`panelhet.compare` describes each field."""
+
+    intervals: bool = False
+    alpha: float = 0.05
+    stars: bool | Sequence[float] = False
+    keep: Terms | None = None
+    drop: Terms | None = None
+    rename: Mapping[str, str] | None = None
+    digits: int | None = None
+    caption: str | None = None
+    label: str | None = None
+    width: int = PAGE_WIDTH
+
+    def __post_init__(self) -> None:
+        check_alpha(self.alpha)
+        check_count("width", self.width, NARROWEST_PAGE)
+        if self.digits is not None:
+            check_count("digits", self.digits, 0)
+        self._require("intervals", isinstance(self.intervals, bool), "True or False")
+        self._require("rename", isinstance(self.rename, Mapping | None), "a dict, old name to new")
+        self._require("caption", isinstance(self.caption, str | None), "text")
+        check_label(self.label)
+        levels = isinstance(self.stars, list | tuple) and all(map(_is_probability, self.stars))
+        self._require(
+            "stars", levels or isinstance(self.stars, bool), "True, False or like [0.05, 0.01]"
+        )
+        # Copies, because every format reads these again.
+        for name in ("keep", "drop"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, _as_list(name, getattr(self, name)))
+
+    def _require(self, name: str, holds: bool, wanted: str) -> None:
+        if not holds:
+            raise OptionError(f"{name} must be {wanted}, not {getattr(self, name)!r}.")
+
+    def updated(self, changes: Mapping[str, Any]) -> "TableOptions":
+        """Return these options with some replaced. New labels add to the old ones."""
+        check_names("A comparison table", changes, (field.name for field in fields(self)))
+        if self.rename and isinstance(changes.get("rename"), Mapping):
+            changes = {**changes, "rename": {**self.rename, **changes["rename"]}}
+        return replace(self, **changes)
+
+    @property
+    def star_levels(self) -> list[float]:
+        """The p-values below which an estimate gets one star, two stars, and so on."""
+        if isinstance(self.stars, bool):
+            return list(_USUAL_STARS) if self.stars else []
+        return sorted(set(self.stars), reverse=True)
+
+    def shown_terms(self, terms: Sequence[str]) -> dict[str, list[str]]:
+        """Map the label of each row, in order, to the terms that it shows."""
+        kept = terms if self.keep is None else match_terms("keep", self.keep, terms)
+        dropped = match_terms("drop", self.drop or [], [*terms, *FACT_ORDER])
+        rows: dict[str, list[str]] = {}
+        for term in kept:
+            if term not in dropped:
+                rows.setdefault(str(self.renamed(term)), []).append(term)
+        if not rows:
+            raise OptionError("keep and drop leave no term to show.")
+        return rows
+
+    def shown_facts(self, facts: Mapping[str, Row]) -> dict[str, Row]:
+        """Return the rows of facts that are not dropped, by their labels."""
+        kept = [fact for fact in facts if fact not in (self.drop or [])]
+        shown = {self.renamed(fact): facts[fact] for fact in kept}
+        if len(shown) < len(kept):
+            raise OptionError("rename gives two rows of facts the same label. Drop one of them.")
+        return shown
+
+    def renamed(self, name: str) -> str:
+        """Return the label of a term, a variable or a fact."""
+        return str(self.rename[name]) if self.rename and name in self.rename else name
+
+    def check_renamed(self, names: Sequence[str]) -> None:
+        """Refuse a label for something that is not among ``names``."""
+        for name in self.rename or {}:
+            if name not in names:
+                raise _unknown_term("rename", name, names)
+
+
+def check_alpha(alpha: Any) -> None:
+    """Refuse a significance level that is not strictly between 0 and 1."""
+    if not _is_probability(alpha):
+        raise OptionError(f"alpha must be between 0 and 1 (0.05 for 95% intervals), not {alpha!r}.")
+
+
+def check_label(label: Any) -> None:
+    """Refuse a LaTeX label that would break the document."""
+    if label and not (isinstance(label, str) and re.fullmatch(r"[\w:./+ -]+", label, re.ASCII)):
+        raise OptionError(
+            f"LaTeX cannot refer to the label {label!r}. Use letters, digits and any of : . - _"
+        )
+
+
+def match_terms(option: str, names: Terms, terms: Sequence[str]) -> list[str]:
+    """Return the terms named, in that order. A categorical's name stands for all its levels."""
+    matched = []
+    for name in _as_list(option, names):
+        found = [term for term in terms if term == name] or [
+            term for term in terms if _without_levels(term) == name
+        ]
+        if not found:
+            raise _unknown_term(option, name, terms)
+        matched += found
+    return list(dict.fromkeys(matched))
+
+
+def _without_levels(term: object) -> str:
+    return re.sub(r"\[[^\[]*?\](?=:|$)", "", str(term))
+
+
+def _unknown_term(option: str, name: object, terms: Sequence[str]) -> OptionError:
+    return OptionError(f"{option} names {name!r}, which is not a term. {suggest(name, terms)}")
+
+
+def _as_list(option: str, names: Terms) -> list[str]:
+    if not isinstance(names, Iterable):
+        raise OptionError(f"{option} must be a term or a list of terms, not {names!r}.")
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _is_probability(value: Any) -> bool:
+    return isinstance(value, Real) and 0 < float(value) < 1

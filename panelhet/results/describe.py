@@ -1,0 +1,89 @@
+"""From a fit to the numbers and facts that results report."""
+
+from typing import Any
+
+import numpy as np
+
+from panelhet.core.arrays import Array, combine, sum_of_squares, weigh
+from panelhet.fitting.fit import Fit
+from panelhet.fitting.inference import Inference
+from panelhet.report.tables.description import Description
+from panelhet.results.coefficients import Coefficients
+
+
+def residuals(fit: Fit) -> Array:
+    """Return the residuals at the reported coefficients, with the groups or factors held fixed."""
+    if fit.correction is None:
+        return fit.estimate.resid
+    return fit.estimate.resid - combine(fit.params - fit.estimate.params, fit.estimate.regressors)
+
+
+def heterogeneity(fit: Fit) -> Array:
+    """Return the fitted h of each entity and period, with NaN where it is unknown."""
+    fitted = fit.panel.grid.remainder(fit.params) - residuals(fit)
+    return fit.setup.estimator.extend(fitted, fit.panel.grid, fit.estimate)
+
+
+def coefficients(fit: Fit, inference: Inference) -> Coefficients:
+    panel, choice = fit.panel, fit.settings.covariance
+    return Coefficients(
+        panel.outcome_name,
+        panel.grid.names,
+        panel.terms,
+        fit.params,
+        fit.estimate.params,
+        inference.covariance.matrix,
+        choice.name,
+        inference.covariance.df,
+        choice.use_t,
+    )
+
+
+def describe(fit: Fit, inference: Inference) -> Description:
+    panel, estimate, settings = fit.panel, fit.estimate, fit.settings
+    counts = panel.grid.observed.sum(axis=1)
+    groups = [estimate.operators.groups(axis) for axis in (0, 1)]
+    n_groups = [int(side.max()) + 1 for side in groups if side is not None]
+    searched = estimate.convergence is not None
+    corrected = fit.correction is None or fit.correction.converged
+    notes = [*fit.notes, *(notice.fact for notice in inference.notices)]
+    if panel.n_aggregated is not None:
+        notes.insert(0, f"The observations are cell means of {panel.n_aggregated:,} rows.")
+    if settings.correction.n_halvings:
+        notes.append(f"Random halvings in the jackknife: {settings.correction.n_halvings}.")
+    return Description(
+        outcome=panel.outcome_name,
+        entity=panel.entity_name,
+        time=panel.time_name,
+        weights=panel.weights_name,
+        nobs=panel.grid.nobs,
+        n_entities=len(panel.entities),
+        n_periods=len(panel.periods),
+        periods_per_entity=(int(counts.min()), float(counts.mean()), int(counts.max())),
+        df_resid=estimate.df_resid,
+        n_groups=(n_groups[0], n_groups[1]) if n_groups else None,
+        covariance=settings.covariance.name.title(),
+        covariance_detail=inference.detail,
+        n_clusters=inference.covariance.n_clusters,
+        df_inference=inference.covariance.df if settings.covariance.use_t else None,
+        correction=settings.correction.name and settings.correction.name.title(),
+        converged=estimate.converged and corrected if searched or not corrected else None,
+        n_minima=(estimate.convergence and estimate.convergence.n_minima) or None,
+        left_out=dict(panel.left_out),
+        notes=tuple(notes),
+        references=dict(panel.references),
+        **fit.setup.facts | _rsquared(fit),
+    )
+
+
+def _rsquared(fit: Fit) -> dict[str, Any]:
+    """Compare the residual with the outcome after the same transformation."""
+    grid, resid = fit.panel.grid, residuals(fit)
+    outcome = resid + combine(fit.params, fit.estimate.regressors)
+    pooled = fit.setup.estimator.effects == "none" and fit.estimate.factors is None
+    if pooled and any(np.ptp(term[grid.observed]) == 0 for term in grid.x):
+        mean = weigh(outcome, grid.weights).sum() / weigh(grid.observed, grid.weights).sum()
+        outcome = outcome - mean
+    total = float(sum_of_squares(outcome, grid.weights))
+    share = 1 - float(sum_of_squares(resid, grid.weights)) / total if total else None
+    return {"rsquared": share if pooled else None, "rsquared_within": None if pooled else share}

@@ -1,0 +1,180 @@
+"""The part of results that looks into a fit: factors, groups, diagnostics and their plots."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from panelhet.core.additive import remove_effects
+from panelhet.core.arrays import Array
+from panelhet.core.factors.completion import filled_singular_values
+from panelhet.core.factors.criteria import usual_factors
+from panelhet.core.factors.spectrum import leading_svd
+from panelhet.core.inference.diagnostics import cd_statistic, share_left
+from panelhet.core.matching.nearest import Space
+from panelhet.core.matching.neighbor_operators import NeighborOperators
+from panelhet.exceptions import PanelDataError
+from panelhet.fitting.fit import Fit
+from panelhet.options import check_choice
+from panelhet.report import plots
+from panelhet.results.describe import heterogeneity, residuals
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_SIDES = ("entity", "time")
+
+
+class CDTest(NamedTuple):
+    """Pesaran's CD statistic, and its two-sided p-value under the standard normal."""
+
+    statistic: float
+    pvalue: float
+
+
+class Diagnostics(ABC):
+    """Mixed into `PanelResults`. An attribute is None where the estimator has no such thing."""
+
+    @property
+    @abstractmethod
+    def _fit(self) -> Fit: ...
+
+    def _labels(self, axis: int) -> pd.Index:
+        panel = self._fit.panel
+        return (panel.entities, panel.periods)[axis]
+
+    def _numbered(self, values: Array, axis: int, name: str) -> pd.DataFrame:
+        columns = pd.RangeIndex(1, values.shape[1] + 1, name=name)
+        return pd.DataFrame(values, self._labels(axis), columns, copy=True)
+
+    @property
+    def loadings(self) -> pd.DataFrame | None:
+        """λ of the least squares step, by entity. λ'λ is diagonal and falling."""
+        found = self._fit.estimate.factors
+        return None if found is None else self._numbered(found.loadings, 0, "factor")
+
+    @property
+    def factors(self) -> pd.DataFrame | None:
+        """f of the least squares step, by period. f'f/T = I, and largest entries are positive."""
+        found = self._fit.estimate.factors
+        return None if found is None else self._numbered(found.factors, 1, "factor")
+
+    def _group_labels(self, axis: int) -> pd.Series | pd.DataFrame | None:
+        options, name = self._fit.setup.options, f"{_SIDES[axis]}_groups"
+        groups = self._fit.estimate.operators.groups(axis)
+        if groups is None:
+            return None
+        if groups.shape[1] == 2:
+            return pd.DataFrame(
+                groups, self._labels(axis), ["first half", "second half"], copy=True
+            )
+        own = options[name].array if options.get(name) is not None else groups[:, 0]
+        return pd.Series(own, self._labels(axis), name=name.removesuffix("s"), copy=True)
+
+    @property
+    def entity_groups(self) -> pd.Series | pd.DataFrame | None:
+        """Each entity's group. The split estimator has a column for each half of the periods."""
+        return self._group_labels(0)
+
+    @property
+    def time_groups(self) -> pd.Series | pd.DataFrame | None:
+        """Each period's group. The split estimator has a column for each half of the entities."""
+        return self._group_labels(1)
+
+    @property
+    def singular_values(self) -> pd.Series:
+        """Singular values of Y − X·β̂ without additive effects: h, then a floor of noise.
+
+        Missing cells are filled from a fit of low rank.
+        """
+        setup = self._fit.setup
+        grid = remove_effects(setup.panel.grid, setup.estimator.effects)[0]
+        rank = setup.options.get("n_factors") or usual_factors(min(grid.shape))
+        values = filled_singular_values(grid.remainder(self._fit.params), grid.weights, rank)
+        return pd.Series(values, pd.RangeIndex(1, len(values) + 1), name="singular_value")
+
+    @property
+    def variation_left(self) -> pd.Series:
+        """The share of each regressor's variation that is left to identify its coefficient."""
+        grid = self._fit.panel.grid
+        return pd.Series(share_left(grid, self._fit.estimate.regressors), list(grid.names))
+
+    @property
+    def group_distances(self) -> pd.DataFrame | None:
+        """The ``size`` of each group, and the largest ``distance`` between its members' proxies.
+
+        Rows are indexed by side and group. For `NeighborFE` a group is a unit with its neighbours,
+        and the distance is to the farthest of them. A large distance marks a poor match.
+        """
+        proxies = self._fit.estimate.proxies
+        if proxies is None or proxies[0].size == 0:
+            return None
+        sides = [self._distances(points, axis) for axis, points in enumerate(proxies)]
+        return pd.concat(sides, keys=_SIDES, names=["side", "group"])
+
+    def _distances(self, points: Array, axis: int) -> pd.DataFrame:
+        fit = self._fit
+        space = Space(
+            points.reshape(-1, points.shape[-1]), fit.setup.options.get("metric", "euclidean")
+        )
+        operators = fit.estimate.operators
+        if isinstance(operators, NeighborOperators):
+            count = operators.entity_neighbors.shape[1]
+            columns = {"size": count + 1, "distance": space.nearest(count)[0][:, -1]}
+            return pd.DataFrame(columns, self._labels(axis).to_flat_index().astype(object))
+        codes, labels = pd.factorize(np.asarray(self._group_labels(axis)).T.ravel())
+        columns = {"size": np.bincount(codes), "distance": space.diameters(codes)}
+        return pd.DataFrame(columns, pd.Index(labels, dtype=object))
+
+    def cd_test(self) -> CDTest:
+        """Test the residuals for dependence between entities, by Pesaran's CD statistic.
+
+        Returns
+        -------
+        statistic, pvalue : float
+
+        Notes
+        -----
+        Estimated time effects, groups and cross-section averages make residuals negatively
+        correlated by construction. The statistic is then not standard normal even for independent
+        errors, so read it as a description and not as a test of exact size.
+        """
+        statistic = cd_statistic(residuals(self._fit), self._fit.panel.grid.observed)
+        return CDTest(statistic, float(2 * stats.norm.sf(abs(statistic))))
+
+    def _lacks(self, what: str, instead: str) -> PanelDataError:
+        return PanelDataError(f"This fit has no {what} to plot. Use {instead}.")
+
+    def plot_singular_values(self, ax: Axes | None = None) -> Figure:
+        """Plot `singular_values`, with a mark at the number of factors."""
+        n_factors = self._fit.setup.options.get("n_factors") or None
+        return plots.plot_singular_values(self.singular_values, n_factors, ax)
+
+    def plot_factors(self, ax: Axes | None = None) -> Figure:
+        """Plot the factors over time."""
+        if self.factors is None:
+            raise self._lacks("factors", "InteractiveFE or GroupedFE with n_factors of 1 or more")
+        return plots.plot_factors(self.factors, ax)
+
+    def plot_groups(self, side: str = "entity", ax: Axes | None = None) -> Figure:
+        """Plot the groups of the "entity" or the "time" side, on their first two proxies."""
+        axis = _SIDES.index(check_choice("side", side, _SIDES))
+        groups, proxies = self._group_labels(axis), self._fit.estimate.proxies
+        if not isinstance(groups, pd.Series) or proxies is None or proxies[axis].size == 0:
+            raise self._lacks("single set of groups and proxies", "GroupedFE")
+        return plots.plot_groups(self._numbered(proxies[axis], axis, "proxy"), groups, ax)
+
+    def plot_heterogeneity(self, ax: Axes | None = None) -> Figure:
+        """Plot the fitted h of the observed cells as a heat map, with like entities together."""
+        observed = self._fit.panel.grid.observed
+        values = np.where(observed, heterogeneity(self._fit), np.nan)
+        level = np.nanmean(values, axis=1, keepdims=True)
+        centred = np.where(observed, values, level) - np.nanmean(values)
+        order = np.argsort(leading_svd(centred, 1)[0][:, 0], kind="stable")
+        frame = pd.DataFrame(values, self._labels(0), self._labels(1))
+        return plots.plot_heterogeneity(frame.iloc[order], ax)

@@ -1,0 +1,1 @@
+"""The format of saved results, all of it."""

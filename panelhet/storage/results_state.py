@@ -1,0 +1,134 @@
+"""The format of saved results.
+
+The tags below and their records' field names are the format. To change one, raise `VERSION` and
+migrate older content in `_unpack`; the files in tests/saved hold every released version to that.
+"""
+
+import copyreg
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import pandas as pd
+
+from panelhet.core.estimate import Convergence, Correction, Estimate, Factors, Operators
+from panelhet.core.estimator import Solver
+from panelhet.exceptions import PanelDataError
+from panelhet.fitting.clusters import label_cells
+from panelhet.fitting.fit import Fit, Setup
+from panelhet.fitting.settings import BiasCorrection, CovarianceChoice, Resampling, Settings
+from panelhet.models.common.base import model_of, set_up
+from panelhet.panel.panel import Panel
+from panelhet.report.tables.description import Description
+from panelhet.results.coefficients import Coefficients
+from panelhet.results.results import Content, File, PanelResults
+from panelhet.storage import archive, codec
+from panelhet.storage.panel_state import panel_from_state, panel_to_state
+
+VERSION = 1
+
+_RECORDS: dict[str, type] = {
+    "coefficients": Coefficients,
+    "description": Description,
+    "settings": Settings,
+    "covariance choice": CovarianceChoice,
+    "bias correction": BiasCorrection,
+    "solver": Solver,
+    "resampling": Resampling,
+    "estimate": Estimate,
+    "correction": Correction,
+    "factors": Factors,
+    "convergence": Convergence,
+    **{operators.tag: operators for operators in Operators.__subclasses__()},
+}
+
+
+def load(fname: File | bytes) -> PanelResults:
+    """Open results that `PanelResults.save` wrote.
+
+    Parameters
+    ----------
+    fname : path or binary file
+        Opening it runs code, as any pickle does. Never take one from an untrusted source.
+
+    Returns
+    -------
+    PanelResults
+    """
+    if isinstance(fname, bytes):  # how a pickle of results calls this function
+        return PanelResults(_unpack(fname))
+    return PanelResults.load(fname)
+
+
+# Saved files name this function and nothing else of the package, so it must keep its public path.
+load.__module__ = "panelhet"
+copyreg.pickle(PanelResults, lambda results: (load, (_pack(results.__getstate__()),)))
+
+
+def _pack(held: Content) -> bytes:
+    content = {"coefficients": held.coefficients, "description": held.description, "ssr": held.ssr}
+    fit = held.fit and {
+        "model": _setup_state(held.fit.setup),
+        "settings": _plain_settings(held.fit.settings, held.fit.panel),
+        "estimate": held.fit.estimate,
+        "correction": held.fit.correction,
+        "notes": held.fit.notes,
+    }
+    return archive.write({"version": VERSION, "content": content | {"fit": fit}}, _RECORDS)
+
+
+def _unpack(packed: bytes) -> Content:
+    version = archive.read(packed, _RECORDS, "version")
+    if version > VERSION:
+        raise PanelDataError(
+            f"These results have format version {version}, and this release of panelhet reads "
+            f"up to {VERSION}. Upgrade panelhet."
+        )
+    content = archive.read(packed, _RECORDS, "content")
+    if (fit := content["fit"]) is not None:
+        setup = _setup_from(fit.pop("model"))
+        content |= {"fit": Fit(setup, **fit), "model": model_of(setup)}
+    return Content(**content)
+
+
+def _plain_settings(settings: Settings, panel: Panel) -> Settings:
+    """Replace what only lives in this process: a generator, and clusters given as objects."""
+    options = dict(settings.covariance.options)
+    groups = options.get("groups")
+    names = groups if isinstance(groups, list | tuple) else [groups]
+    if not all(isinstance(name, str | None) for name in names):
+        options["groups"] = [panel.rows(codes) for codes, _ in label_cells(panel, groups)]
+    seed = settings.resampling.rng
+    return replace(
+        settings,
+        covariance=replace(settings.covariance, options=options),
+        resampling=replace(settings.resampling, rng=seed if isinstance(seed, int) else None),
+    )
+
+
+def _setup_state(setup: Setup) -> dict[str, Any]:
+    options = {k: v for k, v in setup.options.items() if v is not None}
+    if isinstance(options.get("proxies"), tuple):
+        options["proxies"] = [side.to_numpy() for side in options["proxies"]]
+    for name in {"entity_groups", "time_groups"} & set(options):
+        options[name] = codec.encode(options[name].to_frame("group"))
+    if callable(options.get("metric")):
+        options["metric"] = None
+    return {"class": setup.name, "panel": panel_to_state(setup.panel), "options": options}
+
+
+def _setup_from(state: dict[str, Any]) -> Setup:
+    panel, options = panel_from_state(state["panel"]), state["options"]
+    if isinstance(options.get("proxies"), list):
+        labels = panel.entities, panel.periods
+        options["proxies"] = tuple(map(pd.DataFrame, options["proxies"], labels))
+    for name in {"entity_groups", "time_groups"} & set(options):
+        options[name] = codec.decode(options[name])["group"]
+    if options.get("metric", "") is None:
+        options["metric"] = _unsaved_metric
+    return set_up(state["class"], options, panel)
+
+
+def _unsaved_metric(first: Any, second: Any) -> NoReturn:
+    raise PanelDataError(
+        "The metric was a function, which saved results do not hold. Build the model again."
+    )
