@@ -9,10 +9,20 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
+from panelhet.core.absorbed import Absorbed
 from panelhet.core.arrays import Array, combine, take, weigh
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+
+@dataclass(frozen=True, eq=False)
+class Instruments:
+    """The excluded instruments, and the positions of the regressors that they stand in for."""
+
+    z: Array  # (M, N, T), zero in cells that are not observed
+    names: tuple[str, ...]
+    endogenous: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +40,9 @@ class Grid:
         The regressors' names, for error messages.
     steps : (T,) int array or None
         Each period's position on the calendar. None stands for 0, 1, 2, ...
+    absorbed : tuple of Absorbed
+        Terms that are fitted beside the estimator's own effects.
+    instruments : Instruments or None
     memo : dict or None
         Where steps marked `shared` keep their results. None keeps nothing.
     """
@@ -39,6 +52,8 @@ class Grid:
     weights: Array | None
     names: tuple[str, ...]
     steps: Array | None = None
+    absorbed: tuple[Absorbed, ...] = ()
+    instruments: Instruments | None = None
     memo: dict[Any, Any] | None = field(default=None, repr=False)
 
     @property
@@ -57,9 +72,30 @@ class Grid:
     def calendar(self) -> Array:
         return np.arange(self.shape[1]) if self.steps is None else self.steps
 
+    @property
+    def exogenous(self) -> Array:
+        """The regressors that are not instrumented, and then the instruments."""
+        if self.instruments is None:
+            return self.x
+        return np.concatenate(
+            [np.delete(self.x, self.instruments.endogenous, 0), self.instruments.z]
+        )
+
     def stacked(self) -> Array:
-        """Return the outcome and the regressors as one new array."""
-        return np.concatenate([self.y[None], self.x])
+        """Return the outcome, the regressors and any instruments as one new array."""
+        more = [] if self.instruments is None else [self.instruments.z]
+        return np.concatenate([self.y[None], self.x, *more])
+
+    def unstacked(self, panels: Array) -> Grid:
+        """Return this panel with other values, laid out as `stacked` gives them."""
+        end = 1 + len(self.x)
+        instruments = self.instruments and replace(self.instruments, z=panels[end:])
+        return replace(self, y=panels[0], x=panels[1:end], instruments=instruments, memo=None)
+
+    def mapped(self, change: Callable[[Array], Array]) -> Grid:
+        """Apply a function of the last two axes to the outcome, regressors and instruments."""
+        instruments = self.instruments and replace(self.instruments, z=change(self.instruments.z))
+        return replace(self, y=change(self.y), x=change(self.x), instruments=instruments, memo=None)
 
     def remainder(self, params: Array) -> Array:
         """Return Y − X·β."""
@@ -70,8 +106,9 @@ class Grid:
         weights = None if self.weights is None else take(self.weights, rows, columns)
         if weights is not None and (weights == 1).all():
             weights = None
-        y, x = take(self.y, rows, columns), take(self.x, rows, columns)
-        return Grid(y, x, weights, self.names, self.calendar[columns])
+        part = self.mapped(lambda values: take(values, rows, columns))
+        absorbed = tuple(term.take(rows, columns) for term in self.absorbed)
+        return replace(part, weights=weights, steps=self.calendar[columns], absorbed=absorbed)
 
     def restricted(self, cells: Array) -> tuple[Grid, Array, Array]:
         """Return the panel of these cells, and the positions of its entities and periods."""
@@ -79,7 +116,7 @@ class Grid:
         if np.count_nonzero(cells) == self.nobs and (len(rows), len(columns)) == self.shape:
             return self, rows, columns
         weights = weigh(cells.astype(float), self.weights)
-        masked = replace(self, y=self.y * cells, x=self.x * cells, weights=weights)
+        masked = replace(self.mapped(lambda values: values * cells), weights=weights)
         return masked.take(rows, columns), rows, columns
 
     def sharing(self) -> Grid:

@@ -8,7 +8,8 @@ from scipy import linalg
 from panelhet.core.additive import remove_effects
 from panelhet.core.arrays import Array, combine, inner, sum_of_squares, weigh
 from panelhet.core.grid import Grid, shared
-from panelhet.exceptions import PanelDataError, show_some
+from panelhet.core.identification import check_identified
+from panelhet.exceptions import PanelDataError
 
 # A term with less than this share of its norm left holds rounding error, not information.
 _ABSORBED = 1e-7
@@ -52,7 +53,7 @@ def regress(
     """Regress y on x, from which ``absorber`` was removed. Before, x had these ``norms``."""
     scaled = grid.x if grid.weights is None else grid.x * np.sqrt(grid.weights)
     root = triangular_root(scaled.reshape(len(scaled), -1).T)
-    _check_identified(root, _ABSORBED * norms, grid.names, absorber, remedy)
+    check_identified(root, _ABSORBED * norms, grid.names, absorber, remedy)
     basis = linalg.solve_triangular(root, np.eye(len(root)), check_finite=False)
     moments = inner(grid.x, weigh(grid.y, grid.weights)[None])[:, 0]
     return Regression(basis @ (basis.T @ moments), basis)
@@ -88,23 +89,3 @@ def _spread(grid: Grid) -> Array:
     total = grid.y.size if grid.weights is None else grid.weights.sum()
     centred = squares - weigh(grid.x, grid.weights).sum(axis=(1, 2)) ** 2 / total
     return np.sqrt(np.maximum(centred, 1e-12 * squares))
-
-
-def _check_identified(
-    root: Array, floor: Array, names: tuple[str, ...], absorber: str, remedy: str
-) -> None:
-    norms = np.linalg.norm(root, axis=0)
-    absorbed = [name for name, lost in zip(names, norms <= floor, strict=True) if lost]
-    if absorbed:
-        cause = f"is absorbed by {absorber}" if absorber else "is zero in every row"
-        raise PanelDataError(
-            f"No variation is left in {show_some(absorbed, 10)}: it {cause}, so it has no "
-            f"coefficient. {remedy}"
-        )
-    for k in np.flatnonzero(np.abs(np.diag(root)) <= floor)[:1]:
-        parts = np.abs(linalg.solve_triangular(root[:k, :k], root[:k, k])) * norms[:k]
-        partners = [names[j] for j in np.flatnonzero(parts > 1e-6 * parts.max())]
-        raise PanelDataError(
-            f"{names[k]!r} is collinear with {show_some(partners, 10)}"
-            f"{f' and {absorber}' if absorber else ''}. Remove one of these terms."
-        )

@@ -60,7 +60,9 @@ class CCE(PanelModel):
 
     Parameters
     ----------
-    endog, exog, entity, time, weights, missing, aggregate
+    endog, exog, entity, time, weights, missing, aggregate, freq, trends, absorb
+        As in `GroupedFE`.
+    endogenous, instruments
         As in `GroupedFE`.
     kind : {"pooled", "mean-group"}
         One regression for all entities, or the mean of each entity's own coefficients.
@@ -84,8 +86,15 @@ class CCE(PanelModel):
         weights: Any = None,
         missing: str = "drop",
         aggregate: str | None = None,
+        freq: str | None = None,
+        trends: int = 0,
+        absorb: Any = None,
+        endogenous: Any = None,
+        instruments: Any = None,
         kind: str = "pooled",
     ) -> None:
-        how = DataOptions(entity, time, weights, missing, aggregate)
+        how = DataOptions(
+            entity, time, weights, missing, aggregate, freq, trends, absorb, endogenous, instruments
+        )
         options = CCEOptions(kind)
         super().__init__(endog, exog, how, options)

@@ -57,6 +57,9 @@ def compare_estimators(
     weights: Any = None,
     missing: str = "drop",
     aggregate: str | None = None,
+    freq: str | None = None,
+    trends: int = 0,
+    absorb: Any = None,
     estimators: Iterable[str] | None = None,
     n_factors: Counts = None,
     cov_type: str = "cluster",
@@ -72,7 +75,7 @@ def compare_estimators(
 
     Parameters
     ----------
-    formula, data, subset, entity, time, weights, missing, aggregate, eval_env
+    formula, data, subset, entity, time, weights, missing, aggregate, freq, trends, absorb, eval_env
         As in `GroupedFE.from_formula`.
     estimators : iterable of str, optional
         The columns, from "ols", "twoway", "interactive", "grouped", "grouped-jackknife", "split",
@@ -97,7 +100,7 @@ def compare_estimators(
     names = [check_choice("estimators", name, _COLUMNS) for name in chosen]
     if not names:
         raise OptionError("estimators is empty. Name at least one, or leave it out.")
-    how = DataOptions(entity, time, weights, missing, aggregate)
+    how = DataOptions(entity, time, weights, missing, aggregate, freq, trends, absorb)
     panel = read_formula(
         formula, data, subset, how, True, patsy.EvalEnvironment.capture(eval_env, reference=1)
     )

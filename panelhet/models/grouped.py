@@ -61,8 +61,12 @@ class GroupedFE(PanelModel):
         The regressors, one column each.
     entity, time : array_like, optional
         Each row's labels. By default, the two levels of ``endog``'s index.
-    weights, missing, aggregate
+    weights, missing, aggregate, freq, trends, absorb
         As in `from_formula`.
+    endogenous : str, int or list of these, optional
+        The columns of ``exog`` to instrument, by name or position.
+    instruments : array_like, optional
+        The excluded instruments, one column each.
     n_factors : int or {"ic1", "ic2", "ic3", "er", "gr"}, optional
         The factors of the least squares step, or a criterion that chooses them.
         By default min(N, T) to the power 0.45, rounded, and no fewer than the proxies it supplies.
@@ -97,6 +101,11 @@ class GroupedFE(PanelModel):
         weights: Any = None,
         missing: str = "drop",
         aggregate: str | None = None,
+        freq: str | None = None,
+        trends: int = 0,
+        absorb: Any = None,
+        endogenous: Any = None,
+        instruments: Any = None,
         n_factors: int | str | None = None,
         n_proxies: int | None = None,
         proxies: str | tuple[pd.DataFrame, pd.DataFrame] = "factors",
@@ -104,6 +113,8 @@ class GroupedFE(PanelModel):
         entity_groups: str | pd.Series | None = None,
         time_groups: str | pd.Series | None = None,
     ) -> None:
-        how = DataOptions(entity, time, weights, missing, aggregate)
+        how = DataOptions(
+            entity, time, weights, missing, aggregate, freq, trends, absorb, endogenous, instruments
+        )
         options = GroupedOptions(n_factors, n_proxies, proxies, metric, entity_groups, time_groups)
         super().__init__(endog, exog, how, options)

@@ -112,7 +112,9 @@ class InteractiveFE(PanelModel):
 
     Parameters
     ----------
-    endog, exog, entity, time, weights, missing, aggregate
+    endog, exog, entity, time, weights, missing, aggregate, freq, trends, absorb
+        As in `GroupedFE`.
+    endogenous, instruments
         As in `GroupedFE`.
     n_factors : int or {"ic1", "ic2", "ic3", "er", "gr"}, optional
         The number of factors, or a criterion that chooses it. 0 gives plain fixed effects or
@@ -141,8 +143,15 @@ class InteractiveFE(PanelModel):
         weights: Any = None,
         missing: str = "drop",
         aggregate: str | None = None,
+        freq: str | None = None,
+        trends: int = 0,
+        absorb: Any = None,
+        endogenous: Any = None,
+        instruments: Any = None,
         n_factors: int | str | None = None,
         effects: str = "twoway",
     ) -> None:
-        how = DataOptions(entity, time, weights, missing, aggregate)
+        how = DataOptions(
+            entity, time, weights, missing, aggregate, freq, trends, absorb, endogenous, instruments
+        )
         super().__init__(endog, exog, how, InteractiveOptions(n_factors, effects))

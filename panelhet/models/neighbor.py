@@ -35,7 +35,9 @@ class NeighborFE(PanelModel):
 
     Parameters
     ----------
-    endog, exog, entity, time, weights, missing, aggregate
+    endog, exog, entity, time, weights, missing, aggregate, freq, trends, absorb
+        As in `GroupedFE`.
+    endogenous, instruments
         As in `GroupedFE`.
     n_neighbors : int
         How many neighbours each entity and each period has.
@@ -57,11 +59,18 @@ class NeighborFE(PanelModel):
         weights: Any = None,
         missing: str = "drop",
         aggregate: str | None = None,
+        freq: str | None = None,
+        trends: int = 0,
+        absorb: Any = None,
+        endogenous: Any = None,
+        instruments: Any = None,
         n_neighbors: int = 5,
         n_factors: int | str | None = None,
         n_proxies: int | None = None,
         proxies: str | tuple[pd.DataFrame, pd.DataFrame] = "joint",
     ) -> None:
-        how = DataOptions(entity, time, weights, missing, aggregate)
+        how = DataOptions(
+            entity, time, weights, missing, aggregate, freq, trends, absorb, endogenous, instruments
+        )
         options = NeighborOptions(n_factors, n_proxies, proxies, n_neighbors)
         super().__init__(endog, exog, how, options)

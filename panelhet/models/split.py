@@ -58,7 +58,9 @@ class SplitGroupedFE(PanelModel):
 
     Parameters
     ----------
-    endog, exog, entity, time, weights, missing, aggregate
+    endog, exog, entity, time, weights, missing, aggregate, freq, trends, absorb
+        As in `GroupedFE`.
+    endogenous, instruments
         As in `GroupedFE`.
     n_factors, n_proxies, proxies, metric
         As in `GroupedFE`, with the defaults of a panel of N // 2 by T // 2.
@@ -82,11 +84,18 @@ class SplitGroupedFE(PanelModel):
         weights: Any = None,
         missing: str = "drop",
         aggregate: str | None = None,
+        freq: str | None = None,
+        trends: int = 0,
+        absorb: Any = None,
+        endogenous: Any = None,
+        instruments: Any = None,
         n_factors: int | str | None = None,
         n_proxies: int | None = None,
         proxies: str | tuple[pd.DataFrame, pd.DataFrame] = "factors",
         metric: Metric = "euclidean",
     ) -> None:
-        how = DataOptions(entity, time, weights, missing, aggregate)
+        how = DataOptions(
+            entity, time, weights, missing, aggregate, freq, trends, absorb, endogenous, instruments
+        )
         options = SplitOptions(n_factors, n_proxies, proxies, metric)
         super().__init__(endog, exog, how, options)

@@ -32,6 +32,11 @@ class DataOptions:
     weights: Any = None
     missing: str = "drop"
     aggregate: str | None = None
+    freq: str | None = None
+    trends: int = 0
+    absorb: Any = None
+    endogenous: Any = None
+    instruments: Any = None
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ["drop", "raise"])
@@ -45,7 +50,7 @@ class DataOptions:
             column = frames.get_vector(frame, self.weights, "weights")
             name = "weights" if column.name is None else str(column.name)
             values = to_numbers(column, name).copy()
-        keys = read_keys(frame, self.entity, self.time)
+        keys = read_keys(frame, self.entity, self.time, self.freq)
         return Source(frame, *keys, values, name, self.aggregate is not None)
 
 

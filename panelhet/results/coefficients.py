@@ -18,7 +18,10 @@ from panelhet.exceptions import OptionError, show_some
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
-    """Estimates and their covariance. ``terms`` has the positions of each formula term."""
+    """Estimates and their covariance. ``terms`` has the positions of each formula term.
+
+    ``df_terms`` is None where every term has ``df`` degrees of freedom.
+    """
 
     outcome: str
     names: tuple[str, ...]
@@ -29,6 +32,7 @@ class Coefficients:
     cov_type: str
     df: int
     use_t: bool
+    df_terms: Array | None = None
 
 
 class CoefficientResults(ResultsWrapper):
@@ -80,8 +84,20 @@ class CoefficientResults(ResultsWrapper):
         return self._by_term(2 * stats.t.sf(np.abs(self.tvalues.to_numpy()), self._df))
 
     @property
-    def _df(self) -> float:
-        return self._coefficients.df if self.use_t else np.inf
+    def _df(self) -> Array | float:
+        return self.df_terms.to_numpy() if self.use_t else np.inf
+
+    @property
+    def df_terms(self) -> pd.Series:
+        """The degrees of freedom behind each term's interval and p-value."""
+        own = self._coefficients
+        return self._by_term(
+            np.full(len(own.names), own.df if own.df_terms is None else own.df_terms, float)
+        )
+
+    def _df_of(self, rows: Array) -> Array:
+        """Give each combination of terms the fewest degrees of freedom among them."""
+        return np.where(rows != 0, self.df_terms.to_numpy(), self._coefficients.df).min(axis=1)
 
     @property
     def use_t(self) -> bool:
@@ -95,7 +111,7 @@ class CoefficientResults(ResultsWrapper):
 
     @property
     def df_resid_inference(self) -> int:
-        """The degrees of freedom of t and F statistics."""
+        """The most degrees of freedom that a term can have; `df_terms` has each one's own."""
         return self._coefficients.df
 
     @property
@@ -130,7 +146,14 @@ class CoefficientResults(ResultsWrapper):
 
     def t_test(self, r_matrix: Any, use_t: bool | None = None) -> ContrastResults:
         """Test linear hypotheses one by one, given as in statsmodels: ``"x = 1"``, or a matrix."""
-        return self._results.t_test(self._constraint(r_matrix), use_t=use_t)
+        rows, values = self._constraint(r_matrix)
+        test = self._results.t_test((rows, values), use_t=use_t)
+        if test.distribution != "t":
+            return test
+        df = self._df_of(rows)
+        return ContrastResults(
+            t=test.tvalue, effect=test.effect, sd=test.sd, df_denom=df if np.ptp(df) else df[0]
+        )
 
     def wald_test(
         self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
@@ -142,7 +165,11 @@ class CoefficientResults(ResultsWrapper):
             :, None
         ]
         sizes = np.where(sizes > 0, sizes, 1)
-        return self._results.wald_test((rows / sizes, values / sizes), use_f=use_f, scalar=scalar)
+        test = self._results.wald_test((rows / sizes, values / sizes), use_f=use_f, scalar=scalar)
+        if test.distribution != "F" or self._coefficients.df_terms is None:
+            return test
+        df = float(self._df_of(rows).min())
+        return ContrastResults(F=test.fvalue, df_num=test.df_num, df_denom=df)
 
     def f_test(self, r_matrix: Any) -> ContrastResults:
         """Test linear hypotheses jointly, by F."""
@@ -154,7 +181,12 @@ class CoefficientResults(ResultsWrapper):
         for term, columns in own.terms.items():
             if len(columns) > skip_single:
                 test = self.wald_test(np.eye(len(own.names))[columns], scalar=scalar)
-                rows[term] = [test.statistic, float(test.pvalue), len(columns), own.df]
+                rows[term] = [
+                    test.statistic,
+                    float(test.pvalue),
+                    len(columns),
+                    getattr(test, "df_denom", None),
+                ]
         headings = ["statistic", "pvalue", "df_constraint", "df_denom"]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=headings)
         if not own.use_t:

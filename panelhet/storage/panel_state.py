@@ -6,11 +6,11 @@ from panelhet.core.grid import Grid
 from panelhet.panel.array_regressors import ArrayRegressors
 from panelhet.panel.formula.regressors import FormulaRegressors
 from panelhet.panel.panel import Panel
-from panelhet.panel.rows.keys import Key
 from panelhet.panel.rows.layout import Layout
 from panelhet.panel.rows.sample import Source
 from panelhet.storage.codec import decode, encode
 from panelhet.storage.formula_state import formula_from_state, formula_to_state
+from panelhet.storage.key_state import key_from_state, key_to_state
 
 
 def panel_to_state(panel: Panel) -> dict[str, Any]:
@@ -27,8 +27,8 @@ def panel_to_state(panel: Panel) -> dict[str, Any]:
         "references": panel.references,
         "missing": panel.missing,
         "frame": encode(source.frame),
-        "entity": _key_to_state(source.entity),
-        "time": _key_to_state(source.time),
+        "entity": key_to_state(source.entity),
+        "time": key_to_state(source.time),
         "weights": source.weights,
         "weights_name": source.weights_name,
         "aggregates": source.aggregates,
@@ -41,7 +41,7 @@ def panel_to_state(panel: Panel) -> dict[str, Any]:
 
 def panel_from_state(state: dict[str, Any]) -> Panel:
     frame, design = decode(state["frame"]), state["design"]
-    entity, time = _key_from_state(state["entity"]), _key_from_state(state["time"])
+    entity, time = key_from_state(state["entity"]), key_from_state(state["time"])
     source = Source(
         frame, entity, time, state["weights"], state["weights_name"], state["aggregates"]
     )
@@ -59,11 +59,3 @@ def panel_from_state(state: dict[str, Any]) -> Panel:
         if "given" in design
         else formula_from_state(design, frame.index),
     )
-
-
-def _key_to_state(key: Key) -> dict[str, Any]:
-    return {"name": key.name, "codes": key.codes, "labels": encode(key.labels), "steps": key.steps}
-
-
-def _key_from_state(state: dict[str, Any]) -> Key:
-    return Key(state["name"], state["codes"], decode(state["labels"]), state["steps"])

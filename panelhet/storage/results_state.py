@@ -24,7 +24,7 @@ from panelhet.results.results import Content, File, PanelResults
 from panelhet.storage import archive, codec
 from panelhet.storage.panel_state import panel_from_state, panel_to_state
 
-VERSION = 1
+VERSION = 2
 
 _RECORDS: dict[str, type] = {
     "coefficients": Coefficients,

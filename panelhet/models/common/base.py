@@ -55,6 +55,9 @@ class PanelModel(Model):
         weights: Any = None,
         missing: str = "drop",
         aggregate: str | None = None,
+        freq: str | None = None,
+        trends: int = 0,
+        absorb: Any = None,
         eval_env: int | patsy.EvalEnvironment = 0,
         **options: Any,
     ) -> Self:
@@ -63,8 +66,9 @@ class PanelModel(Model):
         Parameters
         ----------
         formula : str
-            A patsy formula, in which ``lag`` and ``diff`` work by entity and period. It is run as
-            Python code, so never take one from an untrusted source.
+            A patsy formula, in which ``lag``, ``diff`` and ``event`` work by entity and period, and
+            ``[x ~ z]`` instruments x by z. It is run as Python code, so never take one from an
+            untrusted source.
         data : DataFrame
             One row for each entity and period. It is never changed.
         subset : array_like, optional
@@ -77,14 +81,23 @@ class PanelModel(Model):
             What becomes of rows with a missing value.
         aggregate : {None, "mean"}
             "mean" averages the rows of each entity and period, after the formula's transformations.
+        freq : str, optional
+            The calendar: a pandas period alias such as "M", or "consecutive" for periods that each
+            follow the one before. By default it is read from the labels.
+        trends : int
+            The degree of a polynomial in calendar time for each entity.
+        absorb : str, optional
+            Patsy terms that are fitted and not reported, such as ``"C(region):C(year)"``.
         eval_env : int or patsy.EvalEnvironment
             Where the formula finds other names: 0 is the caller's frame, 1 the one above.
         **options
             The options of the class.
         """
-        check_names(cls.__name__, options, ["subset", "eval_env", *keywords_of(cls)[2:]])
+        check_names(
+            cls.__name__, options, [*keywords_of(cls.from_formula), *keywords_of(cls._options_type)]
+        )
         own = cls._options_type(**options)
-        how = DataOptions(entity, time, weights, missing, aggregate)
+        how = DataOptions(entity, time, weights, missing, aggregate, freq, trends, absorb)
         names = patsy.EvalEnvironment.capture(eval_env, reference=1)
         setup = own.set_up(read_formula(formula, data, subset, how, own.effects != "none", names))
         issue(setup.notices)

@@ -35,7 +35,7 @@ class Key:
     steps: Array | None = None  # for periods on a regular calendar, the position of each
 
 
-def read_keys(frame: pd.DataFrame, entity: Any, time: Any) -> tuple[Key, Key]:
+def read_keys(frame: pd.DataFrame, entity: Any, time: Any, freq: Any) -> tuple[Key, Key]:
     """Read both keys. One that is None comes from a two-level index."""
     entities = _columns(frame, entity, "entity")
     times = _columns(frame, time, "time")

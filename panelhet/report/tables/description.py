@@ -1,6 +1,6 @@
 """What a summary or a table says about a fit, besides its coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -35,3 +35,8 @@ class Description:
     n_proxies: int | None = None
     proxies: str | None = None  # "factors", "joint", "supplied"
     n_neighbors: int | None = None
+    calendar: str | None = None  # how time was read: "Monthly, 2000-01 to 2015-07"
+    trends: int = 0  # the degree of each entity's polynomial in time
+    absorbed: str | None = None  # the other absorbed terms, as the user typed them
+    instruments: tuple[str, ...] = ()  # the excluded ones
+    first_stage_f: dict[str, float] = field(default_factory=dict)  # by endogenous term
