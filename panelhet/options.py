@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable
 from numbers import Integral
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
+
 from panelhet.exceptions import OptionError, show_some
 
 P = ParamSpec("P")
@@ -15,7 +17,11 @@ Counts = int | Iterable[int] | None
 
 # Options of another call or another library: an option that the call does have, theirs, the remedy.
 _MISPLACED = (
-    ("cov_kwds", "groups maxlags reps scheme", "Pass it as cov_kwds={{{name!r}: ...}}."),
+    (
+        "cov_kwds",
+        "groups maxlags reps scheme small_sample",
+        "Pass it as cov_kwds={{{name!r}: ...}}.",
+    ),
     (
         "cov_kwds",
         "cluster clusters cluster_entity cluster_time",
@@ -56,6 +62,13 @@ def check_count(option: str, value: Any, minimum: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise OptionError(f"{option} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)
+
+
+def check_flag(option: str, value: Any) -> bool:
+    """Return ``value`` if it is True or False: the text "False" would count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{option} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def read_counts(option: str, counts: Counts, least: int) -> list[int] | None:

@@ -12,15 +12,16 @@ import pandas as pd
 
 from panelhet.core.estimator import Solver
 from panelhet.exceptions import OptionError, PanelDataError, show_some
-from panelhet.options import check_choice, check_count, check_names
+from panelhet.options import check_choice, check_count, check_flag, check_names
 from panelhet.panel.panel import Panel
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
-# Each covariance, and the keys that its cov_kwds may have.
+# Each covariance, and the keys that its cov_kwds may have beside "small_sample".
 COV_TYPES = {
     "cluster": ("groups",),
     "robust": (),
+    **dict.fromkeys(("HC0", "HC1", "HC2", "HC3"), ()),
     "nonrobust": (),
     "driscoll-kraay": ("maxlags",),
     "freeman-weidner": (),
@@ -28,9 +29,8 @@ COV_TYPES = {
 }
 # The names that statsmodels and linearmodels have for the same things.
 _ALIASES = {
+    **{name.lower(): name for name in COV_TYPES},
     "clustered": "cluster",
-    "hc1": "robust",
-    "hc2": "robust",
     "heteroskedastic": "robust",
     "unadjusted": "nonrobust",
     "homoskedastic": "nonrobust",
@@ -39,8 +39,6 @@ _ALIASES = {
     "kernel": "driscoll-kraay",
 }
 _NEAR_MISSES = {
-    "hc0": "robust",
-    "hc3": "robust",
     "hac": "driscoll-kraay",
     "hac-panel": "cluster",
     "nw-panel": "cluster",
@@ -76,6 +74,11 @@ class CovarianceChoice:
     options: dict[str, Any]
     use_t: bool
 
+    @property
+    def small_sample(self) -> bool:
+        """Whether to allow for the regressors' leverage and for few effective clusters."""
+        return bool(self.options.get("small_sample", True))
+
     @classmethod
     def read(cls, cov_type: Any, cov_kwds: Any, use_t: bool | None) -> CovarianceChoice:
         spelling = cov_type.lower().replace("_", "-") if isinstance(cov_type, str) else ""
@@ -90,7 +93,9 @@ class CovarianceChoice:
         if not isinstance(cov_kwds, Mapping | None):
             raise OptionError("cov_kwds must be a dict, such as {'groups': 'state'}.")
         options = dict(cov_kwds or {})
-        check_names(f"cov_type={name!r}", options, COV_TYPES[name])
+        check_names(f"cov_type={name!r}", options, (*COV_TYPES[name], "small_sample"))
+        if "small_sample" in options:
+            options["small_sample"] = check_flag("small_sample", options["small_sample"])
         for key, least in (("maxlags", 0), ("reps", 2)):
             if key in options:
                 options[key] = check_count(key, options[key], least)
@@ -107,7 +112,7 @@ class BiasCorrection:
     bandwidth: int | None = None
 
     def __post_init__(self) -> None:
-        check_choice("bias_correction", self.name, ("jackknife", "analytical", None))
+        check_choice("bias_correction", self.name, ("jackknife", "analytical", "dynamic", None))
         for option, owner, least in (
             ("half_factors", "jackknife", 0),
             ("n_halvings", "jackknife", 1),

@@ -188,12 +188,14 @@ class PanelResults(CoefficientResults, Diagnostics):
         cov_type, use_t, rng, n_jobs, progress
             As in ``fit``. By default, ``use_t`` stays as it is.
         **cov_kwds
-            The covariance's options, such as ``groups="state"``.
+            The covariance's options, such as ``groups="state"``. By default, ``small_sample``
+            stays as it is.
 
         Returns
         -------
         PanelResults
         """
+        cov_kwds.setdefault("small_sample", self._fit.settings.covariance.small_sample)
         choice = CovarianceChoice.read(cov_type, cov_kwds, self.use_t if use_t is None else use_t)
         resampling = Resampling(rng, n_jobs, progress)
         settings = replace(self._fit.settings, covariance=choice, resampling=resampling)

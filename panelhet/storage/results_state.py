@@ -85,9 +85,16 @@ def _unpack(packed: bytes) -> Content:
         )
     content = archive.read(packed, _RECORDS, "content")
     if (fit := content["fit"]) is not None:
+        if version < 2:
+            _as_release_01_meant(fit)
         setup = _setup_from(fit.pop("model"))
         content |= {"fit": Fit(setup, **fit), "model": model_of(setup)}
     return Content(**content)
+
+
+def _as_release_01_meant(fit: dict[str, Any]) -> None:
+    """State the choices that were not yet options, so that saved results keep their numbers."""
+    fit["settings"].covariance.options["small_sample"] = False
 
 
 def _plain_settings(settings: Settings, panel: Panel) -> Settings:

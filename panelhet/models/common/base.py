@@ -155,13 +155,15 @@ class PanelModel(Model):
         Parameters
         ----------
         cov_type : str
-            "cluster", "robust", "nonrobust", "driscoll-kraay", "bootstrap" or "freeman-weidner".
+            "cluster", "robust", "nonrobust", "driscoll-kraay", "bootstrap", "freeman-weidner",
+            or "HC0" to "HC3".
         cov_kwds : dict, optional
             For "cluster", ``groups``: a column name, Series or array, or a list of two; by default
             the entity. For "driscoll-kraay", ``maxlags``, in periods. For "bootstrap", ``reps``,
-            ``scheme`` ("groups" or "entities") and, with "entities", ``groups``.
-        bias_correction : {None, "jackknife", "analytical"}
-            "analytical" is for `InteractiveFE` alone.
+            ``scheme`` ("groups" or "entities") and, with "entities", ``groups``. For all,
+            ``small_sample``: False gives the standard errors and degrees of freedom of release 0.1.
+        bias_correction : {None, "jackknife", "analytical", "dynamic"}
+            "analytical" is for `InteractiveFE` alone. "dynamic" is for a lagged outcome.
         use_t : bool
             Whether tests and intervals use the t distribution, or else the normal.
         start_params : array_like or Series, optional
