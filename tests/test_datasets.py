@@ -30,6 +30,20 @@ def test_king_county_has_a_row_a_sale():
     assert data["zipcode"].nunique() == 70
 
 
+def test_castle_laws_are_staggered_and_stay_in_force():
+    data = datasets.load_castle_doctrine()
+    assert " ".join(data.columns) == "state year region law homicide_rate population"
+    by_state = data.groupby("state")
+    assert by_state["year"].agg(list).tolist() == [list(range(2000, 2011))] * 50
+    assert by_state["law"].is_monotonic_increasing.all()
+    first = data[data["law"] == 1].groupby("state")["year"].min()
+    assert first.value_counts().to_dict() == {2006: 1, 2007: 13, 2008: 4, 2009: 2, 2010: 1}
+    assert (first.idxmin(), first.idxmax()) == ("Florida", "Montana")
+    states = data.groupby("region")["state"].nunique().to_dict()
+    assert states == {"Midwest": 12, "Northeast": 9, "South": 16, "West": 13}
+    assert data.loc[0, ["homicide_rate", "population"]].tolist() == [7.5939784, 4499293]
+
+
 def test_each_load_is_a_fresh_frame():
     data = datasets.load_cigarettes()
     data["price"] = 0.0

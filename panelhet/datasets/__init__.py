@@ -1,10 +1,10 @@
-"""Three small real panels. The file NOTICE beside them has their sources and licences."""
+"""Four small real panels. The file NOTICE beside them has their sources and licences."""
 
 from importlib.resources import files
 
 import pandas as pd
 
-__all__ = ["load_cigarettes", "load_king_county", "load_texas_housing"]
+__all__ = ["load_castle_doctrine", "load_cigarettes", "load_king_county", "load_texas_housing"]
 
 
 def load_cigarettes() -> pd.DataFrame:
@@ -63,6 +63,27 @@ def load_king_county() -> pd.DataFrame:
     in King County, USA" (CC0, public domain).
     """
     return _read("king_county", "date")
+
+
+def load_castle_doctrine() -> pd.DataFrame:
+    """Load homicides and self-defence laws in the 50 US states, 2000 to 2010: a balanced panel.
+
+    Twenty-one states widened the right to use deadly force, in five different years.
+
+    Returns
+    -------
+    DataFrame
+        550 rows, with columns ``state``, ``year``, ``region`` (the Census Bureau's four), ``law``
+        (0, and then 1 from the state's first full year under such a law), ``homicide_rate`` (per
+        100,000 people) and ``population`` (the state's mean over the years, to use as a weight).
+
+    Notes
+    -----
+    These are columns of ``castle`` in the R package causaldata (MIT licence), from Cheng and
+    Hoekstra (2013), "Does strengthening self-defense law deter crime or escalate violence?",
+    Journal of Human Resources 48(3), 821-854.
+    """
+    return _read("castle_doctrine")
 
 
 def _read(name: str, *dates: str) -> pd.DataFrame:
