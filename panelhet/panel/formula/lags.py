@@ -12,6 +12,7 @@ import pandas as pd
 from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError
 from panelhet.panel.formula.categories import as_numbers
+from panelhet.panel.formula.lost_periods import LagWatch
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,13 @@ class History:
     """Where lags are looked up: in the first table that has the entity and period.
 
     Every row of ``tables`` has both. ``steps`` places each period on the calendar. With
-    ``averages``, a cell of several rows gives their mean.
+    ``averages``, a cell of several rows gives their mean. ``watch`` is told what each lag finds.
     """
 
     tables: tuple[Rows, ...]
     steps: Array
     averages: bool
+    watch: LagWatch | None = None
 
     def look_back(
         self,
@@ -74,6 +76,9 @@ class History:
             positions[is_here] = at[is_here] + n_before
             n_before += len(cells)
             parts += [values] if len(values) else []
+            if self.watch:
+                asking = rows.entities, rows.periods
+                self.watch.note(text, periods, asking, is_here, cells.to_numpy()[~missing])
         pool = pd.concat(parts or [values], ignore_index=True)
         return pool.reindex(positions).set_axis(rows.index), positions < 0
 

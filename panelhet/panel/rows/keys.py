@@ -20,6 +20,7 @@ from panelhet.panel.inputs.labels import (
     refuse_other_kind,
     warn_of_lookalikes,
 )
+from panelhet.panel.time import wording
 from panelhet.panel.time.timeline import read_times
 
 _ROLES = ("entity", "time")
@@ -33,6 +34,21 @@ class Key:
     codes: Array  # each row's position in labels; -1 where its label is missing
     labels: pd.Index  # its names are those of the columns that it came from
     steps: Array | None = None  # for periods on a regular calendar, the position of each
+    step: str | None = None  # what one step of that calendar is: "1 month", "5 years"
+    freq: str | None = None  # the calendar as the user stated it
+    written: pd.Index | None = None  # all distinct labels, where freq puts several in a period
+
+
+def describe_periods(key: Key, positions: Array) -> str:
+    """Say how time was read: "Monthly, 2000-01 to 2015-07; 1 period missing for all".
+
+    ``positions`` are those of the periods used, among the key's labels, in rising order.
+    """
+    # The year or quarter of a date is not that of a fiscal calendar, such as "Q-MAR".
+    precision = None if "-" in (key.freq or "") else key.step
+    first, last = (wording.show_period(key.labels[i], precision) for i in positions[[0, -1]])
+    steps = None if key.steps is None else key.steps[positions]
+    return wording.describe(first, last, steps, key.step)
 
 
 def read_keys(frame: pd.DataFrame, entity: Any, time: Any, freq: Any) -> tuple[Key, Key]:
