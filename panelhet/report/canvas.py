@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
+MARKERS = "osD^vP"
+POWER_LIMITS = (-3, 5)  # beyond these powers of ten, ticks share an exponent
+
 
 def panels(
     ax: "Axes | None", count: int = 1, size: tuple[float, float] = (6.4, 4.0), across: int = 3

@@ -1,6 +1,7 @@
 """Several fits side by side."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -8,10 +9,13 @@ import pandas as pd
 from panelhet.exceptions import OptionError
 from panelhet.options import checked_keywords
 from panelhet.report import plots
+from panelhet.report.event_plot import plot_event
 from panelhet.report.tables import render
 from panelhet.report.tables.arrangement import Arrangement, all_terms, column_notes, shown_numbers
 from panelhet.report.tables.blocks import Block, Table
-from panelhet.report.tables.columns import read_column
+from panelhet.report.tables.columns import Column, read_column
+from panelhet.report.tables.digits import p_value
+from panelhet.report.tables.facts import HAUSMAN
 from panelhet.report.tables.table_options import TableOptions, Terms, check_alpha, match_terms
 
 if TYPE_CHECKING:
@@ -30,8 +34,8 @@ def compare(results: Mapping[Any, Any] | Iterable[Any], **options: Any) -> "Comp
     Parameters
     ----------
     results : dict or list
-        Results of panelhet, statsmodels or linearmodels, by column name. The columns of a list
-        are numbered.
+        Results of panelhet, statsmodels, linearmodels or pyfixest, by column name. The columns of
+        a list are numbered.
     intervals : bool, default False
         Show confidence intervals in place of standard errors.
     alpha : float, default 0.05
@@ -43,8 +47,9 @@ def compare(results: Mapping[Any, Any] | Iterable[Any], **options: Any) -> "Comp
         A categorical's name, such as ``"C(size)"``, stands for all of its levels.
         ``drop`` also takes the labels of facts, such as ``"Proxies"``.
     rename : dict, optional
-        New labels for terms, outcomes, weights, clusters and facts. Terms of different fits share
-        a row if they get the same label. Labels given to an ``as_*`` method add to the table's.
+        New labels for terms, facts, and the variables that facts name. Terms of different fits
+        share a row if they get the same label. Labels given to an ``as_*`` method add to the
+        table's.
     digits : int, optional
         Decimals of every estimate. By default each term gets those that suit its scale.
     caption : str, optional
@@ -53,6 +58,9 @@ def compare(results: Mapping[Any, Any] | Iterable[Any], **options: Any) -> "Comp
         The key for ``\\ref`` in LaTeX.
     width : int, default 100
         The characters in a line of text or LaTeX, beyond which columns continue in a block below.
+    long_run : bool, default False
+        Add rows such as "x, long run" from `PanelResults.long_run`. They are blank for a fit that
+        has no lagged outcome or comes from another library.
     notes : list of str, optional
         Further sentences to go below the table.
 
@@ -61,6 +69,14 @@ def compare(results: Mapping[Any, Any] | Iterable[Any], **options: Any) -> "Comp
     Comparison
     """
     return Comparison(results, **options)
+
+
+@dataclass(frozen=True)
+class Tested:
+    """A fit for a `Comparison`, with the p-value of its Hausman test against two-way effects."""
+
+    results: Any
+    pvalue: float
 
 
 class Comparison:
@@ -85,8 +101,11 @@ class Comparison:
     ) -> None:
         self._options = TableOptions().updated(options)
         self._numbered = not isinstance(results, Mapping | pd.Series)
-        self.results = _by_name(results)
-        self._columns = {name: read_column(name, fit) for name, fit in self.results.items()}
+        fits = _by_name(results)
+        self.results = {
+            k: fit.results if isinstance(fit, Tested) else fit for k, fit in fits.items()
+        }
+        self._columns = {name: _column(name, fit) for name, fit in fits.items()}
         given = [notes] if isinstance(notes, str) else [str(note) for note in notes or []]
         self.notes = column_notes(self._columns, given)
         shown_numbers(self._columns, self._options)  # a wrong term fails here, not when printed
@@ -174,15 +193,31 @@ class Comparison:
         -------
         matplotlib.figure.Figure
         """
-        options, known = self._options, all_terms(self._columns)
+        options = self._options
         if terms is not None:
+            known = list(shown_numbers(self._columns, TableOptions(long_run=options.long_run)))
             options = options.updated({"keep": match_terms("terms", terms, known), "drop": None})
-        elif options.keep is None:
-            shown = [term for row in options.shown_terms(known).values() for term in row]
-            options = options.updated({"keep": [t for t in shown if t not in _INTERCEPTS] or shown})
-        fits = [(name, column.failed) for name, column in self._columns.items()]
         numbers = shown_numbers(self._columns, options)
+        if options.keep is None:
+            intercepts = [options.renamed(name) for name in _INTERCEPTS]
+            numbers = {k: v for k, v in numbers.items() if k not in intercepts} or numbers
+        fits = [(name, column.failed) for name, column in self._columns.items()]
         return plots.plot_coefficients(numbers, fits, options.alpha, ax)
+
+    @checked_keywords
+    def plot_event(self, ax: "Axes | None" = None) -> "Figure":
+        """Plot the coefficients of ``event(...)`` against event time, for each fit that has them.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. Several event terms divide its area among them.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot_event(self._columns, self._options.alpha, ax)
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -196,6 +231,13 @@ class Comparison:
 
     def _by_term(self, parts: Mapping[Hashable, pd.Series | pd.DataFrame]) -> pd.DataFrame:
         return pd.concat(parts, axis="columns", sort=False).reindex(all_terms(self._columns))
+
+
+def _column(name: Hashable, fit: Any) -> Column:
+    if not isinstance(fit, Tested):
+        return read_column(name, fit)
+    column = read_column(name, fit.results)
+    return replace(column, facts={**column.facts, HAUSMAN: p_value(fit.pvalue)})
 
 
 def _by_name(results: Any) -> dict[Hashable, Any]:

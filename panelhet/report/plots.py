@@ -9,6 +9,8 @@ import pandas as pd
 from panelhet.exceptions import OptionError, PanelDataError
 from panelhet.options import checked_keywords
 from panelhet.report.canvas import (
+    MARKERS,
+    POWER_LIMITS,
     index_name,
     label_across,
     label_positions,
@@ -26,9 +28,7 @@ if TYPE_CHECKING:
 
 _MOST_FACTORS = 6  # as many as fit one above another
 _MOST_NAMED = 50  # points or rows that get their label
-_MARKERS = "osD^vP"
 _GRAY = "0.6"
-_POWER_LIMITS = (-3, 5)  # beyond these powers of ten, ticks share an exponent
 
 
 def plot_coefficients(
@@ -51,7 +51,7 @@ def plot_coefficients(
         label_positions(panel.yaxis, names, len(names))
         panel.tick_params(axis="y", length=0, labelleft=np.isclose(panel.get_position().x0, left))
         panel.locator_params(axis="x", nbins=5)
-        panel.ticklabel_format(axis="x", scilimits=_POWER_LIMITS, useOffset=False)
+        panel.ticklabel_format(axis="x", scilimits=POWER_LIMITS, useOffset=False)
         panel.grid(axis="y", color="0.92")
         panel.set_axisbelow(True)
         panel.set_title(plain(term, 36))
@@ -111,7 +111,7 @@ def _draw_sensitivity(ax: "Axes", frame: pd.DataFrame, across: str, series: str 
     for number, (setting, line) in enumerate(lines):
         # Side by side, so that the intervals of one setting do not hide each other.
         x = line["position"] + (number - (len(lines) - 1) / 2) * min(0.12, 0.6 / len(lines))
-        color, marker = f"C{number}", _MARKERS[number % len(_MARKERS)]
+        color, marker = f"C{number}", MARKERS[number % len(MARKERS)]
         ax.vlines(x, line["lower"], line["upper"], color=color, alpha=0.6)
         ax.plot(x, line["estimate"], color=color, marker=marker, lw=1, label=plain(setting))
         hollow = line["failed"]
@@ -121,7 +121,7 @@ def _draw_sensitivity(ax: "Axes", frame: pd.DataFrame, across: str, series: str 
     key = " (hollow: not converged)" if failed.any() else ""
     ax.set(xlabel=f"Number of {across.removeprefix('n_')}{key}", ylabel="Estimate and interval")
     ax.set_xlim(-0.5, len(settings) - 0.5)
-    ax.ticklabel_format(axis="y", scilimits=_POWER_LIMITS, useOffset=False)
+    ax.ticklabel_format(axis="y", scilimits=POWER_LIMITS, useOffset=False)
 
 
 def plot_singular_values(

@@ -6,12 +6,14 @@ from itertools import zip_longest
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary as first_form
 from statsmodels.iolib import summary2 as second_form
 from statsmodels.iolib.table import SimpleTable
 
 from panelhet.exceptions import OptionError
+from panelhet.options import check_flag
 from panelhet.report.tables import facts, render
 from panelhet.report.tables.blocks import PAGE_WIDTH, Block, Row, Table
 from panelhet.report.tables.description import Description
@@ -19,6 +21,12 @@ from panelhet.report.tables.digits import Number, count, fixed, p_value, scaled,
 from panelhet.report.tables.table_options import check_alpha, check_label
 
 _LEAST_WIDTH = 78  # as in statsmodels
+# The facts that a slim summary leaves out.
+_DETAILS = (
+    *("Proxies", "Proxy type", "Entity groups", "Period groups", "Neighbors", "Distribution"),
+    *("Periods per entity, least", "Periods per entity, mean", "Periods per entity, most"),
+    *("Residual df", "Converged", "Minima found"),
+)
 _NOT_CONVERGED = "The solver did not converge, so these estimates are unreliable."
 
 
@@ -97,11 +105,12 @@ def summary(
     title: str | None = None,
     yname: str | None = None,
     xname: Sequence[str] | None = None,
+    slim: bool = False,
 ) -> Summary:
     """Summarize a fit. The arguments are those of ``summary`` in statsmodels."""
     about = results._description
     frame = _coefficients(results, alpha, xname)
-    fact_rows = _fact_rows(about, title, yname)
+    fact_rows = _fact_rows(results, title, yname, check_flag("slim", slim))
     made = Summary()
     made.tables = [
         _Part(fact_rows, title=title or about.estimator),
@@ -111,7 +120,7 @@ def summary(
             stubs=[str(term) for term in frame.index],
         ),
     ]
-    made.add_extra_txt(_notes(about))
+    made.add_extra_txt(_notes(about, slim))
     return made
 
 
@@ -131,7 +140,7 @@ def summary2(
             raise OptionError(f"float_format must be like '%.4f', not {float_format!r}.") from None
     about = results._description
     made = Summary2()
-    fact_frame = pd.DataFrame(_fact_rows(about, title, yname), dtype=object)
+    fact_frame = pd.DataFrame(_fact_rows(results, title, yname), dtype=object)
     made.add_df(fact_frame, index=False, header=False)
     made.add_df(_coefficients(results, alpha, xname), float_format=float_format)
     made.add_title(str(title or about.estimator))
@@ -139,16 +148,17 @@ def summary2(
     return made
 
 
-def _fact_rows(about: Description, title: str | None, yname: str | None) -> list[Row]:
+def _fact_rows(results: Any, title: str | None, yname: str | None, slim: bool = False) -> list[Row]:
     """Set the model and its covariance on the left, the sample and the fit on the right."""
+    about = results._description
     least, mean, most = about.periods_per_entity
-    degrees = about.df_inference
+    distribution = f"t({about.df_inference})" if results.use_t else "Normal"
     left = {
         "Estimator": about.estimator if title else None,  # otherwise it is the title
         **facts.model_facts(about),
         "Outcome": about.outcome if yname is None else yname,
         **facts.covariance_facts(about.covariance, about.covariance_detail, about.n_clusters),
-        "Distribution": "Normal" if degrees is None else f"t({degrees})",
+        "Distribution": "t, df by term" if _has_own_df(results) else distribution,
     }
     right = {
         "Observations": count(about.nobs),
@@ -159,17 +169,28 @@ def _fact_rows(about: Description, title: str | None, yname: str | None) -> list
         "Periods per entity, most": count(most),
         "Residual df": count(about.df_resid),
         **facts.fit_facts(about.rsquared_within, about.rsquared),
+        **{f"First-stage F ({term})": fixed(f, 1) for term, f in about.first_stage_f.items()},
         "Converged": facts.yes_or_no(about.converged),
         "Minima found": facts.optional_count(about.n_minima),
     }
-    sides = ([(k, v) for k, v in side.items() if v is not None] for side in (left, right))
+    sides = (
+        [(k, v) for k, v in side.items() if v is not None and not (slim and k in _DETAILS)]
+        for side in (left, right)
+    )
     return [[*first, *second] for first, second in zip_longest(*sides, fillvalue=("", ""))]
 
 
-def _notes(about: Description) -> list[str]:
+def _has_own_df(results: Any) -> bool:
+    """Whether one t distribution would misstate some term's. Rounding error does not count."""
+    common = results._description.df_inference
+    return results.use_t and not np.allclose(results.df_terms, common, rtol=1e-6)
+
+
+def _notes(about: Description, slim: bool = False) -> list[str]:
     failed = about.converged is not None and not about.converged
     references = [facts.reference_note(*pair) for pair in about.references.items()]
-    return [_NOT_CONVERGED] * failed + references + facts.notes_on(about)
+    calendar = [f"Calendar: {about.calendar}."] if about.calendar and not slim else []
+    return [_NOT_CONVERGED] * failed + calendar + references + facts.notes_on(about)
 
 
 def _coefficients(results: Any, alpha: float, xname: Sequence[str] | None) -> pd.DataFrame:
@@ -187,6 +208,8 @@ def _coefficients(results: Any, alpha: float, xname: Sequence[str] | None) -> pd
             f"{1 - alpha / 2:.10g}]": interval[1],
         }
     )
+    if _has_own_df(results):
+        frame["df"] = results.df_terms  # last, so that the others keep statsmodels' positions
     if xname is None:
         return frame
     names = [xname] if isinstance(xname, str) else list(xname)
@@ -199,6 +222,8 @@ def _scaled_cells(frame: pd.DataFrame) -> list[Row]:
     """Format each row of coefficients at its own scale, one digit finer than in a comparison."""
 
     def cell(column: str, value: float, decimals: int) -> str:
+        if column == "df":
+            return fixed(value, 1)
         if column in ("t", "z"):
             return fixed(value, 2) if abs(value) < 1e6 else Number(f"{value:.2e}")
         return p_value(value) if column in ("P>|t|", "P>|z|") else scaled(value, decimals)

@@ -21,6 +21,8 @@ from panelhet.exceptions import PanelDataError
 from panelhet.fitting.fit import Fit
 from panelhet.options import check_choice
 from panelhet.report import plots
+from panelhet.report.event_plot import plot_event
+from panelhet.report.tables.columns import read_column
 from panelhet.results.describe import heterogeneity, residuals
 
 if TYPE_CHECKING:
@@ -149,6 +151,10 @@ class Diagnostics(ABC):
 
     def _lacks(self, what: str, instead: str) -> PanelDataError:
         return PanelDataError(f"This fit has no {what} to plot. Use {instead}.")
+
+    def plot_event(self, ax: Axes | None = None) -> Figure:
+        """Plot the coefficients of ``event(...)`` and their 95% intervals against event time."""
+        return plot_event({"": read_column("", self)}, 0.05, ax)
 
     def plot_singular_values(self, ax: Axes | None = None) -> Figure:
         """Plot `singular_values`, with a mark at the number of factors."""

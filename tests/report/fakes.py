@@ -5,6 +5,7 @@ from dataclasses import replace
 import pandas as pd
 from scipy import stats
 
+from panelhet.exceptions import PanelDataError
 from panelhet.report.tables.description import Description
 
 AWKWARD = [
@@ -58,7 +59,7 @@ GROUPED = Description(
 
 
 class Fake:
-    def __init__(self, terms=None, **facts):
+    def __init__(self, terms=None, df_terms=None, long_run=None, **facts):
         terms = terms or {"inventory": (-0.3871, 0.0412)}
         self.params, self.bse = (
             pd.Series({term: pair[side] for term, pair in terms.items()}) for side in (0, 1)
@@ -66,13 +67,22 @@ class Fake:
         self._description = replace(GROUPED, **facts)
         degrees = self._description.df_inference
         self.use_t = degrees is not None
-        self._distribution = stats.t(degrees) if self.use_t else stats.norm()
+        self.df_terms = pd.Series(df_terms or degrees or 43, self.params.index, float)
+        self._distribution = stats.t(self.df_terms) if self.use_t else stats.norm()
+        self._long_run = long_run
         self.tvalues = self.params / self.bse
-        self.pvalues = 2 * self.tvalues.abs().map(self._distribution.sf)
+        self.pvalues = pd.Series(2 * self._distribution.sf(self.tvalues.abs()), self.params.index)
 
     def conf_int(self, alpha=0.05):
         half = self._distribution.isf(alpha / 2) * self.bse
         return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    def long_run(self, alpha=0.05):
+        if self._long_run is None:
+            raise PanelDataError("No regressor is a lagged outcome.")
+        fit = Fake(self._long_run)
+        bounds = fit.conf_int(alpha).set_axis(["lower", "upper"], axis=1)
+        return bounds.assign(estimate=fit.params, std_error=fit.bse)
 
 
 def awkward_fit():
@@ -84,6 +94,9 @@ def awkward_fit():
         time="<b>%t",
         weights="=<b>&w",
         covariance_detail="<b>^c",
+        absorbed="<b>a_1:x^2",
+        instruments=("<b>z_1", "z&2"),
+        first_stage_f={"<b>": 12.0, "x^2": 3.0},
         notes=("<b> a_b & 50% of $1",),
     )
 

@@ -5,6 +5,7 @@ import pytest
 
 from panelhet.exceptions import OptionError
 from panelhet.report.comparison import Comparison, compare
+from panelhet.report.comparison import Tested as WithTest
 from tests.report.fakes import Fake, ten_fits
 
 FORMATS = ["as_text", "as_latex", "as_html", "as_markdown", "as_csv"]
@@ -178,3 +179,63 @@ def test_stars_stand_apart_from_an_exponent(fits):
 def test_options_of_other_tables_get_their_remedy(fits, option, remedy):
     with pytest.raises(OptionError, match=remedy):
         compare(fits).as_text(**{option: "x"})
+
+
+def test_rows_for_the_specification():
+    plain = Fake()
+    rich = Fake(trends=5, absorbed="C(a):C(b)", instruments=("z", "w"), first_stage_f={"x": 9.96})
+    cells = compare([plain, rich], rename={"C(a):C(b)": "A by B"}).as_frame().droplevel(1)
+    rows = ["Entity trends", "Absorbed", "Instruments", "First-stage F"]
+    assert cells.loc[rows, "(2)"].tolist() == ["Degree 5", "A by B", "z, w", "10.0"]
+    assert cells.loc[rows, "(1)"].tolist() == [""] * 4
+    assert "23.4 (x), 8.0 (w)" in compare([Fake(first_stage_f={"x": 23.44, "w": 8})]).as_text()
+    assert not compare([plain]).as_frame().index.isin(rows, level=0).any()
+
+
+def test_the_hausman_row_is_a_fact_like_any_other(fits):
+    table = Comparison({"A": fits["A"], "B": WithTest(fits["B"], 0.0312)})
+    assert table.results == fits
+    assert table.as_frame().loc["Hausman p-value", ""].tolist() == ["", "0.031"]
+    renamed = table.as_text(rename={"Hausman p-value": "Same as FE"})
+    assert "Same as FE" in renamed
+    assert "against two-way effects" in renamed
+    assert "Hausman" not in table.as_text(drop="Hausman p-value")
+
+
+@pytest.fixture
+def dynamic():
+    short = {"lag(y)": (0.5, 0.1), "x": (1.0, 0.1), "w": (0.1, 0.1)}
+    return {
+        "Static": Fake({"x": (1.5, 0.1)}),
+        "Dynamic": Fake(short, long_run={"x": (-2.0, 0.9), "w": (0.2, 0.3)}),
+    }
+
+
+def test_long_run_rows(dynamic):
+    table = compare(dynamic, digits=2)
+    assert terms(table.as_frame()) == ["x", "lag(y)", "w"]
+    cells = table.as_frame(long_run=True, stars=True)
+    assert terms(cells) == ["x", "lag(y)", "w", "x, long run", "w, long run"]
+    # t(43) gives 2.22 a p-value of 0.032, and has the 95th percentile 1.6811.
+    assert cells.loc["x, long run"].to_numpy().tolist() == [["", "-2.00**"], ["", "(0.90)"]]
+    cells = table.as_frame(long_run=True, intervals=True, alpha=0.1)
+    assert cells.loc["x, long run", "Dynamic"].tolist() == ["-2.00", "[-3.51, -0.49]"]
+
+
+@pytest.mark.parametrize(
+    ("options", "shown"),
+    [
+        ({"keep": "x", "rename": {"x": "Price"}}, ["Price", "Price, long run"]),
+        ({"keep": ["x, long run", "x"]}, ["x, long run", "x"]),
+        ({"keep": "x, long run", "rename": {"x, long run": "Elasticity"}}, ["Elasticity"]),
+        ({"drop": ["w", "lag(y)"]}, ["x", "x, long run"]),
+        ({"drop": ["w, long run", "lag(y)"]}, ["x", "w", "x, long run"]),
+    ],
+)
+def test_long_run_rows_follow_their_regressors(dynamic, options, shown):
+    assert terms(compare(dynamic, long_run=True, **options).as_frame()) == shown
+
+
+def test_long_run_rows_need_a_dynamic_fit(fits):
+    with pytest.raises(OptionError, match=r"no column has long-run effects.*lagged outcome"):
+        compare(fits, long_run=True)

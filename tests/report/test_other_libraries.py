@@ -145,3 +145,43 @@ def test_different_reference_categories_are_noted(data, tmp_path):
         "(2): The reference category of C(band, Treatment('c')) is c.",
     ]
     assert compare([fit(without, "sales ~ C(band, Sum)") for without in "ab"]).notes == []
+
+
+@pytest.fixture(scope="module")
+def pyfixest():
+    return pytest.importorskip("pyfixest")
+
+
+def test_pyfixest_agrees_with_our_column(pyfixest, data):
+    theirs = pyfixest.feols(
+        "sales ~ price | state + year", data, weights="pop", vcov={"CRV1": "state + year"}
+    )
+    model = InteractiveFE.from_formula("sales ~ price", data, **PANEL, weights="pop", n_factors=0)
+    ours = facts(model.fit(cov_kwds={"groups": ["state", "year"]}))
+    del ours["Entities"], ours["Periods"]
+    assert facts(theirs) == ours | {"Effects": "state, year"}
+    table = compare([theirs])
+    np.testing.assert_array_equal(table.conf_int(0.1), theirs.confint(0.1))
+    np.testing.assert_array_equal(table.pvalues["(1)"], theirs.pvalue())
+
+
+def test_pyfixest_with_instruments_and_counts(pyfixest, data):
+    fits = {
+        "IV": pyfixest.feols("sales ~ ndi | state | price ~ pimin", data, vcov="hetero"),
+        "Poisson": pyfixest.fepois("sales ~ price | state", data, vcov={"CRV1": "state"}),
+    }
+    table = compare(fits)
+    for name, fit in fits.items():
+        assert table.params.loc["price", name] == fit.coef()["price"]
+        assert table.bse.loc["price", name] == fit.se()["price"]
+    common = {"Outcome": "sales", "Effects": "state", "Observations": "1,380"}
+    assert facts(fits["IV"]) == common | {"Instruments": "pimin", "Covariance": "Robust"}
+    clustered = {"Covariance": "Cluster", "Clustered by": "state", "Clusters": "46"}
+    assert facts(fits["Poisson"]) == common | clustered
+
+
+def test_several_pyfixest_fits_must_be_listed(pyfixest, data):
+    several = pyfixest.feols("sales ~ csw(price, ndi)", data)
+    with pytest.raises(OptionError, match="to_list"):
+        compare([several])
+    assert compare(several.to_list()).params.shape == (3, 2)

@@ -167,3 +167,55 @@ def test_matplotlib_is_optional():
     )
     error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     assert "pip install 'panelhet[plot]'" in error
+
+
+def study(times, term="event(d)", **facts):
+    """Return a fit whose coefficient at each event time but −1 is that time, over ten."""
+    path = [(time, None if time == -1 else f"{term}[{time}]") for time in times]
+    terms = {name: (time / 10, 0.05) for time, name in path if name}
+    return Fake({"x": (9.0, 1.0), **terms}, events={term: path}, **facts)
+
+
+def points(ax):
+    return [line for line in ax.lines if line.get_linestyle() == "None"]
+
+
+def test_an_event_plot_has_the_table_s_numbers_and_a_zero_at_the_reference():
+    fit = study([-3, -2, -1, 0, 2])
+    ax = compare({"A": fit}, alpha=0.1).plot_event().axes[0]
+    expected = [[-3, -0.3], [-2, -0.2], [-1, 0], [0, 0], [2, 0.2]]
+    np.testing.assert_allclose(points(ax)[0].get_xydata(), expected)
+    bars = [bar[:, 1] for bar in ax.collections[0].get_segments() if len(bar)]
+    np.testing.assert_allclose(bars, fit.conf_int(0.1).drop("x"))
+    ends = [
+        r"\leq" in tick.get_text() or r"\geq" in tick.get_text() for tick in ax.get_xticklabels()
+    ]
+    assert ends == [True, False, False, False, False, True]
+
+
+def test_event_studies_share_a_panel_by_term():
+    fits = {
+        "Static": Fake(),
+        BAD_MATH: study(range(-2, 3)),
+        "Wider": study(range(-2, 40), converged=False),
+        "Other": study(range(-1, 2), "event(e)"),
+    }
+    figure = compare(fits).plot_event()
+    figure.canvas.draw()
+    first, second = figure.axes
+    assert [ax.get_title() for ax in figure.axes] == ["event(d)", "event(e)"]
+    assert [line.get_mfc() for line in points(first) + points(second)] == ["C0", "white", "C2"]
+    named = [text.get_text() for text in second.get_legend().get_texts()]
+    assert named[1:] == ["Wider (not converged)", "Other"]
+    assert first.get_xticklabels()[-1].get_text() == "$39$"  # the fits bin at different times
+
+
+def test_an_event_plot_needs_an_event_term():
+    with pytest.raises(PanelDataError, match=r"event\(treated"):
+        compare([Fake()]).plot_event()
+
+
+def test_long_run_effects_can_be_plotted():
+    table = compare([Fake({"x": (1.0, 0.1)}, long_run={"x": (2.0, 0.3)})], long_run=True)
+    assert [ax.get_title() for ax in table.plot().axes] == ["x", "x, long run"]
+    assert table.plot("x, long run").axes[0].collections[1].get_offsets()[0, 0] == 2.0

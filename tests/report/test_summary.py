@@ -44,6 +44,11 @@ SHOWN = {
     "rsquared": (0.5, "R-squared 0.500"),
     "left_out": ({"gaps": 1200, "zero weight": 3}, "1,200 (gaps), 3 (zero weight)"),
     "notes": (("First.", "Second."), "First. Second."),
+    "calendar": ("Monthly, 2000-01 to 2015-07", "Calendar: Monthly, 2000-01 to 2015-07."),
+    "trends": (2, "Entity trends Quadratic"),
+    "absorbed": ("C(region):C(year)", "Absorbed C(region):C(year)"),
+    "instruments": (("tax", "cost"), "Instruments tax, cost"),
+    "first_stage_f": ({"price": 23.44, "ads": 8}, "First-stage F (price) 23.4", "(ads) 8.0"),
 }
 
 
@@ -52,7 +57,9 @@ def words(table):
 
 
 @both
-@pytest.mark.parametrize("field", [field.name for field in fields(Description)])
+@pytest.mark.parametrize(
+    "field", [field.name for field in fields(Description) if field.name != "events"]
+)
 def test_every_fact_is_shown(summarize, field):
     value, *phrases = SHOWN[field]
     text = words(summarize(Fake(**{field: value})))
@@ -65,6 +72,7 @@ def test_facts_that_mean_nothing_are_absent(summarize):
     absent = ["n_factors", "n_proxies", "proxies", "n_groups", "converged", "n_minima"]
     fit = Fake(**dict.fromkeys(absent), n_clusters=(), covariance_detail=None, left_out={})
     unwanted = "Factors|Prox|groups|Neighbors|Converged|Minima|Clusters|None|nan|left out|Weights"
+    unwanted += "|trends|Absorbed|Instruments|First-stage|Calendar"
     assert not re.search(unwanted, str(summarize(fit)))
 
 
@@ -87,6 +95,27 @@ def test_long_names_and_odd_scales_fit_the_page(summarize):
     assert max(map(len, text.splitlines())) <= 100
     assert "3.000e-09 4.00e-10" in words(text)
     assert text.count("y" * 5) >= 15
+
+
+@both
+def test_degrees_of_freedom_by_term_come_last(summarize):
+    terms = {"law": (1.0, 0.5), "income": (2.0, 0.5)}
+    text = words(summarize(Fake(terms, df_terms=[5.04, 43])))
+    assert "Distribution t, df by term" in text
+    assert "t(43)" not in text
+    assert "0.975] df" in text
+    assert "law 1.0000 0.5000 2.00 0.101 -0.2822 2.2822 5.0" in text
+    for fit in Fake(terms, df_terms=[43 - 1e-9, 43]), Fake(terms, [5, 43], df_inference=None):
+        assert "0.975] df" not in words(summarize(fit))
+
+
+def test_a_slim_summary_keeps_the_specification_and_the_warnings():
+    fit = Fake(trends=1, converged=False, calendar="Yearly", notes=("Beware.",))
+    slim, whole = summary(fit, slim=True), summary(fit)
+    assert slim.tables[1].data == whole.tables[1].data
+    for phrase in ("trends Linear", "Factors 7", "Observations", "did not converge", "Beware."):
+        assert phrase in words(slim)
+    assert not re.search("Prox|groups|per entity|Residual|Minima|Calendar", str(slim))
 
 
 def test_first_form_works_as_statsmodels_users_expect():

@@ -2,23 +2,30 @@
 
 import ast
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from panelhet.exceptions import OptionError, show_some
+from panelhet.exceptions import OptionError, PanelDataError, show_some
 from panelhet.report.tables.blocks import Block, Row, Table
 from panelhet.report.tables.columns import Column
 from panelhet.report.tables.digits import Number, confidence_level, fixed, scaled, suitable_decimals
-from panelhet.report.tables.facts import FACT_ORDER, NAMING_FACTS, reference_note, yes_or_no
-from panelhet.report.tables.table_options import TableOptions
+from panelhet.report.tables.facts import (
+    FACT_ORDER,
+    HAUSMAN,
+    NAMING_FACTS,
+    reference_note,
+    yes_or_no,
+)
+from panelhet.report.tables.table_options import LONG_RUN, TableOptions
 
 _FAILURE_MARK = "(!)"
 _WIDEST_LABEL, _WIDEST_CELL = 32, 18  # longer text is wrapped, where a format has a width
 
 Columns = Mapping[Hashable, Column]
+Numbers = dict[str, dict[str, float]]  # by term: estimate, std_error, lower, upper and stars
 
 
 def all_terms(columns: Columns) -> list[str]:
@@ -28,16 +35,16 @@ def all_terms(columns: Columns) -> list[str]:
 
 def shown_numbers(columns: Columns, options: TableOptions) -> dict[str, pd.DataFrame]:
     """Map each row's label to its numbers: a row for each fit, missing where it lacks the term."""
+    by_fit = [_coefficients(column, options) for column in columns.values()]
+    known = all_terms(columns)
+    if options.long_run:
+        long_runs = _long_runs(columns, options)
+        by_fit = [own | more for own, more in zip(by_fit, long_runs, strict=True)]
+        known += dict.fromkeys(name for more in long_runs for name in more)
     variables = [column.facts.get(label) for column in columns.values() for label in NAMING_FACTS]
-    options.check_renamed([*all_terms(columns), *filter(None, variables), *FACT_ORDER])
-    by_fit = [
-        column.conf_int(options.alpha)
-        .assign(estimate=column.params, std_error=column.bse, p_value=column.pvalues)
-        .to_dict("index")
-        for column in columns.values()
-    ]
+    options.check_renamed([*known, *filter(None, variables), *FACT_ORDER])
     shown = {}
-    for label, terms in options.shown_terms(all_terms(columns)).items():
+    for label, terms in options.shown_terms(known).items():
         rows = []
         for name, numbers in zip(columns, by_fit, strict=True):
             held = [term for term in terms if term in numbers]
@@ -48,6 +55,36 @@ def shown_numbers(columns: Columns, options: TableOptions) -> dict[str, pd.DataF
             rows.append(numbers[held[0]] if held else {})
         shown[label] = pd.DataFrame(rows)
     return shown
+
+
+def _coefficients(column: Column, options: TableOptions) -> Numbers:
+    stars = sum(column.pvalues < level for level in options.star_levels)
+    frame = column.conf_int(options.alpha)
+    return frame.assign(estimate=column.params, std_error=column.bse, stars=stars).to_dict("index")
+
+
+def _long_runs(columns: Columns, options: TableOptions) -> list[Numbers]:
+    """Return each fit's long-run effects, or none for a fit that has no lagged outcome."""
+    found: list[Numbers] = []
+    reasons = []
+    for column in columns.values():
+        try:
+            found.append(_long_run(column.long_run, options) if column.long_run else {})
+        except PanelDataError as error:
+            found.append({})
+            reasons.append(str(error))
+    if not any(found):
+        reason = reasons[0] if reasons else "Only fits of panelhet have them."
+        raise OptionError(f"long_run=True, but no column has long-run effects. {reason}")
+    return found
+
+
+def _long_run(effects: Callable[..., pd.DataFrame], options: TableOptions) -> Numbers:
+    # A star for each level at which the interval, which need not be symmetric, leaves out zero.
+    intervals = (effects(alpha=level) for level in options.star_levels)
+    stars = sum((interval["lower"] > 0) | (interval["upper"] < 0) for interval in intervals)
+    frame = effects(alpha=options.alpha).assign(stars=stars)
+    return frame.add_suffix(LONG_RUN, axis="index").to_dict("index")
 
 
 def column_notes(columns: Columns, given: Sequence[str]) -> list[str]:
@@ -175,6 +212,8 @@ class Arrangement:
         if self.options.star_levels:
             levels = enumerate(self.options.star_levels, start=1)
             sentences.append(", ".join(f"{'*' * n} p<{level:g}" for n, level in levels) + ".")
+        if self.options.renamed(HAUSMAN) in self.facts:
+            sentences.append("Hausman tests are against two-way effects.")
         if self.any_failed:
             sentences.append(f"{_FAILURE_MARK} The solver did not converge.")
         return sentences
@@ -205,10 +244,9 @@ def _term_cells(numbers: pd.DataFrame, options: TableOptions) -> tuple[Row, Row]
     estimates: Row = []
     below: Row = []
     for fit in numbers.itertuples():
-        stars = "*" * sum(fit.p_value < level for level in options.star_levels)
         interval = f"[{show(fit.lower)}, {show(fit.upper)}]"
         uncertainty = interval if options.intervals else f"({show(fit.std_error)})"
         absent = np.isnan(fit.estimate)
-        estimates.append("" if absent else Number(show(fit.estimate) + stars))
+        estimates.append("" if absent else Number(show(fit.estimate) + "*" * int(fit.stars)))
         below.append("" if absent else Number(uncertainty))
     return estimates, below

@@ -1,4 +1,4 @@
-"""One column of a comparison, read from the results of panelhet, statsmodels or linearmodels."""
+"""One column of a comparison, read from the results of panelhet or of another library."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,6 +12,7 @@ from statsmodels.regression.quantile_regression import QuantReg
 from panelhet.contrasts import reference_categories
 from panelhet.exceptions import OptionError, show_some
 from panelhet.report.tables import facts
+from panelhet.report.tables.digits import fixed
 from panelhet.report.tables.facts import Facts, optional_count
 
 # Other libraries' names for the covariances that panelhet has too.
@@ -20,7 +21,13 @@ _COVARIANCE_NAMES = {
     "clustered": "Cluster",
     "nonrobust": "Nonrobust",
     "unadjusted": "Nonrobust",
+    "iid": "Nonrobust",
     "robust": "Robust",
+    "hetero": "Robust",
+    "crv1": "Cluster",
+    "crv3": "Cluster",
+    "dk": "Driscoll-Kraay",
+    "nw": "Newey-West",
     "hac-groupsum": "Driscoll-Kraay",
 }
 
@@ -38,6 +45,8 @@ class Column:
     converged: bool | None = None
     references: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    events: dict[str, list[tuple[int, str | None]]] = field(default_factory=dict)
+    long_run: Callable[..., pd.DataFrame] | None = None  # as the method of PanelResults
 
     @property
     def failed(self) -> bool:
@@ -50,14 +59,18 @@ class Column:
 
 
 def read_column(name: object, results: Any) -> Column:
-    """Read a fit from any of the three libraries."""
+    """Read a fit from panelhet, statsmodels, linearmodels or pyfixest."""
     if hasattr(results, "_description"):
         return _from_panelhet(results)
+    if hasattr(results, "confint") and hasattr(results, "_coefnames"):
+        return _from_pyfixest(results)
     if not (hasattr(results, "conf_int") and np.ndim(getattr(results, "params", 0)) == 1):
         remedy = " Call its fit() first." if hasattr(results, "fit") else ""
+        if hasattr(results, "all_fitted_models"):
+            remedy = " It holds several fits: compare the list that its to_list() returns."
         raise OptionError(
             f"Column {name!r} has type {type(results).__name__}, and is not the results of "
-            f"one equation fitted by panelhet, statsmodels or linearmodels.{remedy}"
+            f"one equation fitted by panelhet, statsmodels, linearmodels or pyfixest.{remedy}"
         )
     read = _from_linearmodels if hasattr(results, "std_errors") else _from_statsmodels
     column = read(results)
@@ -75,10 +88,29 @@ def _from_panelhet(results: Any) -> Column:
         **facts.covariance_facts(about.covariance, about.covariance_detail, about.n_clusters),
         **_sample_facts(about.nobs, about.n_entities, about.n_periods),
         **facts.fit_facts(about.rsquared_within, about.rsquared),
+        "First-stage F": _first_stage(about.first_stage_f),
     }
-    numbers = results.params, results.bse, results.pvalues, results.conf_int
-    notes = facts.notes_on(about)
-    return Column(*numbers, about.estimator, known, about.converged, about.references, notes)
+    return Column(
+        results.params,
+        results.bse,
+        results.pvalues,
+        results.conf_int,
+        estimator=about.estimator,
+        facts=known,
+        converged=about.converged,
+        references=about.references,
+        notes=facts.notes_on(about),
+        events=about.events,
+        long_run=getattr(results, "long_run", None),
+    )
+
+
+def _first_stage(f_statistics: dict[str, float]) -> str | None:
+    """Give the F statistic or, where there are several, each with its endogenous term."""
+    cells = {term: fixed(value, 1) for term, value in f_statistics.items()}
+    if len(cells) > 1:
+        return ", ".join(f"{cell} ({term})" for term, cell in cells.items())
+    return next(iter(cells.values()), None)
 
 
 def _from_statsmodels(results: Any) -> Column:
@@ -125,6 +157,7 @@ def _from_linearmodels(results: Any) -> Column:
     else:
         outcome, covariance, sizes = model.dependent.cols[0], results.cov_type, []
         weights = model.weights.ndarray
+    instruments = model.instruments.cols if hasattr(model, "instruments") else []
     effects = list(getattr(results, "included_effects", []))
     # With effects, their `rsquared` is net of all of them, as our within R-squared is.
     # Their `rsquared_within` removes only the entity means.
@@ -135,12 +168,42 @@ def _from_linearmodels(results: Any) -> Column:
         "Outcome": str(outcome),
         "Weights": _weighted(weights),
         "Effects": "Two-way" if effects == ["Entity", "Time"] else ", ".join(effects) or None,
+        "Instruments": ", ".join(map(str, instruments)) or None,
         **facts.covariance_facts(_covariance_name(covariance), None, []),
         **_sample_facts(results.nobs, *sizes),
         **facts.fit_facts(*rsquared),
     }
     numbers = results.params, results.std_errors, results.pvalues
     return Column(*numbers, lambda alpha: results.conf_int(1 - alpha), type(model).__name__, known)
+
+
+def _from_pyfixest(results: Any) -> Column:
+    # pyfixest has no public accessors for these facts; its own tables read the same attributes.
+    terms = [str(term) for term in results._coefnames]
+    params, bse, pvalues = (
+        pd.Series(np.asarray(values), index=terms)
+        for values in (results.coef(), results.se(), results.pvalue())
+    )
+    effects = results._fixef.split("+") if results._has_fixef else []
+    instruments = [z for z in results._coefnames_z if z not in terms] if results._is_iv else []
+    clusters = results._clustervar if results._is_clustered else []
+    # With two ways, `_G` repeats the smaller count. A lean fit keeps no clusters to count.
+    n_clusters = results._G[:1] if len(clusters) == 1 else []
+    if len(clusters) > 1 and hasattr(results, "_cluster_df"):
+        n_clusters = results._cluster_df[clusters].nunique().tolist()
+    covariance = _covariance_name(results._vcov_type_detail)
+    known = {
+        "Outcome": str(results._depvar),
+        "Weights": results._weights_name,
+        "Effects": ", ".join(effect.strip() for effect in effects) or None,
+        "Instruments": ", ".join(instruments) or None,
+        **facts.covariance_facts(covariance, ", ".join(clusters) or None, n_clusters),
+        "Covariance detail": "CRV3" if results._vcov_type_detail == "CRV3" else None,
+        **_sample_facts(results._N),
+        **facts.fit_facts(*((results._r2_within, None) if effects else (None, results._r2))),
+    }
+    converged = getattr(results, "convergence", None)
+    return Column(params, bse, pvalues, results.confint, results._method, known, converged)
 
 
 def _weighted(*weights: Any) -> str | None:

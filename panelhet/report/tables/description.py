@@ -40,3 +40,6 @@ class Description:
     absorbed: str | None = None  # the other absorbed terms, as the user typed them
     instruments: tuple[str, ...] = ()  # the excluded ones
     first_stage_f: dict[str, float] = field(default_factory=dict)  # by endogenous term
+    # For each event(...) term: its event times in order, each with the name of its coefficient,
+    # or with None where it is a reference period.
+    events: dict[str, list[tuple[int, str | None]]] = field(default_factory=dict)

@@ -8,14 +8,19 @@ from panelhet.report.tables.digits import Number, count, fixed
 
 Facts = dict[str, str | None]  # None where a fact means nothing for the fit
 
+HAUSMAN = "Hausman p-value"
 # Every fact that a column of a comparison can have, in the order shown.
 FACT_ORDER = (
-    *("Estimator", "Outcome", "Weights", "Effects", "Factors", "Proxies", "Proxy type"),
-    *("Entity groups", "Period groups", "Neighbors", "Bias correction", "Converged"),
+    *("Estimator", "Outcome", "Weights", "Effects", "Entity trends", "Absorbed"),
+    *("Factors", "Proxies", "Proxy type", "Entity groups", "Period groups", "Neighbors"),
+    *("Instruments", "Bias correction", "Converged"),
     *("Covariance", "Clustered by", "Covariance detail", "Clusters"),
     *("Observations", "Entities", "Periods", "Within R-squared", "R-squared"),
+    *("First-stage F", HAUSMAN),
 )
-NAMING_FACTS = ("Outcome", "Weights", "Clustered by")  # their cells name the user's variables
+# The cells of these name the user's variables.
+NAMING_FACTS = ("Outcome", "Weights", "Absorbed", "Instruments", "Clustered by")
+_TRENDS = {0: None, 1: "Linear", 2: "Quadratic", 3: "Cubic"}
 
 
 def model_facts(about: Description) -> Facts:
@@ -25,12 +30,15 @@ def model_facts(about: Description) -> Facts:
         "Outcome": about.outcome,
         "Weights": about.weights,
         "Effects": about.effects,
+        "Entity trends": _TRENDS.get(about.trends, f"Degree {about.trends}"),
+        "Absorbed": about.absorbed,
         "Factors": optional_count(about.n_factors),
         "Proxies": optional_count(about.n_proxies),
         "Proxy type": about.proxies and about.proxies.capitalize(),
         "Entity groups": optional_count(entity_groups),
         "Period groups": optional_count(period_groups),
         "Neighbors": optional_count(about.n_neighbors),
+        "Instruments": ", ".join(about.instruments) or None,
         "Bias correction": about.correction,
     }
 

@@ -11,6 +11,7 @@ from panelhet.options import check_count, check_names, suggest
 from panelhet.report.tables.blocks import NARROWEST_PAGE, PAGE_WIDTH, Row
 from panelhet.report.tables.facts import FACT_ORDER
 
+LONG_RUN = ", long run"  # after a regressor's name, the name of its long-run effect
 _USUAL_STARS = (0.1, 0.05, 0.01)
 
 Terms = str | Iterable[str]
@@ -30,13 +31,15 @@ class TableOptions:
     caption: str | None = None
     label: str | None = None
     width: int = PAGE_WIDTH
+    long_run: bool = False
 
     def __post_init__(self) -> None:
         check_alpha(self.alpha)
         check_count("width", self.width, NARROWEST_PAGE)
         if self.digits is not None:
             check_count("digits", self.digits, 0)
-        self._require("intervals", isinstance(self.intervals, bool), "True or False")
+        for name in ("intervals", "long_run"):
+            self._require(name, isinstance(getattr(self, name), bool), "True or False")
         self._require("rename", isinstance(self.rename, Mapping | None), "a dict, old name to new")
         self._require("caption", isinstance(self.caption, str | None), "text")
         check_label(self.label)
@@ -68,11 +71,16 @@ class TableOptions:
         return sorted(set(self.stars), reverse=True)
 
     def shown_terms(self, terms: Sequence[str]) -> dict[str, list[str]]:
-        """Map the label of each row, in order, to the terms that it shows."""
+        """Map the label of each row, in order, to the terms that it shows.
+
+        A long-run effect is kept, dropped and renamed with its regressor.
+        """
         kept = terms if self.keep is None else match_terms("keep", self.keep, terms)
         dropped = match_terms("drop", self.drop or [], [*terms, *FACT_ORDER])
+        dropped += [f"{term}{LONG_RUN}" for term in dropped]
+        long_runs = [name for term in kept if (name := f"{term}{LONG_RUN}") in terms]
         rows: dict[str, list[str]] = {}
-        for term in kept:
+        for term in dict.fromkeys([*kept, *long_runs]):
             if term not in dropped:
                 rows.setdefault(str(self.renamed(term)), []).append(term)
         if not rows:
@@ -89,12 +97,15 @@ class TableOptions:
 
     def renamed(self, name: str) -> str:
         """Return the label of a term, a variable or a fact."""
-        return str(self.rename[name]) if self.rename and name in self.rename else name
+        labels, regressor = self.rename or {}, str(name).removesuffix(LONG_RUN)
+        if name in labels:
+            return str(labels[name])
+        return f"{labels[regressor]}{LONG_RUN}" if regressor in labels else name
 
     def check_renamed(self, names: Sequence[str]) -> None:
         """Refuse a label for something that is not among ``names``."""
         for name in self.rename or {}:
-            if name not in names:
+            if name not in names and str(name).removesuffix(LONG_RUN) not in names:
                 raise _unknown_term("rename", name, names)
 
 
