@@ -1,35 +1,61 @@
 """Regressors given as arrays, for the fit and for new rows."""
 
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from panelhet.core.arrays import Array
-from panelhet.exceptions import PanelDataError, show_some
+from panelhet.exceptions import OptionError, PanelDataError, show_some
+from panelhet.options import suggest
 from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.values import to_numbers
 
 
-def exog_frame(exog: Any) -> tuple[pd.DataFrame, bool]:
+def exog_frame(exog: Any, role: str = "exog", prefix: str = "x") -> tuple[pd.DataFrame, bool]:
     """Return regressors as a frame, and whether its index is their own."""
-    with frames.explained("exog cannot be read as columns of numbers"):
+    with frames.explained(f"{role} cannot be read as columns of numbers"):
         has_index = isinstance(exog, pd.Series | pd.DataFrame)
         exog = frames.from_other_library(exog)
         if isinstance(exog, pd.Series):
-            return exog.to_frame("x1" if exog.name is None else exog.name), has_index
+            return exog.to_frame(f"{prefix}1" if exog.name is None else exog.name), has_index
         if isinstance(exog, pd.DataFrame | dict) or getattr(exog, "dtype", np.dtype(int)).names:
             return frames.as_frame(exog), has_index
         array = np.asanyarray(exog)
         if array.ndim not in (1, 2):
             raise PanelDataError(
-                f"exog must have a row for each observation and a column for each regressor, "
+                f"{role} must have a row for each observation and a column for each variable, "
                 f"but has shape {array.shape}."
             )
         array = array[:, None] if array.ndim == 1 else array
-        names = [f"x{k + 1}" for k in range(array.shape[1])]
+        names = [f"{prefix}{k + 1}" for k in range(array.shape[1])]
         return pd.DataFrame(array, columns=names, copy=False), False
+
+
+def endogenous_columns(endogenous: Any, labels: pd.Index) -> list[int]:
+    """Return the positions among exog's columns of those that ``endogenous`` names or numbers."""
+    names = [str(label) for label in labels]
+    items = [endogenous] if frames.is_name(endogenous) else list(endogenous)
+    is_key = (isinstance(item, str | Integral) and not isinstance(item, bool) for item in items)
+    if not 0 < len(items) <= len(names) or not all(is_key):
+        raise OptionError(
+            "endogenous must give the names or positions of some columns of exog, as in "
+            "endogenous=['x'], not their values."
+        )
+    found = set()
+    for item in items:
+        if str(item) in names:
+            found.add(names.index(str(item)))
+        elif not isinstance(item, str) and -len(names) <= item < len(names):
+            found.add(int(item) % len(names))
+        else:
+            raise PanelDataError(
+                f"endogenous: exog has no column {show_some([item])}. Endogenous regressors "
+                f"belong in exog with the others. {suggest(item, names)}"
+            )
+    return sorted(found)
 
 
 @dataclass(frozen=True)
@@ -60,6 +86,13 @@ class ArrayRegressors:
                 x[:, at] = to_numbers(found[k], self.given[k])
         x[~np.isfinite(x).all(axis=1)] = np.nan
         return x
+
+    def named(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Give the columns of an array of new rows the names that they had in the fit."""
+        needed = [self.given[k] for k in sorted(k for k in self.chosen if k is not None)]
+        return frame.set_axis(
+            list(self.given if frame.shape[1] == len(self.given) else needed), axis=1
+        )
 
     def _has_default_names(self) -> bool:
         return all(name == f"x{k + 1}" for k, name in enumerate(self.given))

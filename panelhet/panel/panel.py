@@ -9,11 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from panelhet.core.absorbed import Absorbed
 from panelhet.core.arrays import Array
 from panelhet.core.grid import Grid
 from panelhet.exceptions import PanelDataError
 from panelhet.panel.array_regressors import ArrayRegressors, exog_frame
+from panelhet.panel.extra_effects import trends_on_grid, with_keys
+from panelhet.panel.formula.absorption import AbsorbedTerms, NewTerm
 from panelhet.panel.formula.regressors import FormulaRegressors
+from panelhet.panel.formula.scope import NewData
 from panelhet.panel.formula.terms import INTERCEPT
 from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.labels import recode
@@ -44,6 +48,18 @@ class Panel(Placement):
     missing: str  # "drop" or "raise"
     left_out: dict[str, int]  # the number of the user's rows left out, by reason
     design: FormulaRegressors | ArrayRegressors = field(repr=False)
+    trends: int = 0
+    absorbed_terms: AbsorbedTerms | None = field(default=None, repr=False)
+
+    @property
+    def absorb(self) -> str | None:
+        """The absorbed terms, as typed."""
+        return None if self.absorbed_terms is None else self.absorbed_terms.text
+
+    @property
+    def absorbs_constant(self) -> bool:
+        """Whether trends or absorbed categories take the place of an intercept."""
+        return any(term.values is None for term in self.grid.absorbed)
 
     @property
     def period_steps(self) -> Array:
@@ -59,7 +75,7 @@ class Panel(Placement):
         with np.errstate(all="ignore"):
             found = set(columns_lagging_outcome(self.grid))
         if isinstance(self.design, FormulaRegressors):
-            for term in self.design.formula.terms_lagging_outcome(self.design.columns):
+            for term in self.design.formula.terms_lagging_outcome(self.design.scope.columns):
                 found.update(self.terms[term])
         return tuple(self.grid.names[k] for k in sorted(found))
 
@@ -85,22 +101,32 @@ class Panel(Placement):
         observed = layout.observed().reshape(layout.shape)
         if not observed.all():
             weights = np.where(observed, 1.0 if grid.weights is None else grid.weights, 0)
-            y, x = (np.where(observed, values, 0) for values in (grid.y, grid.x))
-            grid = replace(grid, y=y, x=x, weights=weights)
-        return replace(panel, grid=grid)
+            grid = replace(grid.mapped(lambda a: np.where(observed, a, 0)), weights=weights)
+        return replace(panel, grid=replace(grid, absorbed=panel._absorbed()))
+
+    def _absorbed(self) -> tuple[Absorbed, ...]:
+        """Read the absorbed terms on the rows used: transforms and codes depend on those."""
+        terms = trends_on_grid(self.trends, self.source, self.layout)
+        if self.absorbed_terms is None:
+            return terms
+        return terms + self.absorbed_terms.read(self._sample()).on_grid(self.layout)
+
+    def _sample(self) -> Sample:
+        return Sample(self.source, "raise", self.layout.used)
 
     def _read_again(self, design: FormulaRegressors) -> Panel:
-        sample = Sample(self.source, "raise", self.layout.used)
-        evaluated = design.evaluate(sample)
+        evaluated = design.evaluate(self._sample())
         coding = evaluated.learnt.coding
-        grid = self.layout.fill(self.source, evaluated.y, evaluated.columns(sample), coding.names)
+        grid = replace(evaluated.grid(self.layout), absorbed=self._absorbed())
         design = replace(design, learnt=evaluated.learnt)
         return replace(
             self, grid=grid, terms=coding.terms, references=coding.references, design=design
         )
 
     def with_intercept(self) -> Panel:
-        """Return the same sample with a first column named Intercept."""
+        """Return the same sample with a first column named Intercept, unless that is absorbed."""
+        if self.absorbs_constant:
+            return self
         design, grid, terms = self.design, self.grid, self.terms
         others = list(range(len(grid.names)))
         if isinstance(design, FormulaRegressors):
@@ -117,7 +143,11 @@ class Panel(Placement):
             raise PanelDataError(f"A regressor is named {INTERCEPT!r}. Give it another name.")
         x = np.stack([grid.observed, *(grid.x[k] for k in others)], dtype=np.float64)
         moved = {t: [others.index(k) + 1 for k in at] for t, at in terms.items() if at[0] in others}
-        grid = replace(grid, x=x, names=names)
+        instruments = grid.instruments and replace(
+            grid.instruments,
+            endogenous=tuple(others.index(k) + 1 for k in grid.instruments.endogenous),
+        )
+        grid = replace(grid, x=x, names=names, instruments=instruments)
         return replace(self, grid=grid, terms={INTERCEPT: [0], **moved}, design=design)
 
     cluster_codes = alignment.cluster_codes
@@ -130,19 +160,11 @@ class Panel(Placement):
         the columns, or the index levels, that the fit used.
         """
         source, layout, design = self.source, self.layout, self.design
+        new = frame, entity, time = self._new_data(data, entity, time)
         if isinstance(design, FormulaRegressors):
-            frame = frames.as_frame(data)
+            x = design.new_regressors(new, source, layout.used)
         else:
-            frame, has_index = exog_frame(data)
-            keyed = [key for key in (entity, time) if isinstance(key, pd.Series | pd.DataFrame)]
-            if keyed and not has_index and len(keyed[0]) == len(frame):
-                frame.index = keyed[0].index
-        entity = keys.new_columns(frame, source.entity, entity, "entity")
-        time = keys.new_columns(frame, source.time, time, "time")
-        if isinstance(design, FormulaRegressors):
-            x = design.new_regressors(frame, source, layout.used, entity, time)
-        else:
-            x = design.new_regressors(frame, by_name=hasattr(data, "columns") or type(data) is dict)
+            x = design.new_regressors(frame, by_name=_has_names(data))
         if x.shape[1] != len(self.grid.names):
             raise PanelDataError(
                 f"The new rows give {x.shape[1]} regressors, but the fit had "
@@ -152,6 +174,40 @@ class Panel(Placement):
         i = absent if entity is None else keys.extend_entities(source.entity, entity)
         t = absent if time is None else keys.locate_periods(source.time, time)
         return NewRows(x, _in_grid(i, layout.entities), _in_grid(t, layout.periods), frame.index)
+
+    def new_absorbed(
+        self, data: Any, *, entity: Any = None, time: Any = None
+    ) -> tuple[NewTerm | None, ...]:
+        """Read, for each of ``grid.absorbed``, what entity and period do not tell of new rows.
+
+        That is None unless the term `varies_by_cell`. Then it is the rows' codes among its
+        ``cell_codes`` (-1 if unknown) and their values (NaN if missing), each None if it has none.
+        """
+        absorbed = self.grid.absorbed
+        if self.absorbed_terms is None or not any(term.varies_by_cell for term in absorbed):
+            return (None,) * len(absorbed)
+        new = self._new_data(data, entity, time)
+        if isinstance(self.design, ArrayRegressors):
+            frame = new.frame if _has_names(data) else self.design.named(new.frame)
+            new = new._replace(frame=with_keys(frame, self.source, new.entity, new.time))
+        n_trends = self.trends and self.trends + 1
+        reading = self.absorbed_terms.read(self._sample())
+        return (None,) * n_trends + (*reading.in_new_rows(absorbed[n_trends:], self.layout, new),)
+
+    def _new_data(self, data: Any, entity: Any, time: Any) -> NewData:
+        if isinstance(self.design, FormulaRegressors):
+            frame = frames.as_frame(data)
+        else:
+            frame, has_index = exog_frame(data)
+            keyed = [key for key in (entity, time) if isinstance(key, pd.Series | pd.DataFrame)]
+            if keyed and not has_index and len(keyed[0]) == len(frame):
+                frame.index = keyed[0].index
+        entity = keys.new_columns(frame, self.source.entity, entity, "entity")
+        return NewData(frame, entity, keys.new_columns(frame, self.source.time, time, "time"))
+
+
+def _has_names(data: Any) -> bool:
+    return hasattr(data, "columns") or type(data) is dict
 
 
 def _in_grid(codes: Array, kept: Array) -> Array:

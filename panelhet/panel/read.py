@@ -1,24 +1,27 @@
 """Reading a formula and a frame, or arrays, into a Panel."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 
+from panelhet.core.grid import Instruments
 from panelhet.exceptions import OptionError, PanelDataError, show_some
-from panelhet.options import check_choice
-from panelhet.panel.array_regressors import ArrayRegressors, exog_frame
+from panelhet.options import check_choice, check_count
+from panelhet.panel.array_regressors import ArrayRegressors, endogenous_columns, exog_frame
+from panelhet.panel.extra_effects import ExtraEffects, with_keys
+from panelhet.panel.formula.parsing import parse_formula
 from panelhet.panel.formula.regressors import FormulaRegressors
-from panelhet.panel.formula.syntax import parse_formula
+from panelhet.panel.formula.scope import Scope
 from panelhet.panel.formula.variables import capture
 from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.labels import warn_of_lookalikes
 from panelhet.panel.inputs.values import to_numbers
 from panelhet.panel.panel import Panel
-from panelhet.panel.rows.keys import read_keys
+from panelhet.panel.rows.keys import new_columns, read_keys
 from panelhet.panel.rows.layout import Layout
 from panelhet.panel.rows.sample import Sample, Source, positions
 
@@ -41,6 +44,12 @@ class DataOptions:
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ["drop", "raise"])
         check_choice("aggregate", self.aggregate, [None, "mean"])
+        check_count("trends", self.trends, 0)
+        if (self.endogenous is None) != (self.instruments is None):
+            raise OptionError(
+                "endogenous and instruments go together: the first names columns of exog, and the "
+                "second holds the values of their instruments."
+            )
 
     def source(self, frame: pd.DataFrame) -> Source:
         if not len(frame):
@@ -73,19 +82,22 @@ def read_formula(
     frame = frames.as_frame(data)
     source = how.source(frame)
     sample = Sample.start(source, how.missing, subset)
-    intercept = "absorbed" if absorb_intercept else "as written"
-    design = FormulaRegressors(
-        formula, intercept, *capture(parsed, frame, eval_env), sample.used.copy()
-    )
+    scope = Scope(*capture(parsed.expressions.values(), frame, eval_env), sample.used.copy())
+    extra = ExtraEffects(how.trends, how.absorb, frame, eval_env, sample)
+    intercept = "absorbed" if absorb_intercept or extra.hold_constant else "as written"
+    design = FormulaRegressors(formula, intercept, scope)
     evaluated = design.evaluate(sample)
     learnt = evaluated.learnt
     _check_names(learnt.coding.names)
+    if evaluated.instruments is not None:
+        endogenous = [learnt.coding.names[k] for k in evaluated.endogenous]
+        _check_instruments(evaluated.instruments.names, endogenous)
     for text, categories in learnt.categories.items():
         warn_of_lookalikes(categories.levels, text, none_is_a_label=True)
     layout = Layout.of(source, sample.used)
     layout.check(source)
     return Panel(
-        grid=layout.fill(source, evaluated.y, evaluated.columns(sample), learnt.coding.names),
+        grid=replace(evaluated.grid(layout), absorbed=extra.on_grid(layout)),
         outcome_name=parsed.outcome.text,
         terms=learnt.coding.terms,
         references=learnt.coding.references,
@@ -94,6 +106,8 @@ def read_formula(
         source=source,
         layout=layout,
         design=design.having_learnt(learnt),
+        trends=int(how.trends),
+        absorbed_terms=extra.terms,
     )
 
 
@@ -113,15 +127,23 @@ def read_arrays(endog: Any, exog: Any, how: DataOptions, absorb_intercept: bool)
     _check_names(given)
     source = how.source(frame)
     sample = Sample.start(source, how.missing)
-    names = (outcome_name, *given)
-    series = (outcome, *(column for _, column in frame.items()))
+    named = frame
+    if how.absorb is not None:
+        entity = new_columns(frame, source.entity, how.entity, "entity")
+        named = with_keys(frame, source, entity, new_columns(frame, source.time, how.time, "time"))
+    extra = ExtraEffects(how.trends, how.absorb, named, patsy.EvalEnvironment([]), sample)
+    absorb_intercept = absorb_intercept or extra.hold_constant
+    excluded = _instrument_frame(how.instruments, frame.index)
+    z_names = tuple(map(str, excluded.columns))
+    names = (outcome_name, *given, *z_names)
+    series = (outcome, *(column for part in (frame, excluded) for _, column in part.items()))
     columns = [to_numbers(column, name) for column, name in zip(series, names, strict=True)]
     for name, values in zip(names, columns, strict=True):
         sample.drop_missing(np.isnan(values), name)
     rows = positions(sample.used)
     for name, values in zip(names, columns, strict=True):
         sample.refuse_not_finite(values[rows], name)
-    y, *x = columns
+    y, x, z = columns[0], columns[1 : 1 + len(given)], columns[1 + len(given) :]
     first = sample.used.argmax()
     is_ones = (absorb_intercept and v[first] == 1 and (v[rows] == 1).all() for v in x)
     ones = next((k for k, found in enumerate(is_ones) if found), None)
@@ -130,8 +152,23 @@ def read_arrays(endog: Any, exog: Any, how: DataOptions, absorb_intercept: bool)
     _check_names(names)
     layout = Layout.of(source, sample.used)
     layout.check(source)
+    instruments = None
+    if how.endogenous is not None:
+        endogenous = [given[k] for k in endogenous_columns(how.endogenous, frame.columns)]
+        _check_instruments(z_names, endogenous)
+        if both := [name for name in z_names if name in given]:
+            raise PanelDataError(
+                f"{show_some(both)} is in both exog and instruments. Pass only the excluded "
+                "instruments, each with a name of its own: exogenous regressors instrument "
+                "themselves."
+            )
+        if constant := [name for name in endogenous if name not in names]:
+            raise PanelDataError(f"endogenous names {show_some(constant)}, which is the intercept.")
+        panels = layout.spread(source, (values[rows] for values in z), len(z))
+        instruments = Instruments(panels, z_names, tuple(map(names.index, endogenous)))
+    grid = layout.fill(source, y[rows], (x[k][rows] for k in chosen), names)
     return Panel(
-        grid=layout.fill(source, y[rows], (x[k][rows] for k in chosen), names),
+        grid=replace(grid, absorbed=extra.on_grid(layout), instruments=instruments),
         outcome_name=outcome_name,
         terms={name: [k] for k, name in enumerate(names)},
         references={},
@@ -140,7 +177,32 @@ def read_arrays(endog: Any, exog: Any, how: DataOptions, absorb_intercept: bool)
         source=source,
         layout=layout,
         design=ArrayRegressors(given, chosen),
+        trends=int(how.trends),
+        absorbed_terms=extra.terms,
     )
+
+
+def _instrument_frame(instruments: Any, index: pd.Index) -> pd.DataFrame:
+    if instruments is None:
+        return pd.DataFrame(index=index)
+    is_list = isinstance(instruments, list | tuple)
+    if isinstance(instruments, str) or (is_list and any(isinstance(z, str) for z in instruments)):
+        raise OptionError("instruments must hold values, as in instruments=data[['z1', 'z2']].")
+    frame, has_index = exog_frame(instruments, "instruments", "z")
+    if has_index:
+        return frames.on_rows(frame, index, "instruments")
+    if len(frame) != len(index):
+        raise PanelDataError(f"instruments has {len(frame):,} rows, but exog has {len(index):,}.")
+    return frame.set_axis(index)
+
+
+def _check_instruments(names: tuple[str, ...], endogenous: list[str]) -> None:
+    if len(names) < len(endogenous):
+        raise PanelDataError(
+            f"There are too few instruments: {len(names)} ({show_some(names)}) for "
+            f"{len(endogenous)} endogenous columns ({show_some(endogenous)}). Give at least one "
+            "for each."
+        )
 
 
 def _on_common_index(endog: Any, exog: Any, *others: Any) -> pd.DataFrame:

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelhet.core.arrays import Array
 from panelhet.panel.formula.regressors import FormulaRegressors
+from panelhet.panel.formula.scope import Scope
 from panelhet.panel.formula.syntax import CALL_PREFIX
 from panelhet.panel.formula.variables import Reference
 from panelhet.storage import codec
@@ -17,32 +19,42 @@ _LIBRARIES = ("numpy", "scipy.special", "math", "pandas", "patsy", "builtins")
 
 
 def formula_to_state(design: FormulaRegressors) -> dict[str, Any]:
-    return {
-        "text": design.text,
-        "intercept": design.intercept,
-        "columns": {name: codec.encode_on_rows(values) for name, values in design.columns.items()},
-        "variables": _variables_to_state(design.variables),
-        "eligible": design.eligible,
-        "learns": design.learns,
-    }
+    state = {"text": design.text, "intercept": design.intercept, "learns": design.learns}
+    return state | scope_to_state(design.scope)
 
 
 def formula_from_state(state: dict[str, Any], index: pd.Index) -> FormulaRegressors:
+    scope = scope_from_state(state, index)
+    return FormulaRegressors(state["text"], state["intercept"], scope, state["learns"])
+
+
+def scope_to_state(scope: Scope) -> dict[str, Any]:
+    return {
+        "columns": {name: codec.encode_on_rows(values) for name, values in scope.columns.items()},
+        "variables": _variables_to_state(scope.variables),
+        "eligible": scope.eligible,
+    }
+
+
+def scope_from_state(state: dict[str, Any], index: pd.Index) -> Scope:
     columns = {n: codec.decode_on_rows(values, index) for n, values in state["columns"].items()}
-    return _restored(state | {"columns": columns, "eligible": np.asarray(state["eligible"])})
+    return _restored_scope(columns, state["variables"], np.asarray(state["eligible"]))
 
 
-def _restored(fields: dict[str, Any]) -> FormulaRegressors:
-    fields["variables"] = _variables_from_state(fields["variables"])
-    return FormulaRegressors(**fields)
+def _restored_scope(columns: dict[str, Any], variables: dict[str, Any], eligible: Array) -> Scope:
+    return Scope(columns, _variables_from_state(variables), eligible)
 
 
-def _reduce(design: FormulaRegressors) -> tuple[Any, ...]:
-    variables = _variables_to_state(design.variables)
-    return _restored, (vars(design) | {"variables": variables, "learnt": None},)
+def _reduce_scope(scope: Scope) -> tuple[Any, ...]:
+    return _restored_scope, (scope.columns, _variables_to_state(scope.variables), scope.eligible)
 
 
-copyreg.pickle(FormulaRegressors, _reduce)
+def _reduce_design(design: FormulaRegressors) -> tuple[Any, ...]:
+    return FormulaRegressors, (design.text, design.intercept, design.scope, design.learns)
+
+
+copyreg.pickle(Scope, _reduce_scope)
+copyreg.pickle(FormulaRegressors, _reduce_design)
 
 
 def _variables_to_state(variables: dict[str, Any]) -> dict[str, Any]:

@@ -1,25 +1,41 @@
 """A Panel as plain values, for saved results. The keys here are part of their format."""
 
+from dataclasses import replace
 from typing import Any
 
-from panelhet.core.grid import Grid
+from panelhet.core.absorbed import Absorbed
+from panelhet.core.grid import Grid, Instruments
 from panelhet.panel.array_regressors import ArrayRegressors
+from panelhet.panel.formula.absorption import AbsorbedTerms
 from panelhet.panel.formula.regressors import FormulaRegressors
 from panelhet.panel.panel import Panel
 from panelhet.panel.rows.layout import Layout
 from panelhet.panel.rows.sample import Source
 from panelhet.storage.codec import decode, encode
-from panelhet.storage.formula_state import formula_from_state, formula_to_state
+from panelhet.storage.formula_state import (
+    formula_from_state,
+    formula_to_state,
+    scope_from_state,
+    scope_to_state,
+)
 from panelhet.storage.key_state import key_from_state, key_to_state
 
 
 def panel_to_state(panel: Panel) -> dict[str, Any]:
     grid, source, design = panel.grid, panel.source, panel.design
+    terms, instruments = panel.absorbed_terms, grid.instruments
     return {
         "y": grid.y,
         "x": grid.x,
         "cell_weights": grid.weights,
         "names": list(grid.names),
+        "absorbed": [
+            [a.entity_codes, a.period_codes, a.cell_codes, a.values] for a in grid.absorbed
+        ],
+        "instruments": instruments
+        and [instruments.z, list(instruments.names), list(instruments.endogenous)],
+        "trends": panel.trends,
+        "absorb": terms and {"text": terms.text} | scope_to_state(terms.scope),
         "outcome_name": panel.outcome_name,
         # Pairs, since their order matters and a file format may sort a dict.
         "terms": [[term, list(columns)] for term, columns in panel.terms.items()],
@@ -46,8 +62,17 @@ def panel_from_state(state: dict[str, Any]) -> Panel:
         frame, entity, time, state["weights"], state["weights_name"], state["aggregates"]
     )
     layout, names = Layout.of(source, state["used"]), tuple(state["names"])
+    grid = Grid(state["y"], state["x"], state["cell_weights"], names, layout.steps(source))
+    grid = replace(grid, absorbed=tuple(Absorbed(*parts) for parts in state.get("absorbed", [])))
+    if state.get("instruments"):
+        z, z_names, endogenous = state["instruments"]
+        grid = replace(grid, instruments=Instruments(z, tuple(z_names), tuple(endogenous)))
+    absorb = state.get("absorb")
     return Panel(
-        grid=Grid(state["y"], state["x"], state["cell_weights"], names, layout.steps(source)),
+        grid=grid,
+        trends=state.get("trends", 0),
+        absorbed_terms=absorb
+        and AbsorbedTerms(absorb["text"], scope_from_state(absorb, frame.index)),
         outcome_name=state["outcome_name"],
         terms=dict(state["terms"]),
         references=state["references"],

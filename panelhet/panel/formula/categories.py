@@ -50,16 +50,14 @@ def is_categorical(value: pd.Series | pd.DataFrame | Coded, *, is_bare: bool) ->
     return not is_numeric(value) or (value.dtype.kind == "b" and not is_bare)
 
 
-def as_categories(value: pd.Series | Coded, used: Array | slice, name: str) -> Categories:
-    """Return the categories that occur in the rows used."""
+def found_categories(value: pd.Series | Coded, used: Array | slice, name: str) -> Categories:
+    """Return the categories that occur in the rows used, however many."""
     coded = value if isinstance(value, Coded) else Coded(value)
     column = coded.data.iloc[used]
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.cat.as_ordered()  # its first category is the reference
     codes, levels = labels.factorize(column, name)
     levels = labels.without_categories(levels)
-    if not isinstance(value, Coded):
-        _refuse_unasked(column, levels, name)
     if coded.levels is not None:
         listed = labels.locate(pd.Index(list(coded.levels)), levels)
         if (listed < 0).any():
@@ -67,6 +65,15 @@ def as_categories(value: pd.Series | Coded, used: Array | slice, name: str) -> C
                 f"{name} has values that its levels do not list: {show_some(levels[listed < 0])}."
             )
         codes, levels = labels.reorder(codes, levels, np.argsort(listed))
+    return Categories(codes, levels, coded.contrast)
+
+
+def as_categories(value: pd.Series | Coded, used: Array | slice, name: str) -> Categories:
+    """Return the categories of a regressor, which are to become dummies."""
+    found = found_categories(value, used, name)
+    codes, levels = found.codes, found.levels
+    if not isinstance(value, Coded):
+        _refuse_unasked(value, levels, name)
     if len(levels) == 1:
         raise PanelDataError(
             f"{name} is {show_some(levels)} in every row used, so it has no effect to estimate. "
@@ -77,7 +84,7 @@ def as_categories(value: pd.Series | Coded, used: Array | slice, name: str) -> C
             f"{name} has {len(levels):,} categories in {len(codes):,} rows; the limit is "
             f"{min(_MOST_LEVELS, len(codes) - 1):,}. Use it as a number, or merge its categories."
         )
-    return Categories(codes, levels, coded.contrast)
+    return found
 
 
 def _refuse_unasked(column: pd.Series, levels: pd.Index, name: str) -> None:

@@ -1,6 +1,7 @@
 """Formulas that would run, and mean something other than what their author meant."""
 
 import ast
+import re
 
 from patsy.parse_formula import parse_formula
 
@@ -22,6 +23,33 @@ def refuse_lost_powers(formula: str) -> None:
             power = f"{node.args[0].token.extra}**{node.args[1].origin.relevant_code()}"
             raise PanelDataError(f"In a formula, {power} is not a power. Write I({power}).")
         nodes += node.args
+
+
+def refuse_foreign_absorb(text: str) -> None:
+    """Refuse the ways in which fixest and reghdfe write effects, and show ours."""
+    if (ours := _our_effects(text)) is not None:
+        raise PanelDataError(f"absorb={text!r} is not in patsy's notation. Write absorb={ours!r}.")
+
+
+def _our_effects(text: str) -> str | None:
+    """Translate a list of effects if it is written as other packages do."""
+    name = r"[^\W\d][\w.]*"
+    plain = re.sub(rf"\bC\(({name})\)", r"<\1>", re.sub(r"\s*([#^:*])\s*", r"\1", text))
+    if re.search(r"""[("'~-]""", plain):
+        return None
+    terms = []
+    for term in re.findall(r"[^\s+,]+", plain):
+        if slope := re.fullmatch(rf"<?({name})>?\[(\[?)({name})\]\]?", term):
+            effect = f"C({slope[1]})"
+            terms += [effect] * (not slope[2]) + [f"{effect}:{slope[3]}"]
+        elif re.fullmatch(rf"<?{name}>?((\^|##?)<?{name}>?)*", term):
+            parts = [part.strip("<>").removeprefix("i.") for part in re.split(r"[#^]+", term)]
+            ours = [part[2:] if part[:2] == "c." else f"C({part})" for part in parts]
+            terms.append(("*" if "##" in term else ":").join(ours))
+        else:
+            terms.append(re.sub(rf"<({name})>", r"C(\1)", term))
+    is_foreign = re.search(r"[#^[,]|\b[ic]\.|[\w>]\s+[\w<]", plain)
+    return " + ".join(terms) if is_foreign and " + ".join(terms) != text else None
 
 
 def refuse_misleading_code(tree: ast.expr, text: str) -> None:

@@ -1,17 +1,14 @@
-"""Parsing a formula into its terms, and each factor into Python with its lags taken out."""
+"""Parsing a factor of a formula into Python, with its lags taken out."""
 
 from __future__ import annotations
 
 import ast
-import functools
-from collections.abc import Container, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from types import CodeType
 
-import patsy
-
 from panelhet.exceptions import PanelDataError
-from panelhet.panel.formula.pitfalls import refuse_lost_powers, refuse_misleading_code
+from panelhet.panel.formula.pitfalls import refuse_misleading_code
 from panelhet.panel.inputs.frames import explained
 
 # Called names get identifiers of their own, so that a column named C or I hides no function.
@@ -79,49 +76,7 @@ class Expression:
         return [name for part in self.walk() for name in part.names.values()]
 
 
-@dataclass(frozen=True)
-class Formula:
-    """The outcome, the terms as lists of factors (none for the intercept), and each factor."""
-
-    outcome: Expression
-    terms: tuple[tuple[str, ...], ...]
-    factors: dict[str, Expression]
-
-    def walk(self) -> list[Expression]:
-        return [part for top in (self.outcome, *self.factors.values()) for part in top.walk()]
-
-    def terms_lagging_outcome(self, columns: Container[str]) -> list[str]:
-        """Return the terms with a lag of the first column that the outcome is made of."""
-        outcome = [name for name in self.outcome.all_names() if name in columns][:1]
-        lagging = {
-            text
-            for text, factor in self.factors.items()
-            for part in factor.walk()
-            for lag in part.lags.values()
-            if set(outcome) & set(lag.argument.all_names()) and lag.periods.text[0] not in "-0"
-        }
-        return [":".join(term) for term in self.terms if lagging.intersection(term)]
-
-
-@functools.lru_cache(maxsize=128)
-def parse_formula(text: str) -> Formula:
-    with explained(f"The formula {text!r} cannot be read (write an odd name as Q('my name'))"):
-        description = patsy.ModelDesc.from_formula(text)
-    refuse_lost_powers(text)
-    left = [factor.code for term in description.lhs_termlist for factor in term.factors]
-    if len(left) != 1:
-        raise PanelDataError(
-            f"The formula {text!r} must have one outcome left of '~', as in 'y ~ x'. "
-            "Put arithmetic inside I(), as in 'I(y / z) ~ x'."
-        )
-    terms = tuple(tuple(f.code for f in term.factors) for term in description.rhs_termlist)
-    if (left[0],) in terms:
-        raise PanelDataError(f"{left[0]} is on both sides of the formula. Did you mean its lag()?")
-    factors = {code: _parse_factor(code) for term in terms for code in term}
-    return Formula(_parse_factor(left[0]), terms, factors)
-
-
-def _parse_factor(text: str) -> Expression:
+def parse_factor(text: str) -> Expression:
     with explained(f"The term {text} cannot be read (write an odd name as Q('my name'))"):
         tree = ast.parse(text.strip(), mode="eval").body
         refuse_misleading_code(tree, text)

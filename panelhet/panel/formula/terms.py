@@ -1,7 +1,7 @@
 """Turning terms into columns. patsy picks contrasts and names; each column is made when needed."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from panelhet.panel.formula.categories import Categories
 from panelhet.panel.inputs.frames import explained
 
 INTERCEPT = "Intercept"
+Terms = tuple[tuple[str, ...], ...]
 Values = Mapping[str, Array | Categories]
 
 
@@ -40,6 +41,18 @@ class Coding:
         terms = {name: [k + 1 for k in columns] for name, columns in self.terms.items()}
         names, products = (INTERCEPT, *self.names), ((), *self.products)
         return replace(self, names=names, terms={INTERCEPT: [0], **terms}, products=products)
+
+    def positions(self, terms: Terms) -> list[int]:
+        return sorted(k for term in terms for k in self.terms[":".join(term)])
+
+    def only(self, terms: Terms) -> "Coding":
+        """Return the columns of these terms, and nothing else about them."""
+        kept = self.positions(terms)
+        names, products = (
+            tuple(self.names[k] for k in kept),
+            tuple(self.products[k] for k in kept),
+        )
+        return Coding(names, {}, products, {})
 
     def columns(self, values: Values, n_rows: int) -> Iterator[Array]:
         """Yield the columns, which are NaN where a category is unknown."""
@@ -79,7 +92,7 @@ class _Outline:
         return np.zeros((1, self.value.shape[1]))
 
 
-def code_terms(terms: Sequence[tuple[str, ...]], values: Values, *, drop_intercept: bool) -> Coding:
+def code_terms(terms: Terms, values: Values, *, drop_intercept: bool) -> Coding:
     """Lay out the columns of these terms, as `patsy.dmatrix` would."""
     outlines = {text: _Outline(text, value) for text, value in values.items()}
     categorical = ", ".join(text for text, v in values.items() if isinstance(v, Categories))

@@ -4,6 +4,7 @@ import builtins
 import copy
 import importlib
 import sys
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,7 @@ import patsy.builtins
 
 from panelhet.exceptions import PanelDataError
 from panelhet.panel.formula.categories import Coded
-from panelhet.panel.formula.syntax import CALL_PREFIX, Formula
+from panelhet.panel.formula.syntax import CALL_PREFIX, Expression
 from panelhet.panel.inputs import frames
 
 _RESERVED = {CALL_PREFIX + "C": Coded, CALL_PREFIX + "I": patsy.builtins.I}
@@ -42,13 +43,13 @@ class Reference:
 
 
 def capture(
-    formula: Formula, frame: pd.DataFrame, environment: patsy.EvalEnvironment
+    factors: Iterable[Expression], frame: pd.DataFrame, environment: patsy.EvalEnvironment
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return what the formula names that has a value for each row, and what it names besides."""
+    """Return what the factors name that has a value for each row, and what they name besides."""
     columns: dict[str, Any] = {}
     variables: dict[str, Any] = {}
     outside = environment.namespace
-    for part in formula.walk():
+    for part in (part for factor in factors for part in factor.walk()):
         for name in part.functions:
             if callable(outside.get(name)) and CALL_PREFIX + name not in _RESERVED:
                 variables[CALL_PREFIX + name] = outside[name]

@@ -111,27 +111,26 @@ class Layout:
         self, source: Source, y: Array, columns: Iterable[Array], names: tuple[str, ...]
     ) -> Grid:
         """Return the grid of these values, one for each row used."""
-        given = None if source.weights is None else source.weights[positions(self.used)]
-        outcome, x = np.zeros(self.size), np.zeros((len(names), self.size))
         weights = None
-        if source.aggregates:
-            totals = np.bincount(self.cells, given, self.size).astype(np.float64, copy=False)
-            weights = (totals > 0).astype(np.float64) if given is None else totals
-            shares = (1 if given is None else given) / totals[self.cells]
-        elif given is not None or len(self.cells) < self.size:
-            weights = np.zeros(self.size)
-            weights[self.cells] = 1 if given is None else given
+        if source.weights is not None:
+            weights = np.bincount(self.cells, source.weights[positions(self.used)], self.size)
+        elif source.aggregates or len(self.cells) < self.size:
+            weights = self.observed().astype(np.float64)
+        if weights is not None:
+            weights = None if (weights == 1).all() else weights.reshape(self.shape)
+        outcome, x = self.spread(source, [y], 1)[0], self.spread(source, columns, len(names))
+        return Grid(outcome, x, weights, names, self.steps(source))
 
-        def place(values: Array, out: Array) -> None:
+    def spread(self, source: Source, columns: Iterable[Array], count: int) -> Array:
+        """Turn ``count`` columns of the rows used into panels, which are zero in empty cells."""
+        panels = np.zeros((count, self.size))
+        if source.aggregates:
+            given = None if source.weights is None else source.weights[positions(self.used)]
+            totals = np.bincount(self.cells, given, self.size)
+            shares = (1 if given is None else given) / totals[self.cells]
+        for out, values in zip(panels, columns, strict=True):
             out[self.cells] = values
             if source.aggregates:
                 # Averaging deviations keeps a column that is constant in a cell exactly so.
                 out += np.bincount(self.cells, (values - out[self.cells]) * shares, self.size)
-
-        place(y, outcome)
-        for out, values in zip(x, columns, strict=True):
-            place(values, out)
-        if weights is not None:
-            weights = None if (weights == 1).all() else weights.reshape(self.shape)
-        panels = outcome.reshape(self.shape), x.reshape(-1, *self.shape)
-        return Grid(*panels, weights, names, self.steps(source))
+        return panels.reshape(count, *self.shape)

@@ -48,11 +48,13 @@ class Sample:
         self.source, self.missing = source, missing
         self.used = np.ones(len(source.frame), bool) if used is None else used.copy()
         self.left_out: dict[str, int] = {}
+        self.is_first = False  # only the first reading of some data warns of what it finds
 
     @classmethod
     def start(cls, source: Source, missing: str, subset: Any = None) -> Sample:
         """Return the rows in the subset that have an entity, a period and a positive weight."""
         sample = cls(source, missing)
+        sample.is_first = True
         if subset is not None:
             sample.drop(~frames.read_subset(source.frame, subset), "outside the subset")
         weights = source.weights

@@ -1,0 +1,210 @@
+"""The terms of ``absorb=``: codes and values on the grid, and never dummies."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelhet.core.absorbed import Absorbed, crossed
+from panelhet.core.arrays import Array
+from panelhet.exceptions import PanelDataError, show_some
+from panelhet.panel.formula.categories import (
+    Categories,
+    Coded,
+    as_numbers,
+    found_categories,
+    in_known_categories,
+)
+from panelhet.panel.formula.evaluation import Evaluator
+from panelhet.panel.formula.parsing import factors_of, parse_sides
+from panelhet.panel.formula.pitfalls import refuse_foreign_absorb
+from panelhet.panel.formula.reading import Reading
+from panelhet.panel.formula.scope import NewData, Scope
+from panelhet.panel.formula.syntax import Expression
+from panelhet.panel.formula.terms import Terms
+from panelhet.panel.inputs import frames
+from panelhet.panel.inputs.labels import warn_of_lookalikes
+from panelhet.panel.rows.layout import Layout
+from panelhet.panel.rows.sample import Sample
+
+# For new rows: their codes in a term's cell_codes (-1 if unknown), and their values.
+NewTerm = tuple[Array | None, Array | None]
+
+
+@functools.lru_cache(maxsize=128)
+def parse_absorb(text: str) -> tuple[Terms, dict[str, Expression]]:
+    """Return the terms, without any intercept, and their factors."""
+    refuse_foreign_absorb(text)
+    left, right = parse_sides(text, f"absorb={text!r}")
+    terms = tuple(filter(None, right))
+    if left or not terms:
+        raise PanelDataError(
+            f"absorb={text!r} must list terms, with no outcome, as in absorb='C(region):C(year)'."
+        )
+    return terms, factors_of(terms)
+
+
+@dataclass(frozen=True)
+class _Column:
+    """One `Absorbed`: its categorical factors, and a column of each of its numeric ones."""
+
+    categories: tuple[str, ...]
+    numbers: tuple[tuple[str, int], ...]
+
+    def product(self, numbers: dict[str, Array]) -> Array | None:
+        parts = [numbers[text][:, k] for text, k in self.numbers]
+        with np.errstate(all="ignore"):
+            return functools.reduce(np.multiply, parts) if parts else None
+
+
+@dataclass(frozen=True, eq=False)
+class AbsorbedTerms:
+    """The text of ``absorb=``, with all that it needs to be evaluated again."""
+
+    text: str
+    scope: Scope
+
+    def read(self, sample: Sample) -> AbsorbedReading:
+        """Evaluate the terms, and leave the rows with missing values out of ``sample``."""
+        terms, factors = parse_absorb(self.text)
+        return AbsorbedReading(self.scope, terms, Reading(self.scope, factors, sample))
+
+
+@dataclass(frozen=True, eq=False)
+class AbsorbedReading:
+    """Absorbed terms on a sample. Only `holds_constant` may be asked before that is final."""
+
+    scope: Scope
+    terms: Terms
+    reading: Reading
+
+    @property
+    def holds_constant(self) -> bool:
+        return any(all(map(self.reading.is_categorical, term)) for term in self.terms)
+
+    @functools.cached_property
+    def _categories(self) -> dict[str, Categories]:
+        texts = filter(self.reading.is_categorical, self.reading.factors)
+        return {text: found_categories(*self.reading.labels(text), text) for text in texts}
+
+    @functools.cached_property
+    def _numbers(self) -> dict[str, Array]:
+        texts = itertools.filterfalse(self.reading.is_categorical, self.reading.factors)
+        return {text: self.reading.numbers(text) for text in texts}
+
+    def _columns(self) -> Iterator[_Column]:
+        for term in self.terms:
+            categories = tuple(text for text in term if text in self._categories)
+            choices = [
+                [(text, k) for k in range(self._numbers[text].shape[1])]
+                for text in term
+                if text in self._numbers
+            ]
+            yield from (_Column(categories, numbers) for numbers in itertools.product(*choices))
+
+    def on_grid(self, layout: Layout) -> tuple[Absorbed, ...]:
+        sample, observed = self.reading.sample, layout.observed().reshape(layout.shape)
+        codes = {text: self._codes_on_grid(text, layout) for text in self._categories}
+        absorbed = []
+        for column in self._columns():
+            values = []
+            if (product := column.product(self._numbers)) is not None:
+                sample.refuse_not_finite(product, ":".join(text for text, _ in column.numbers))
+                values = list(layout.spread(sample.source, [product], 1))
+            absorbed.append(Absorbed.of([codes[t] for t in column.categories], values, observed))
+        return tuple(absorbed)
+
+    def _codes_on_grid(self, text: str, layout: Layout) -> Array:
+        codes, source = self._categories[text].codes, self.reading.sample.source
+        on_grid = np.zeros(layout.size, codes.dtype)
+        on_grid[layout.cells] = codes
+        if source.aggregates and (varies := on_grid[layout.cells] != codes).any():
+            rows = np.zeros(len(layout.used), bool)
+            rows[layout.used] = varies
+            raise PanelDataError(
+                f"The absorbed category {text} varies within cells that aggregate='mean' averages, "
+                f"as in {source.show_rows(rows)}. Put it in the formula, where it becomes shares."
+            )
+        return on_grid.reshape(layout.shape)
+
+    def check(self) -> None:
+        """Refuse codes that would be read as numbers, and numbers that would be read as codes."""
+        by_category = {t for term in self.terms if set(term) & set(self._categories) for t in term}
+        for term in self.terms:
+            if all(text not in by_category and self._looks_like_codes(text) for text in term):
+                effects = ":".join(f"C({text})" for text in term)
+                raise PanelDataError(
+                    f"In absorb, {':'.join(term)} is made of whole numbers, so it would get one "
+                    f"slope, not an effect for each value. For effects write {effects}; for the "
+                    f"slope, I({' * '.join(term)})."
+                )
+        for text, found in self._categories.items():
+            warn_of_lookalikes(found.levels, text, none_is_a_label=True)
+            if len(found.levels) == len(found.codes):
+                raise PanelDataError(
+                    f"In absorb, {text} has another value in every row, such as "
+                    f"{show_some(found.levels, 3)}, so it would absorb all the data. Use it as a "
+                    "number, or merge its categories."
+                )
+
+    def _looks_like_codes(self, text: str) -> bool:
+        values = self._numbers[text]
+        if not self.reading.factors[text].is_bare or (values != np.round(values)).any():
+            return False
+        return not np.isin(values, (0, 1)).all()
+
+    def in_new_rows(
+        self, absorbed: tuple[Absorbed, ...], layout: Layout, new: NewData
+    ) -> list[NewTerm | None]:
+        """Read from new rows what their entity and period do not tell of `on_grid`'s terms."""
+        observed = layout.observed().reshape(layout.shape)
+        found: list[NewTerm | None] = []
+
+        def varies(text: str) -> bool:
+            return Absorbed.of([self._codes_on_grid(text, layout)], [], observed).varies_by_cell
+
+        for column, term in zip(self._columns(), absorbed, strict=True):
+            if not term.varies_by_cell:
+                found.append(None)
+                continue
+            codes = None
+            if term.cell_codes is not None:
+                fitted = term.cell_codes.ravel()[layout.cells]
+                codes = self._new_codes(list(filter(varies, column.categories)), fitted, new)
+            numbers = {text: as_numbers(self._anew(text, new), text) for text, _ in column.numbers}
+            values = column.product(numbers)
+            if values is not None:
+                values = np.where(np.isfinite(values), values, np.nan)
+            found.append((codes, values))
+        return found
+
+    def _new_codes(self, texts: list[str], fitted: Array, new: NewData) -> Array:
+        """Give each new row the code of a fitted row that has the same categories."""
+        both = np.zeros(len(fitted) + len(new.frame), int)
+        for text in texts:
+            known = self._categories[text]
+            codes = in_known_categories(self._anew(text, new), known, text).codes
+            both = crossed(both, np.concatenate([known.codes, codes]) + 1)
+        table = np.full(both.max() + 1, -1)
+        table[both[: len(fitted)]] = fitted
+        return table[both[len(fitted) :]]
+
+    def _anew(self, text: str, new: NewData) -> Any:
+        factor, fitted = self.reading.factors[text], self.reading.evaluator
+        for name in factor.names_now():
+            if name in self.scope.columns and not frames.has_column(new.frame, name):
+                raise PanelDataError(
+                    f"The new rows have no column {name!r}, which the absorbed {text} needs. Add "
+                    "it, or pass heterogeneity=False for X·β alone."
+                )
+        rows, history = self.scope.new_rows([factor], new, self.reading.sample.source)
+        evaluator = Evaluator(new.frame, fitted.variables, fitted.transforms, history)
+        value, missing = evaluator.evaluate(factor, rows)
+        column = value.data if isinstance(value, Coded) else value
+        return column.mask(pd.Series(missing, column.index), axis=0) if missing.any() else column

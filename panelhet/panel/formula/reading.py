@@ -1,0 +1,68 @@
+"""The values of factors on the sample, once the rows that any of them lacks are left out."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from panelhet.core.arrays import Array
+from panelhet.panel.formula.categories import as_numbers, is_categorical
+from panelhet.panel.formula.evaluation import Evaluator, is_missing
+from panelhet.panel.formula.lost_periods import LagWatch
+from panelhet.panel.formula.scope import Scope
+from panelhet.panel.formula.syntax import Expression
+from panelhet.panel.rows.sample import Sample, positions
+
+
+class Reading:
+    """Factors evaluated on the eligible rows.
+
+    Making one leaves their missing rows out of ``sample``. Ask for values only when the sample is
+    final, since transforms such as center() must learn from the rows used, and from no others.
+    """
+
+    def __init__(self, scope: Scope, factors: Mapping[str, Expression], sample: Sample) -> None:
+        source = sample.source
+        self.factors, self.sample, self._eligible = factors, sample, scope.eligible
+        watch = LagWatch(source.time, scope.eligible) if sample.is_first else None
+        history = scope.history(factors.values(), source, watch)
+        self.evaluator = Evaluator(source.frame, scope.variables, {}, history)
+        self._rows = scope.source_rows(source).where(scope.eligible)
+        results = {text: self.evaluator.evaluate(f, self._rows) for text, f in factors.items()}
+        self._values = {text: value for text, (value, _) in results.items()}
+        if watch:
+            watch.report()
+        for text, (_, missing) in results.items():
+            sample.drop_missing(self._on_source_rows(missing), text)
+
+    def is_categorical(self, text: str) -> bool:
+        return is_categorical(self._values[text], is_bare=self.factors[text].is_bare)
+
+    def numbers(self, text: str) -> Array:
+        """Return a factor's columns on the rows used."""
+        value, used = self._final(text)
+        numbers = as_numbers(value, text)[used]
+        self.sample.refuse_not_finite(numbers, text)
+        return numbers
+
+    def labels(self, text: str) -> tuple[Any, Array | slice]:
+        """Return a categorical factor, and where the rows used are in it."""
+        value, used = self._final(text)
+        self.sample.refuse_not_finite(np.where(is_missing(value)[used], np.nan, 0), text)
+        return value, used
+
+    def _final(self, text: str) -> tuple[Any, Array | slice]:
+        kept, transforms = self.sample.used[positions(self._eligible)], self.evaluator.transforms
+        stale = [key for key in transforms if key[:2] == (False, text)]
+        if kept.all() or not stale:
+            return self._values[text], positions(kept)
+        for key in stale:
+            del transforms[key]
+        return self.evaluator.evaluate(self.factors[text], self._rows.where(kept))[0], slice(None)
+
+    def _on_source_rows(self, mask: Array) -> Array:
+        if len(mask) == len(self._eligible):
+            return mask
+        everywhere = np.zeros(len(self._eligible), bool)
+        everywhere[self._eligible] = mask
+        return everywhere

@@ -1,0 +1,116 @@
+"""What the names in some expressions stand for, and the rows that they are evaluated on."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from panelhet.core.arrays import Array
+from panelhet.exceptions import PanelDataError, show_some
+from panelhet.panel.formula.categories import as_numbers
+from panelhet.panel.formula.lags import History, Rows
+from panelhet.panel.formula.lost_periods import LagWatch
+from panelhet.panel.formula.syntax import Expression
+from panelhet.panel.inputs import frames
+from panelhet.panel.inputs.labels import recode
+from panelhet.panel.rows.keys import extend_entities, extend_periods
+from panelhet.panel.rows.sample import Source
+
+
+class NewData(NamedTuple):
+    """Rows to predict, and the columns that hold their keys, if any do."""
+
+    frame: pd.DataFrame
+    entity: list[pd.Series] | None
+    time: list[pd.Series] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """All that some expressions need to be evaluated again.
+
+    Attributes
+    ----------
+    columns : dict
+        Their inputs on all source rows; just the names, if no more is needed.
+    variables : dict
+        The other things that they name.
+    eligible : (n,) bool array
+        The rows that they are evaluated on, before those with missing values are left out.
+    """
+
+    columns: dict[str, Any]
+    variables: dict[str, Any]
+    eligible: Array
+
+    def snapshot(self) -> Scope:
+        """Return a scope that the user's later edits cannot reach."""
+        return replace(self, columns={n: frames.snapshot(v) for n, v in self.columns.items()})
+
+    def source_rows(self, source: Source) -> Rows:
+        index, entity, time = source.frame.index, source.entity, source.time
+        return Rows(self.columns, index, entity.codes, time.codes, source.weights)
+
+    def looks_back(self, expressions: Iterable[Expression]) -> bool:
+        """Tell whether any of these reads other rows than its own."""
+        return any(part.lags for part in expressions)
+
+    def history(
+        self, expressions: Iterable[Expression], source: Source, watch: LagWatch | None
+    ) -> History | None:
+        if not self.looks_back(expressions):
+            return None
+        if source.time.steps is None:
+            raise PanelDataError(
+                f"lag() and diff() need evenly spaced periods, apart from gaps, but those of "
+                f"{source.time.name} are not: {show_some(source.time.labels)}. State the calendar "
+                "with freq=, such as 'M' or 'Y', or pass freq='consecutive' to make each period "
+                "follow the one before."
+            )
+        tables = (_placed(self.source_rows(source)),)
+        return History(tables, source.time.steps, source.aggregates, watch)
+
+    def new_rows(
+        self, expressions: Collection[Expression], new: NewData, source: Source
+    ) -> tuple[Rows, History | None]:
+        frame, entity, time = new
+        needed = {name for part in expressions for name in part.names_now()}
+        columns = {
+            name: frames.get_column(frame, name, "New rows")
+            for name in self.columns
+            if name in needed or frames.has_column(frame, name)
+        }
+        if not self.looks_back(expressions):
+            unplaced = np.full(len(frame), -1)
+            return Rows(columns, frame.index, unplaced, unplaced), None
+        if entity is None or time is None:
+            raise PanelDataError(
+                f"The formula has lags, so new rows need their {source.entity.name} and their "
+                f"{source.time.name}."
+            )
+        known, periods, steps = extend_periods(source.time, time)
+        if steps is None:
+            raise PanelDataError(
+                f"The new rows' {source.time.name} is not on the calendar of the fitted periods "
+                f"({show_some(source.time.labels, 3)}), so their lags cannot be found."
+            )
+        weights = None
+        if source.aggregates and frames.has_column(frame, source.weights_name):
+            column = frames.get_column(frame, source.weights_name, "weights")
+            weights = as_numbers(column, str(source.weights_name))[:, 0]
+        rows = Rows(columns, frame.index, extend_entities(source.entity, entity), periods, weights)
+        fitted = replace(self.source_rows(source), periods=recode(source.time.codes, known))
+        return rows, History((_placed(rows), _placed(fitted)), steps, source.aggregates)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Scope:
+        return self  # nothing in it changes, and a copy keeps the user's functions this way
+
+
+def _placed(rows: Rows) -> Rows:
+    """Return the rows that a lag can find."""
+    placed = (rows.entities >= 0) & (rows.periods >= 0)
+    return rows.where(placed if rows.weights is None else placed & (rows.weights != 0))

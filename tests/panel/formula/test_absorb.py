@@ -1,0 +1,179 @@
+import copy
+import pickle
+
+import numpy as np
+import pandas as pd
+import patsy
+import pytest
+
+from panelhet import PanelDataError
+from panelhet.storage.panel_state import panel_from_state, panel_to_state
+from tests.panel.support import clean, read, read_xy, shuffled
+
+
+@pytest.fixture
+def data():
+    data = clean(8, 10)
+    data = data.assign(region=data["id"] // 3, size=np.sqrt(data["id"] + 1), v=np.cos(data["x"]))
+    return shuffled(data).iloc[5:]
+
+
+def dummies(panel):
+    columns = []
+    for term in panel.grid.absorbed:
+        codes = panel.rows(np.broadcast_to(term.codes, panel.grid.shape))
+        values = 1.0 if term.values is None else term.values
+        values = panel.rows(np.broadcast_to(values, panel.grid.shape))
+        columns += [values * (codes == code) for code in np.unique(codes)]
+    return np.column_stack(columns)
+
+
+def assert_spans(panel, terms, data):
+    ours = dummies(panel)
+    theirs = np.asarray(patsy.dmatrix(f"0 + {terms}", data.loc[panel.row_index]))
+    ranks = [np.linalg.matrix_rank(m) for m in (ours, theirs, np.hstack([ours, theirs]))]
+    assert ranks[0] == ranks[1] == ranks[2]
+
+
+TERMS = [
+    "C(region):C(t)",
+    "C(t):size + C(id):v",
+    "g + g:C(region):v",
+    "C(region):bs(v, df=4)",
+    "C(g):center(v)",
+    "v + I(w)",
+    "C(region) * w",
+]
+
+
+@pytest.mark.parametrize("terms", TERMS)
+def test_absorbed_terms_span_what_patsy_makes(data, terms):
+    panel = read("y ~ x", data, absorb=terms)
+    assert (panel.absorb, panel.grid.names) == (terms, ("x",))
+    assert_spans(panel, terms, data)
+    cells = np.random.default_rng(0).random(panel.grid.shape) < 0.8
+    cells[2] = False
+    for copied in (
+        panel,
+        copy.deepcopy(panel),
+        pickle.loads(pickle.dumps(panel)),
+        panel_from_state(panel_to_state(panel)),
+    ):
+        assert_spans(copied.with_intercept(), terms, data)
+        assert_spans(copied.keep(cells, "test"), terms, data)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x + g"])
+def test_trends_follow_the_calendar(data, formula):
+    data = data[data["t"] != 4]
+    panel = read(formula, data, trends=2)
+    kept = panel.keep(np.arange(9) != 1, "test")
+    for one in (panel, kept, panel_from_state(panel_to_state(kept))):
+        assert one.trends == 2
+        assert_spans(one, "C(id) + C(id):t + C(id):I(t**2)", data)
+
+
+def test_trends_refuse_uneven_periods_and_too_high_a_degree(data):
+    with pytest.raises(PanelDataError, match="freq='consecutive'"):
+        read("y ~ x", data.assign(t=np.sqrt(data["t"] + 2)), trends=1)
+    with pytest.raises(PanelDataError, match="with 10 periods it can be at most 8"):
+        read("y ~ x", data, trends=9)
+
+
+@pytest.mark.parametrize(
+    ("options", "names"),
+    [({"trends": 1}, 1), ({"absorb": "C(region)"}, 1), ({"absorb": "C(t):size"}, 2)],
+)
+def test_categories_and_trends_absorb_the_intercept(data, options, names):
+    expected = ("Intercept", "x")[-names:]
+    assert read("y ~ x", data, absorb_intercept=False, **options).grid.names == expected
+    assert read("y ~ x", data, **options).with_intercept().grid.names == expected
+
+
+def test_rows_without_an_absorbed_input_are_counted_and_teach_nothing(data):
+    data = data.assign(g=data["g"].mask(data["t"] == 3), y=data["y"].mask(data["t"] == 5))
+    panel = read("y ~ center(x)", data, absorb="C(g):center(v)")
+    counts = data["t"].value_counts()
+    assert panel.left_out == {"missing C(g)": counts[3], "missing y": counts[5]}
+    assert panel.grid.x.sum() == pytest.approx(0, abs=1e-12)
+    assert panel.grid.absorbed[0].values.sum() == pytest.approx(0, abs=1e-12)
+    with pytest.raises(PanelDataError, match=r"C\(g\) is missing"):
+        read("y ~ x", data, absorb="C(g)", missing="raise")
+
+
+def test_levels_have_no_limit():
+    data = clean(6000, 3)
+    (term,) = read("y ~ x", data, absorb="C(id):x").grid.absorbed
+    assert term.entity_codes.ravel().tolist() == list(range(6000))
+
+
+def test_means_of_cells_average_numbers_and_refuse_mixed_categories(data):
+    twice = pd.concat([data, data.assign(v=data["v"] + 1, g="z")], ignore_index=True)
+    (term,) = read("y ~ x", twice, absorb="C(region):v", aggregate="mean").grid.absorbed
+    np.testing.assert_allclose(term.values[data["id"], data["t"]], data["v"] + 0.5)
+    with pytest.raises(PanelDataError, match=r"C\(g\) varies within cells"):
+        read("y ~ x", twice, absorb="C(g)", aggregate="mean")
+
+
+def test_lists_and_columns_of_categories(data):
+    def arrays(absorb):
+        return read_xy(data["y"], data[["x"]], entity=data["id"], time=data["t"], absorb=absorb)
+
+    assert_spans(read("y ~ x", data, absorb=["g", "C(t):size"]), "g + C(t):size", data)
+    assert_spans(arrays(data[["w", "g"]].sort_index()), "C(w) + g", data)
+    assert_spans(arrays(data["w"].to_numpy()), "C(w)", data)
+    assert_spans(arrays([data["w"], "C(t):x"]), "C(w) + C(t):x", data)
+    assert arrays(data["w"].rename("a b")).absorb == "C(Q('a b'))"
+    with pytest.raises(PanelDataError, match="no column 'region'"):
+        arrays("C(region)")
+
+
+@pytest.mark.parametrize(
+    ("absorb", "message"),
+    [
+        ("region^t", "Write absorb='C(region):C(t)'"),
+        ("g + region ^ t", "Write absorb='C(g) + C(region):C(t)'"),
+        ("i.region#c.t g", "Write absorb='C(region):t + C(g)'"),
+        ("region t", "Write absorb='C(region) + C(t)'"),
+        ("id[t]", "Write absorb='C(id) + C(id):t'"),
+        ("id[[t]]", "Write absorb='C(id):t'"),
+        ("C(region)^C(t)", "C(region):C(t)"),
+        ("C(region)#C(t)", "C(region):C(t)"),
+        ("C(g) + id[t]", "C(id):t"),
+        ("region", "For effects write C(region); for the slope, I(region)"),
+        ("region:t", "For effects write C(region):C(t)"),
+        ("C(x + v / 7 + t / 11)", "another value in every row"),
+        ("y ~ g", "with no outcome"),
+        ("C(regoin)", "Did you mean 'region'"),
+        (3, "absorb must be text"),
+    ],
+)
+def test_misleading_terms_are_refused(data, absorb, message):
+    with pytest.raises(PanelDataError) as caught:
+        read("y ~ x", data, absorb=absorb)
+    assert message in str(caught.value)
+
+
+def test_new_rows_get_the_codes_and_values_of_the_fit(data):
+    absorb = "C(region):C(t) + C(g):C(w):C(region) + C(t):center(v)"
+    panel = read("y ~ x", data, absorb=absorb, trends=1)
+    new = data.iloc[:7].copy()
+    new.loc[new.index[0], ["g", "v"]] = "new", np.nan
+    cells = new["id"].to_numpy()[1:], new["t"].to_numpy()[1:]
+    for one in (panel, panel_from_state(panel_to_state(panel))):
+        *fixed, (codes, no_values), (no_codes, values) = one.new_absorbed(new)
+        assert [*fixed, no_values, no_codes] == [None] * 5
+        assert codes.tolist() == [-1, *one.grid.absorbed[3].cell_codes[cells]]
+        np.testing.assert_allclose(values, [np.nan, *one.grid.absorbed[4].values[cells]])
+    assert panel.new_rows(new[["x"]]).x.shape == (7, 1)
+    with pytest.raises(PanelDataError, match=r"no column 'g'.*heterogeneity=False"):
+        panel.new_absorbed(new[["x"]])
+
+
+def test_new_arrays_get_the_values_of_the_fit(data):
+    keys = {"entity": data["id"].to_numpy(), "time": data["t"].to_numpy()}
+    x = data[["x", "v"]].to_numpy()
+    panel = read_xy(data["y"].to_numpy(), x, **keys, absorb="C(entity):x2:time")
+    ((codes, values),) = panel.new_absorbed(x, **keys)
+    assert codes is None
+    np.testing.assert_allclose(values, data["v"] * data["t"])
