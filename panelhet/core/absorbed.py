@@ -1,7 +1,7 @@
 """Terms that are fitted and not reported: trends, and effects or slopes by category."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -42,12 +42,26 @@ class Absorbed:
         return any(a is not None and min(a.shape) > 1 for a in (self.cell_codes, self.values))
 
     @property
-    def codes(self) -> Array:
-        """The (N, T) codes of the combinations, with gaps in their numbering."""
-        codes = self.entity_codes * (int(self.period_codes.max()) + 1) + self.period_codes
-        if self.cell_codes is None:
-            return codes
-        return codes * (int(self.cell_codes.max()) + 1) + self.cell_codes
+    def is_by_entity(self) -> bool:
+        """Whether each entity has coefficients of its own."""
+        return bool(np.bincount(self.entity_codes[:, 0]).max() == 1)
+
+    def at(self, cells: "Cells") -> tuple[Array, Array]:
+        """Return a code for the combination in each cell, or -1, and the term's value there."""
+
+        def pick(values: Array) -> Array:
+            return values[cells.rows % len(values), cells.columns % values.shape[1]]
+
+        own_codes, values = cells.changed.get(self, (None, None))
+        codes = pick(self.entity_codes) * (int(self.period_codes.max()) + 1)
+        codes += pick(self.period_codes)
+        if self.cell_codes is not None:
+            own_codes = pick(self.cell_codes) if own_codes is None else own_codes
+            width = int(self.cell_codes.max()) + 1
+            codes = np.where((own_codes < 0) | (own_codes >= width), -1, codes * width + own_codes)
+        if values is None:
+            values = np.ones(len(codes)) if self.values is None else pick(self.values)
+        return codes, values
 
     def take(self, rows: Array, columns: Array) -> Self:
         def part(values: Array) -> Array:
@@ -55,11 +69,32 @@ class Absorbed:
             return values[:, columns] if values.shape[1] > 1 else values
 
         cells, values = (None if a is None else part(a) for a in (self.cell_codes, self.values))
-        return type(self)(self.entity_codes[rows], self.period_codes[:, columns], cells, values)
+        # A resample's copies of one entity are entities of their own.
+        entities = np.arange(len(rows))[:, None] if self.is_by_entity else self.entity_codes[rows]
+        return type(self)(entities, self.period_codes[:, columns], cells, values)
 
     def flipped(self) -> Self:
         cells, values = (None if a is None else a.T for a in (self.cell_codes, self.values))
         return type(self)(self.period_codes.T, self.entity_codes.T, cells, values)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Positions in a grid. ``changed`` has new rows' own cell codes and values, by term."""
+
+    rows: Array
+    columns: Array
+    changed: Mapping[Absorbed, tuple[Array | None, Array | None]] = field(default_factory=dict)
+
+
+def entity_slopes(n_entities: int, series: Array) -> list[Absorbed]:
+    """Return a coefficient for each entity on each column of ``series``, one row a period."""
+    own, none = np.arange(n_entities)[:, None], np.zeros((1, len(series)), int)
+    return [Absorbed(own, none, None, column[None]) for column in series.T]
+
+
+def entity_effects(n_entities: int, n_periods: int) -> Absorbed:
+    return Absorbed(np.arange(n_entities)[:, None], np.zeros((1, n_periods), int))
 
 
 def trend_terms(degree: int, n_entities: int, steps: Array) -> tuple[Absorbed, ...]:
@@ -67,9 +102,8 @@ def trend_terms(degree: int, n_entities: int, steps: Array) -> tuple[Absorbed, .
     if degree == 0:
         return ()
     scaled = 2 * (steps - steps[0]) / (steps[-1] - steps[0]) - 1
-    powers = np.polynomial.legendre.legvander(scaled, degree).T[1:, None, :]
-    own, none = np.arange(n_entities)[:, None], np.zeros((1, len(steps)), int)
-    return tuple(Absorbed(own, none, None, values) for values in [None, *powers])
+    powers = np.polynomial.legendre.legvander(scaled, degree)[:, 1:]
+    return entity_effects(n_entities, len(steps)), *entity_slopes(n_entities, powers)
 
 
 def crossed(first: Array, second: Array) -> Array:

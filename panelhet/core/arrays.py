@@ -53,6 +53,13 @@ def sum_by(codes: Array, values: Array) -> Array:
     return sparse.csc_array((np.ones(n), codes, np.arange(n + 1)), (codes.max() + 1, n)) @ values
 
 
+def group_means(values: Array, groups: Array, weights: Array | None) -> Array:
+    """Give each row the weighted mean of its group's rows."""
+    if weights is None:
+        return (sum_by(groups, values) / np.bincount(groups)[:, None]).take(groups, axis=0)
+    return divide(sum_by(groups, values * weights), sum_by(groups, weights)).take(groups, axis=0)
+
+
 def well_observed(observed: Array, per_entity: int, per_period: int) -> Array:
     """Leave out entities and periods with too few cells, until none that stays has too few."""
     while True:

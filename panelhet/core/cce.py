@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from panelhet.core.additive import means
-from panelhet.core.arrays import Array, combine, divide, flip, weigh
+from panelhet.core.absorbed import Absorbed, entity_effects, entity_slopes
+from panelhet.core.arrays import Array, combine, divide, flip
+from panelhet.core.effects.additive import means
+from panelhet.core.effects.sides import known_terms
+from panelhet.core.effects.sparse_effects import SparseEffects
 from panelhet.core.estimate import Estimate, Operators
 from panelhet.core.estimator import Estimator, Solver
 from panelhet.core.grid import Grid
+from panelhet.core.linear import Transformation, linear_estimate
 from panelhet.core.regression import regress, within
 from panelhet.exceptions import PanelDataError, show_some
 
@@ -45,17 +49,33 @@ class SlopeOperators(Operators):
         count = self.n_entities if clusters is None else clusters.max() + 1
         return values * np.sqrt(count / (count - 1))
 
+    def noise_variance(self) -> Array:
+        return np.full((self.n_entities, 1), 1 - 1 / self.n_entities)
+
+    def apply(self, values: Array, transposed: bool = False) -> Array:
+        return values - values.mean(axis=0)
+
+    @property
+    def is_sandwich(self) -> bool:
+        return not self.own_slopes
+
     def squared_correlation(self, first: Array, second: Array) -> float:
         return len(first) / self.entity_rank**2
 
 
-def _remove_averages(grid: Grid) -> tuple[Array, int]:
-    """Regress each entity's series on the cross-section averages; return residuals and rank."""
+def _common_series(grid: Grid) -> Array:
+    """Return a constant, the known factors, and the scaled cross-section averages."""
     panels = grid.stacked()
     weights = np.ones((len(grid.y), 1)) if grid.weights is None else grid.weights
     averages = (panels * weights).sum(axis=1) / weights.sum(axis=0)
     sizes = np.sqrt((panels**2).mean(axis=(1, 2)))
-    common = np.column_stack([np.ones(grid.shape[1]), (averages.T - averages.mean(axis=1)) / sizes])
+    known = known_terms(grid, "entity").factors.dense()
+    return np.column_stack([known, (averages.T - averages.mean(axis=1)) / sizes])
+
+
+def _remove_common(grid: Grid, common: Array) -> tuple[Array, int]:
+    """Regress each entity's series on the common ones; return residuals and rank."""
+    panels = grid.stacked()
     scale = np.ones((1, grid.shape[1])) if grid.weights is None else np.sqrt(grid.weights)
     basis, lengths, _ = np.linalg.svd(scale[:, :, None] * common, full_matrices=False)
     kept = lengths > 1e-10 * lengths[:, :1]
@@ -99,13 +119,32 @@ class CommonCorrelated(Estimator):
 
 
 def _fit_cce(grid: Grid, kind: str, labels: Sequence[object]) -> Estimate:
-    norms = within(grid, "entity").norms
-    panels, rank = _remove_averages(grid)
-    free = Grid(panels[0], panels[1:], grid.weights, grid.names)
-    pooled = regress(free, norms, "the cross-section averages")
-    n_terms, n_entities = len(free.x), len(free.y)
+    levels, common = within(grid, "entity").grid, _common_series(grid)
+    known, (n_terms, n_entities, _) = known_terms(grid, "entity"), grid.x.shape
+    if not (known.others or known.loadings.rank):
+        panels, rank = _remove_common(grid, common)
+    elif kind == "pooled":
+        effects = _with_shared_terms(grid, common, [])
+        panels, rank = effects.remove(levels.stacked()), effects.rank
+    else:
+        own_slopes = [replace(entity_effects(*grid.shape), values=term) for term in grid.x]
+        effects = _with_shared_terms(grid, common, own_slopes)
+        panels, _ = _remove_common(
+            replace(grid, y=effects.remove(grid.y, len(grid.absorbed))), common
+        )
+        rank = effects.rank - n_entities * n_terms
+    free = grid.unstacked(panels)
+    how = Transformation(
+        SlopeOperators(n_entities, False), grid.nobs - rank, "the cross-section averages"
+    )
+    pooled = linear_estimate(levels, free, how)
+    stages = tuple(replace(stage, remainder=stage.resid) for stage in pooled.first_stages)
+    pooled = replace(pooled, remainder=pooled.resid, first_stages=stages)
+    if grid.instruments is not None:
+        return pooled
+    basis = regress(free, np.zeros(n_terms), "").basis
     # In this basis the entities' cross-products add up to the identity, whatever the units.
-    x = combine(pooled.basis.T, free.x).transpose(1, 0, 2)
+    x = combine(basis.T, free.x).transpose(1, 0, 2)
     weighted = x if grid.weights is None else x * grid.weights[:, None, :]
     moments = weighted @ flip(x)
     singular = np.flatnonzero(np.linalg.eigvalsh(moments)[:, 0] < 1e-13 / n_entities)
@@ -116,17 +155,29 @@ def _fit_cce(grid: Grid, kind: str, labels: Sequence[object]) -> Estimate:
             f"entities{which} a regressor does not vary beyond the cross-section averages. "
             "Leave those entities out, or use kind='pooled'."
         )
-    params, dimension = pooled.params, grid.nobs - rank
-    influence = pooled.apply_inverse(weigh(free.x, grid.weights))
-    resid = remainder = free.remainder(params)
-    if not len(singular):
-        own = pooled.basis @ np.linalg.solve(moments, weighted)
-        slopes = np.einsum("ikt,it->ik", own, free.y)
-        remainder = free.remainder(slopes.mean(axis=0))
-        if kind == "mean-group":
-            params = slopes.mean(axis=0)
-            influence = np.ascontiguousarray(own.transpose(1, 0, 2)) / n_entities
-            resid = free.y - np.einsum("ik,kit->it", slopes, free.x)
-            dimension -= (n_entities - 1) * n_terms
-    operators = SlopeOperators(n_entities, not len(singular))
-    return Estimate(params, influence, free.x, resid, remainder, operators, dimension, dimension)
+    if len(singular):
+        return pooled
+    own = basis @ np.linalg.solve(moments, weighted)
+    slopes = np.einsum("ikt,it->ik", own, free.y)
+    mean = slopes.mean(axis=0)
+    pooled = replace(
+        pooled, remainder=free.remainder(mean), operators=SlopeOperators(n_entities, True)
+    )
+    if kind == "pooled":
+        return pooled
+    dimension = pooled.dimension - (n_entities - 1) * n_terms
+    return replace(
+        pooled,
+        params=mean,
+        influence=np.ascontiguousarray(own.transpose(1, 0, 2)) / n_entities,
+        resid=free.y - np.einsum("ik,kit->it", slopes, free.x),
+        dimension=dimension,
+        noise_trace=dimension,
+    )
+
+
+def _with_shared_terms(grid: Grid, common: Array, more: list[Absorbed]) -> SparseEffects:
+    """Return the projection on terms that entities share, beside each entity's own."""
+    basis, lengths, _ = np.linalg.svd(common, full_matrices=False)
+    own = entity_slopes(len(grid.y), basis[:, lengths > 1e-10 * lengths[0]])
+    return SparseEffects([*grid.absorbed, *own, *more], grid.cell_weights)

@@ -6,8 +6,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
-
 from panelhet.core.arrays import Array
 
 
@@ -38,8 +36,21 @@ class Operators(ABC):
         """Multiply each cluster's rows by (AA')_cc^(−1/2). None puts each entity on its own."""
 
     @abstractmethod
+    def noise_variance(self) -> Array:
+        """Return the diagonal of AA', by cell or by entity: what A leaves of equal variances."""
+
+    @abstractmethod
+    def apply(self, values: Array, transposed: bool = False) -> Array:
+        """Multiply a matrix by A or A'. Where A varies by period, this is a typical one."""
+
+    @abstractmethod
     def squared_correlation(self, first: Array, second: Array) -> float:
         """Sum, over these pairs of entities, the squared correlation that A gives white noise."""
+
+    @property
+    def is_sandwich(self) -> bool:
+        """Whether scores are made of the fit's own residuals, which the regressors have shrunk."""
+        return True
 
     def groups(self, axis: int) -> Array | None:
         """Return any groups of entities (0) or periods (1): a column for each set of groups."""
@@ -92,6 +103,13 @@ class Estimate:
     factors, proxies, convergence
         The least squares step and the points that were matched, for estimators that have them.
         The split estimator's points have a leading axis, for the half in which they serve.
+    feedback : (K, N, T) array or None
+        What a first estimate adds to ``influence``, where units were matched on its residual.
+    first_stages : tuple of Estimate
+        Each instrumented regressor's regression on the exogenous terms and the instruments.
+    hidden : tuple of int
+        Absorbed parameters that the operators know nothing of: those that lie within one entity,
+        those within one period, and the rest.
     """
 
     params: Array
@@ -107,6 +125,9 @@ class Estimate:
     factors: Factors | None = None
     proxies: tuple[Array, Array] | None = None
     convergence: Convergence | None = None
+    feedback: Array | None = None
+    first_stages: tuple[Estimate, ...] = ()
+    hidden: tuple[int, int, int] = (0, 0, 0)
 
     @property
     def df_resid(self) -> int:
@@ -124,9 +145,3 @@ class Correction:
     params: Array
     influence: Array | None = None
     converged: bool = True
-
-
-def leverage_gain(leverage: Array) -> Array:
-    """Return 1/√(1 − h) − 1, or zero where the residual is zero by construction."""
-    free = 1 - leverage
-    return 1 / np.sqrt(np.where(free > 1e-9, free, 1.0)) - 1

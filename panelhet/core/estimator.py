@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelhet.core.additive import EFFECTS
+from panelhet.core.absorbed import Cells
 from panelhet.core.arrays import Array
+from panelhet.core.effects.sides import EFFECTS
 from panelhet.core.estimate import Estimate
 from panelhet.core.grid import Grid
 from panelhet.core.halves import Part
@@ -45,9 +46,18 @@ class Estimator(ABC):
         """Fit a half of the grid whose estimate is ``full``."""
         return self.fit(part.grid, solver)
 
-    def extend(self, fitted: Array, grid: Grid, estimate: Estimate) -> Array:
-        """Return the fitted h on the whole grid, with NaN in cells where it is unknown."""
-        return np.where(grid.observed, fitted, np.nan)
+    def heterogeneity_at(
+        self, cells: Cells, fitted: Array, grid: Grid, estimate: Estimate
+    ) -> Array:
+        """Return h in these cells, or NaN, given what was ``fitted`` in the observed ones."""
+        known, as_fitted = (
+            grid.observed[cells.rows, cells.columns],
+            Cells(cells.rows, cells.columns),
+        )
+        for term in cells.changed:
+            (codes, values), (own_codes, own_values) = term.at(cells), term.at(as_fitted)
+            known = known & (codes == own_codes) & np.isclose(values, own_values, atol=0)
+        return np.where(known, fitted[cells.rows, cells.columns], np.nan)
 
     @property
     def half_minimum(self) -> tuple[int, int]:

@@ -65,6 +65,10 @@ class Grid:
         return np.broadcast_to(True, self.shape) if self.weights is None else self.weights > 0
 
     @property
+    def cell_weights(self) -> Array:
+        return np.ones(self.shape) if self.weights is None else self.weights
+
+    @property
     def nobs(self) -> int:
         return self.y.size if self.weights is None else int(np.count_nonzero(self.weights))
 
@@ -80,6 +84,13 @@ class Grid:
         return np.concatenate(
             [np.delete(self.x, self.instruments.endogenous, 0), self.instruments.z]
         )
+
+    def on_exogenous(self, y: Array) -> Grid:
+        """Return the regression of ``y`` on `exogenous`."""
+        assert self.instruments is not None
+        own = (name for k, name in enumerate(self.names) if k not in self.instruments.endogenous)
+        names = (*own, *self.instruments.names)
+        return replace(self, y=y, x=self.exogenous, names=names, instruments=None, memo=None)
 
     def stacked(self) -> Array:
         """Return the outcome, the regressors and any instruments as one new array."""

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from panelhet.core.additive import remove_effects
 from panelhet.core.arrays import Array, combine, inner, sum_of_squares, weigh
+from panelhet.core.effects.additive import remove_effects
 from panelhet.core.grid import Grid, shared
 from panelhet.core.identification import check_identified
 from panelhet.exceptions import PanelDataError
 
 # A term with less than this share of its norm left holds rounding error, not information.
 _ABSORBED = 1e-7
+_INSTRUMENT_REMEDY = "An instrument must vary beyond them. Use another one."
 _EFFECT_NAMES = {
     "twoway": "the entity and time effects",
     "entity": "the entity effects",
@@ -73,13 +74,18 @@ class Within:
 def within(grid: Grid, effects: str) -> Within:
     """Remove additive effects, and refuse an outcome or a term that they absorb."""
     transformed, rank = remove_effects(grid, effects)
-    absorber = _EFFECT_NAMES[effects]
+    absorber = " and ".join(
+        filter(None, [_EFFECT_NAMES[effects], "the absorbed terms" * bool(grid.absorbed)])
+    )
     if sum_of_squares(transformed.y, grid.weights) <= 1e-26 * sum_of_squares(grid.y, grid.weights):
         raise PanelDataError(
             f"The outcome has no variation{f' beyond {absorber}' if absorber else ''}, so there "
             "is nothing to explain. Check the outcome, and the entity and time columns."
         )
     ols = regress(transformed, _spread(grid), absorber)
+    if grid.instruments is not None:
+        norms = _spread(grid.on_exogenous(grid.y))
+        regress(transformed.on_exogenous(grid.y), norms, absorber, _INSTRUMENT_REMEDY)
     return Within(transformed, rank, ols, np.sqrt(sum_of_squares(transformed.x, grid.weights)))
 
 

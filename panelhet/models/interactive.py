@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from panelhet.core.additive import EFFECTS
 from panelhet.core.arrays import sum_of_squares
+from panelhet.core.effects.sides import EFFECTS
 from panelhet.core.factors.criteria import usual_factors
 from panelhet.core.factors.least_squares import LeastSquares
 from panelhet.core.grid import Grid

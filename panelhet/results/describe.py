@@ -1,9 +1,11 @@
 """From a fit to the numbers and facts that results report."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from panelhet.core.absorbed import Cells
 from panelhet.core.arrays import Array, combine, sum_of_squares, weigh
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.inference import Inference
@@ -19,9 +21,20 @@ def residuals(fit: Fit) -> Array:
 
 
 def heterogeneity(fit: Fit) -> Array:
-    """Return the fitted h of each entity and period, with NaN where it is unknown."""
-    fitted = fit.panel.grid.remainder(fit.params) - residuals(fit)
-    return fit.setup.estimator.extend(fitted, fit.panel.grid, fit.estimate)
+    """Return the fitted h, absorbed terms included, in the observed cells."""
+    return fit.panel.grid.remainder(fit.params) - residuals(fit)
+
+
+def heterogeneity_at(fit: Fit, rows: Array, columns: Array, absorbed: Sequence[Any] = ()) -> Array:
+    """Return h at positions in the grid, with NaN where it is unknown or a position is -1.
+
+    ``absorbed`` has, for each absorbed term that varies by cell, the rows' own codes and values.
+    """
+    grid, placed = fit.panel.grid, (rows >= 0) & (columns >= 0)
+    changed = {term: own for term, own in zip(grid.absorbed, absorbed, strict=False) if own}
+    cells = Cells(rows * placed, columns * placed, changed)
+    found = fit.setup.estimator.heterogeneity_at(cells, heterogeneity(fit), grid, fit.estimate)
+    return np.where(placed, found, np.nan)
 
 
 def coefficients(fit: Fit, inference: Inference) -> Coefficients:
@@ -80,7 +93,9 @@ def _rsquared(fit: Fit) -> dict[str, Any]:
     """Compare the residual with the outcome after the same transformation."""
     grid, resid = fit.panel.grid, residuals(fit)
     outcome = resid + combine(fit.params, fit.estimate.regressors)
-    pooled = fit.setup.estimator.effects == "none" and fit.estimate.factors is None
+    pooled = (
+        fit.setup.estimator.effects == "none" and not grid.absorbed and fit.estimate.factors is None
+    )
     if pooled and any(np.ptp(term[grid.observed]) == 0 for term in grid.x):
         mean = weigh(outcome, grid.weights).sum() / weigh(grid.observed, grid.weights).sum()
         outcome = outcome - mean

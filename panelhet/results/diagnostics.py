@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from panelhet.core.additive import remove_effects
 from panelhet.core.arrays import Array
+from panelhet.core.effects.additive import remove_effects
 from panelhet.core.factors.completion import filled_singular_values
 from panelhet.core.factors.criteria import usual_factors
 from panelhet.core.factors.spectrum import leading_svd

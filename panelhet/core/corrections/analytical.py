@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from panelhet.core.additive import EFFECTS
-from panelhet.core.arrays import Array, flip, lag_pairs, with_constant
+from panelhet.core.arrays import Array, flip, lag_pairs
+from panelhet.core.effects.sides import known_terms
 from panelhet.core.estimate import Correction, Estimate
 from panelhet.core.factors.factor_operators import inverse_roots
 from panelhet.core.grid import Grid
@@ -14,15 +14,16 @@ from panelhet.core.regression import regress, within
 
 def analytical_correction(grid: Grid, fit: Estimate, effects: str, bandwidth: int) -> Correction:
     """Correct for predetermined regressors, up to ``bandwidth`` periods, and heteroskedasticity."""
-    by_entity, by_period = EFFECTS[effects]
+    known = known_terms(grid, effects)
     x = within(grid, effects).grid.x
-    weights = np.ones(grid.shape) if grid.weights is None else grid.weights
+    weights = grid.cell_weights
     n_factors = 0 if fit.factors is None else fit.factors.factors.shape[1]
     loadings, factors = np.empty((grid.shape[0], 0)), np.empty((grid.shape[1], 0))
     if fit.factors is not None:
         loadings, factors = fit.factors.loadings, fit.factors.factors
-    # Additive effects are factors and loadings that are known to be constant.
-    loadings, factors = with_constant(loadings, by_period), with_constant(factors, by_entity)
+    # Additive effects, trends and the like are loadings and factors that are known.
+    loadings = np.hstack([known.loadings.dense(), loadings])
+    factors = np.hstack([known.factors.dense(), factors])
     bias = np.zeros(len(x))
     if bandwidth and factors.shape[1]:
         bias += _feedback(x, fit.resid, weights, factors, lag_pairs(grid.calendar, bandwidth))

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelhet.core.additive import TwoWayEffects, is_separable, weight_margins
 from panelhet.core.arrays import Array, combine, inner
+from panelhet.core.effects.additive import TwoWayEffects, is_separable, weight_margins
 from panelhet.core.factors.spectrum import leading_svd
 
 _ROUGH = 1e-2

@@ -5,8 +5,8 @@ import numpy as np
 from panelhet.core.arrays import Array
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.completion import filled_singular_values
+from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.factors.least_squares import fit_least_squares
-from panelhet.core.factors.minimum import solve_for_proxies
 from panelhet.core.grid import Grid
 from panelhet.core.regression import within
 

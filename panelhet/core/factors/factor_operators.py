@@ -6,58 +6,108 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelhet.core.additive import is_separable
 from panelhet.core.arrays import Array, column_products, divide, flip, members
-from panelhet.core.estimate import Operators, leverage_gain
+from panelhet.core.effects.additive import is_separable
+from panelhet.core.effects.sides import Known, Side
+from panelhet.core.estimate import Factors, Operators
+from panelhet.core.leverage import (
+    adjust_for_means,
+    leverage_gain,
+    shares_in_means,
+    variance_beyond_means,
+)
+from panelhet.core.regression import triangular_root
+
+
+def _grams(basis: Array, weights: Array) -> Array:
+    if weights.shape[1] == 1:
+        return (basis.T @ (weights * basis))[None]
+    return (weights.T @ column_products(basis)).reshape(-1, basis.shape[1], basis.shape[1])
 
 
 def inverse_roots(basis: Array, weights: Array) -> Array:
     """Return, for each column w of ``weights``, an S with SS' = (basis' diag(w) basis)⁺."""
-    size = basis.shape[1]
-    if weights.shape[1] == 1:
-        grams = (basis.T @ (weights * basis))[None]
-    else:
-        grams = (weights.T @ column_products(basis)).reshape(-1, size, size)
-    values, vectors = np.linalg.eigh(grams)
+    values, vectors = np.linalg.eigh(_grams(basis, weights))
     values = np.where(values > 1e-13 * values[:, -1:], values, 0)
     return vectors * divide(1.0, np.sqrt(values))[:, None, :]
 
 
 @dataclass(frozen=True, eq=False)
 class FactorOperators(Operators):
-    """A and B remove these orthonormal bases. Under weights, A differs from period to period."""
+    """A and B remove these orthonormal bases, and the means of any blocks, such as regions.
+
+    Under weights, A differs from period to period.
+    """
 
     tag = "factor operators"
     entity_basis: Array
     time_basis: Array
     weights: Array | None
+    entity_blocks: Array | None = None
+    time_blocks: Array | None = None
 
     @property
     def entity_rank(self) -> int:
-        return self.entity_basis.shape[0] - self.entity_basis.shape[1]
+        n_blocks = 0 if self.entity_blocks is None else int(self.entity_blocks.max()) + 1
+        return self.entity_basis.shape[0] - self.entity_basis.shape[1] - n_blocks
 
     def flipped(self) -> FactorOperators:
         weights = None if self.weights is None else self.weights.T
-        return FactorOperators(self.time_basis, self.entity_basis, weights)
+        return FactorOperators(
+            self.time_basis, self.entity_basis, weights, self.time_blocks, self.entity_blocks
+        )
 
     def entity_resid(self, remainder: Array, resid: Array) -> Array:
         return resid
 
-    def adjust(self, values: Array, clusters: Array | None) -> Array:
+    def _distinct_weights(self) -> Array:
+        """Return a column of weights for each period, or one if A is the same in all."""
+        if self.weights is None:
+            return np.ones((len(self.entity_basis), 1))
+        return self.weights[:, :1] if is_separable(self.weights) else self.weights
+
+    def _forms(self, middles: Array) -> Array:
+        """Return l_i' M_t l_i for the rows l of the basis, and one M for each period."""
         basis = self.entity_basis
+        if len(middles) == 1:
+            return np.einsum("ir,ir->i", basis @ middles[0], basis)[:, None]
+        return column_products(basis) @ middles.reshape(len(middles), -1).T
+
+    def adjust(self, values: Array, clusters: Array | None) -> Array:
+        basis, blocks, weights = self.entity_basis, self.entity_blocks, self._distinct_weights()
+        if clusters is not None and blocks is not None:
+            values = adjust_for_means(values, blocks, weights, clusters)
+        leverage = 0.0 if blocks is None else shares_in_means(blocks, weights)
+        if basis.shape[1]:
+            roots = inverse_roots(basis, weights)
+            if clusters is not None:
+                return _adjust_clusters(values, clusters, basis, np.sqrt(weights), roots)
+            leverage = leverage + weights * self._forms(roots @ flip(roots))
+        return (
+            values if clusters is not None else values * (1 + leverage_gain(np.asarray(leverage)))
+        )
+
+    def noise_variance(self) -> Array:
+        """(1 − h)² for a cell itself, and the squares of the others' parts in its fit."""
+        basis, blocks, weights = self.entity_basis, self.entity_blocks, self._distinct_weights()
+        variance = (
+            np.ones(weights.shape) if blocks is None else variance_beyond_means(blocks, weights)
+        )
         if basis.shape[1] == 0:
-            return values
-        weights = np.ones((len(basis), 1)) if self.weights is None else self.weights
-        if is_separable(self.weights):
-            weights = weights[:, :1]
+            return variance
         roots = inverse_roots(basis, weights)
-        if clusters is not None:
-            return _adjust_clusters(values, clusters, basis, np.sqrt(weights), roots)
-        if len(roots) == 1:
-            spread = ((basis @ roots[0]) ** 2).sum(axis=1, keepdims=True)
-        else:
-            spread = column_products(basis) @ (roots @ flip(roots)).reshape(len(roots), -1).T
-        return values * (1 + leverage_gain(weights * spread))
+        inverses = roots @ flip(roots)
+        if self.weights is None:
+            return variance - self._forms(inverses)
+        spread = inverses @ _grams(basis, weights**2) @ inverses
+        return variance - 2 * weights * self._forms(inverses) + self._forms(spread)
+
+    def apply(self, values: Array, transposed: bool = False) -> Array:
+        mass = None if self.weights is None else _mass(self.weights)
+        side = Side(self.entity_blocks, self.entity_basis)
+        if mass is None or not transposed:
+            return side.remove(values, -2, mass)
+        return mass * side.remove(values / mass, -2, mass)
 
     def squared_correlation(self, first: Array, second: Array) -> float:
         basis = self.entity_basis
@@ -77,3 +127,46 @@ def _adjust_clusters(
         along = flip(span) @ adjusted[rows].T[:, :, None]
         adjusted[rows] += (span @ (leverage_gain(lengths**2)[:, :, None] * along))[:, :, 0].T
     return divide(adjusted, scale)
+
+
+def factor_operators(known: Known, factors: Factors, weights: Array | None) -> FactorOperators:
+    """Return the operators that remove the known and the estimated loadings and factors."""
+
+    def basis(side: Side, estimated: Array, weights: Array | None) -> Array:
+        if side.blocks is None:
+            return orthonormal(np.hstack([side.dense(), estimated]))
+        mass = None if weights is None else _mass(weights)
+        return orthonormal(side.centred(np.hstack([side.columns, estimated]), mass))
+
+    return FactorOperators(
+        basis(known.loadings, factors.loadings, weights),
+        basis(known.factors, factors.factors, None if weights is None else weights.T),
+        weights,
+        known.loadings.blocks,
+        known.factors.blocks,
+    )
+
+
+def _mass(weights: Array) -> Array:
+    return weights.mean(axis=1, keepdims=True)
+
+
+def orthonormal(columns: Array) -> Array:
+    if columns.shape[1] == 0:
+        return columns
+    root = triangular_root(columns)
+    if np.diag(root).all():
+        return columns @ np.linalg.inv(root)
+    return np.linalg.qr(columns)[0]
+
+
+def annihilate(x: Array, factors: Factors, weights: Array | None) -> Array:
+    """Remove the loadings and the factors from each regressor. It is exact if weights separate."""
+    by_entity, by_period = (
+        (1.0, 1.0) if weights is None else (np.sqrt(_mass(weights)), np.sqrt(_mass(weights.T)))
+    )
+    left = orthonormal(factors.loadings * by_entity)
+    right = orthonormal(factors.factors * by_period)
+    x = x - (x @ (right * by_period)) @ (right / by_period).T
+    x -= (left / by_entity) @ ((left * by_entity).T @ x)
+    return x if weights is None else x * (weights > 0)

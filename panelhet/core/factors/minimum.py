@@ -1,30 +1,17 @@
-"""Finds the least squares coefficients and factors of a panel, on the path its weights allow."""
+"""A panel as the solvers want it, and its minimum where the weights are separable."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice, product
 
 import numpy as np
 
-from panelhet.core.additive import EFFECTS, is_separable
 from panelhet.core.arrays import Array, combine, flip, weigh
 from panelhet.core.estimate import Convergence, Factors
 from panelhet.core.estimator import Solver
-from panelhet.core.factors.completion import Completer
-from panelhet.core.factors.profile import Descent, Profile
+from panelhet.core.factors.profile import Descent, Point, Profile
 from panelhet.core.factors.spectrum import leading_svd
 from panelhet.core.factors.starts import search
-from panelhet.core.factors.variable_projection import (
-    End,
-    WeightedPoint,
-    WeightedProblem,
-    descend_weighted,
-)
 from panelhet.core.grid import Grid, shared
 from panelhet.core.regression import Within, within
-
-# Bounds the search among trades of factors, in iterations times cells times factors.
-_WORK_PER_START = 2e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +30,11 @@ class Standardised:
     def params(self, theta: Array) -> Array:
         return self.within.ols.params + self.within.ols.basis @ theta
 
+    def theta(self, params: Array) -> Array:
+        return np.linalg.solve(self.within.ols.basis, params - self.within.ols.params)
+
     def start(self, solver: Solver) -> Array | None:
-        if solver.start is None:
-            return None
-        ols = self.within.ols
-        return np.linalg.solve(ols.basis, np.array(solver.start) - ols.params)
+        return None if solver.start is None else self.theta(np.array(solver.start))
 
     def orient(self, values: Array) -> Array:
         """Turn a solver's panel to entities by periods."""
@@ -96,100 +83,28 @@ def solve_complete(
 ) -> tuple[Solution, Descent]:
     """Solve a panel whose weights are separable, and so only a change of scale."""
     panel = standardise(grid, effects)
-    scale = None if panel.weights is None else np.sqrt(panel.weights)
-    profile = Profile(weigh(panel.y, scale), weigh(panel.x, scale), n_factors)
-    best, ends = search(profile, solver, panel.start(solver))
-    long, short = best.point.scores, best.point.vectors
-    if scale is not None:
-        long, short = long / scale[:, :1], short / scale[:1].T * scale[0, 0]
+    best, ends = search(_profile(panel, n_factors), solver, panel.start(solver))
     convergence = Convergence(best.converged, sum(end.converged for end in ends))
-    return Solution(panel.params(best.point.theta), panel.factors(long, short), convergence), best
+    return _complete_solution(panel, best.point, convergence), best
 
 
-def _filled_profile(
-    panel: Standardised, completer: Completer, n_factors: int, centre: bool
-) -> Profile:
-    """Return a complete stand-in for the panel, in which starts are cheap to screen."""
-    filled = np.stack([completer.fill(values, n_factors) for values in (panel.y, *panel.x)])
-    filled = completer.centre(filled) if centre else filled
-    return Profile(filled[0], filled[1:], n_factors)
-
-
-def solve_weighted(
-    grid: Grid, n_factors: int, effects: str, solver: Solver
-) -> tuple[Solution, WeightedPoint]:
-    """Solve a panel with missing cells or any weights, starting at the minima of a stand-in."""
+def hold_complete(
+    grid: Grid, n_factors: int, effects: str, params: Array
+) -> tuple[Solution, Point]:
+    """Find the best factors at given coefficients."""
     panel = standardise(grid, effects)
-    assert panel.weights is not None
-    by_row, by_column = EFFECTS[effects][:: -1 if panel.flipped else 1]
-    problem = WeightedProblem(panel.y, panel.x, panel.weights, by_row, by_column)
-    completer = Completer(panel.weights, panel.y.shape)
-    stand_in = _filled_profile(panel, completer, n_factors, effects == "twoway")
-    own = panel.start(solver)
-    thetas = [] if own is None else [own]
-    thetas += [end.point.theta for end in search(stand_in, solver, None)[1]]
-    observed = panel.weights > 0
-    thin = min(observed.mean(axis=0).min(), observed.mean(axis=1).min()) < 0.5
-    ends: list[End] = []
-    for start in islice(_weighted_starts(problem, completer, thetas, n_factors), solver.n_starts):
-        ends.append(descend_weighted(start, solver.maxiter, solver.tol))
-        # Minima that differ in the factors alone come from thinly observed units.
-        settled = not thin and all(end.converged for end in ends)
-        work = sum(end.n_iter for end in ends) * observed.size * (n_factors + 1)
-        if len(ends) >= len(thetas) and (settled or work > _WORK_PER_START * solver.n_starts):
-            break
-    point, converged, _ = min(ends, key=lambda end: end.point.value * (1 - 1e-10 * end.converged))
-    minima = np.sort([end.point.value for end in ends if end.converged])
-    n_minima = int(np.count_nonzero(np.diff(minima, prepend=-np.inf) > 1e-8 * point.value))
-    rows, columns = np.nonzero(panel.orient(point.runaway))
-    convergence = Convergence(converged, n_minima, (rows, columns) if len(rows) else None)
-    long = point.loadings - by_column * point.loadings.mean(axis=0)
-    factors = panel.factors(long, point.factors)
-    return Solution(panel.params(point.theta), factors, convergence), point
+    point = _profile(panel, n_factors).at(panel.theta(params))
+    return _complete_solution(panel, point, Convergence(True)), point
 
 
-def _weighted_starts(
-    problem: WeightedProblem, completer: Completer, thetas: list[Array], n_factors: int
-) -> Iterator[WeightedPoint]:
-    """Yield each θ with its leading factors; then the first, with one traded for a later one."""
-    for theta in thetas:
-        yield WeightedPoint(problem, theta, _short_side(problem, completer, theta, n_factors))
-    n_spare = min(4, problem.y.shape[1] - 1 - n_factors)
-    wide = _short_side(problem, completer, thetas[0], n_factors + n_spare)
-    width = wide.shape[1] - n_spare
-    for traded, spare in product(range(n_factors), range(n_spare)):
-        short = wide[:, :width].copy()
-        short[:, -1 - traded] = wide[:, width + spare]
-        yield WeightedPoint(problem, thetas[0], short)
+def _profile(panel: Standardised, n_factors: int) -> Profile:
+    scale = None if panel.weights is None else np.sqrt(panel.weights)
+    return Profile(weigh(panel.y, scale), weigh(panel.x, scale), n_factors)
 
 
-def _short_side(
-    problem: WeightedProblem, completer: Completer, theta: Array, n_factors: int
-) -> Array:
-    """Return the column effects and leading factors of the residual at θ, once filled."""
-    filled = completer.fill(problem.y - combine(theta, problem.x), n_factors)
-    left, right = completer.entity_scale, completer.period_scale
-    effects = np.empty((0, filled.shape[1]))
-    if problem.column_effects:
-        effects = left.T @ filled / (left**2).sum()
-        filled = filled - left * effects
-    if problem.row_effects:
-        filled = filled - (filled @ right.T) * right / (right**2).sum()
-    return np.column_stack([effects.T, leading_svd(filled, n_factors)[2]]) / right.T
-
-
-@shared
-def solve_for_proxies(grid: Grid, n_factors: int, solver: Solver) -> Solution:
-    """Fit factors beside two-way effects, in a way that converges with missing cells too."""
-    if is_separable(grid.weights):
-        return solve_complete(grid, n_factors, "twoway", solver)[0]
-    panel = standardise(grid, "twoway")
-    completer = Completer(panel.weights, panel.y.shape)
-    stand_in = _filled_profile(panel, completer, n_factors, True)
-    theta = search(stand_in, solver, panel.start(solver))[0].point.theta
-    found = completer.fit(panel.y, stand_in.x, theta, n_factors, maxiter=solver.maxiter)
-    left, values, right = leading_svd(completer.centre(found.filled), n_factors)
-    long, short = left * values / completer.entity_scale, right / completer.period_scale.T
-    return Solution(
-        panel.params(found.theta), panel.factors(long, short), Convergence(found.converged)
-    )
+def _complete_solution(panel: Standardised, point: Point, convergence: Convergence) -> Solution:
+    long, short = point.scores, point.vectors
+    if panel.weights is not None:
+        scale = np.sqrt(panel.weights)
+        long, short = long / scale[:, :1], short / scale[:1].T * scale[0, 0]
+    return Solution(panel.params(point.theta), panel.factors(long, short), convergence)

@@ -1,12 +1,14 @@
 """What the estimators that match entities and periods on proxies have in common."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from panelhet.core.arrays import Array, weigh
+from panelhet.core.effects.sides import known_terms
 from panelhet.core.estimate import Estimate, Operators
 from panelhet.core.grid import Grid
-from panelhet.core.regression import Within, regress
+from panelhet.core.linear import Transformation, linear_estimate
+from panelhet.core.regression import Within
 from panelhet.exceptions import PanelDataError
 
 Points = tuple[Array, Array]
@@ -20,11 +22,16 @@ _REMEDY = (
 
 @dataclass(frozen=True, eq=False)
 class Transformed:
-    """The outcome and the regressors after a transformation, and the room that it leaves."""
+    """The outcome and the regressors after a transformation, and the room that it leaves.
+
+    ``cell_weights`` multiply the panel's own in the regression. ``hidden`` is that of `Estimate`.
+    """
 
     panels: Array
     dimension: int
     n_unused: int
+    cell_weights: Array | None = None
+    hidden: tuple[int, int, int] = (0, 0, 0)
 
 
 def regress_transformed(
@@ -34,25 +41,31 @@ def regress_transformed(
     absorber: str,
     adjoint: Callable[[Array], Array] = lambda panels: panels,
 ) -> Estimate:
-    """Run OLS after a transformation. Unless that is a projection, give its ``adjoint``."""
-    weights, dimension = base.grid.weights, transformed.dimension
-    if dimension <= len(base.grid.x):
+    """Run OLS, or 2SLS, after a transformation. Unless that is a projection, give its adjoint."""
+    levels, dimension = base.grid, transformed.dimension
+    n_terms = len(levels.x) if levels.instruments is None else len(levels.exogenous)
+    if dimension <= n_terms:
         raise PanelDataError(
             f"After removing {absorber}, {max(dimension, 0)} degrees of freedom are left for "
-            f"{len(base.grid.x)} regressors: too few matched entities share matched periods. "
+            f"{n_terms} regressors: too few matched entities share matched periods. "
             "Use a larger or fuller panel, fewer regressors, or InteractiveFE."
         )
-    grid = Grid(transformed.panels[0], transformed.panels[1:], weights, base.grid.names)
-    ols = regress(grid, base.norms, absorber, _REMEDY)
-    return Estimate(
-        ols.params,
-        ols.apply_inverse(adjoint(weigh(grid.x, weights))),
-        grid.x,
-        grid.remainder(ols.params),
-        base.grid.remainder(ols.params),
-        operators,
-        dimension,
-        noise_trace=dimension,
-        paper_dimension=dimension,
+    grid = levels.unstacked(transformed.panels)
+    if transformed.cell_weights is not None:
+        grid = replace(grid, weights=weigh(transformed.cell_weights, grid.weights))
+    how = Transformation(operators, dimension, absorber, _REMEDY, adjoint)
+    return replace(
+        linear_estimate(levels, grid, how),
+        paper_dimension=None if grid.instruments else dimension,
         n_unused=transformed.n_unused,
+        hidden=transformed.hidden,
     )
+
+
+def hidden_parameters(grid: Grid, operators: Operators, lost: int) -> tuple[int, int, int]:
+    """Divide the dimensions that absorbed terms take after matching, as `Estimate` counts them."""
+    known = known_terms(grid, "twoway")
+    in_entities = min(lost, operators.entity_rank * known.factors.columns.shape[1])
+    in_periods = operators.flipped().entity_rank * known.loadings.columns.shape[1]
+    in_periods = min(lost - in_entities, in_periods)
+    return in_entities, in_periods, lost - in_entities - in_periods

@@ -8,17 +8,11 @@ from itertools import product
 
 import numpy as np
 
-from panelhet.core.additive import TwoWayEffects
-from panelhet.core.arrays import Array, divide, flip, renumber, sum_by, well_observed
-from panelhet.core.estimate import Operators, leverage_gain
+from panelhet.core.arrays import Array, divide, flip, group_means, sum_by, well_observed
+from panelhet.core.effects.additive import TwoWayEffects
+from panelhet.core.estimate import Operators
+from panelhet.core.leverage import adjust_for_means, variance_beyond_means
 from panelhet.core.matching.differenced import Transformed
-
-
-def _group_means(values: Array, groups: Array, weights: Array | None) -> Array:
-    """Give each row the weighted mean of its group's rows."""
-    if weights is None:
-        return (sum_by(groups, values) / np.bincount(groups)[:, None]).take(groups, axis=0)
-    return divide(sum_by(groups, values * weights), sum_by(groups, weights)).take(groups, axis=0)
 
 
 def _members_by_size(groups: Array) -> Iterator[Array]:
@@ -55,23 +49,26 @@ class GroupOperators(Operators):
         return (self.entity_groups, self.time_groups)[axis][:, None]
 
     def entity_resid(self, remainder: Array, resid: Array) -> Array:
-        one_sided = remainder - _group_means(remainder, self.entity_groups, self.weights)
+        one_sided = remainder - group_means(remainder, self.entity_groups, self.weights)
         if self.weights is None:
             return one_sided
         # AE is the residual plus a level in each block. With gaps, only a level that is constant
         # in the block drops out of the scores as it should.
-        return resid + _group_means(one_sided.T, self.time_groups, self.weights.T).T
+        return resid + group_means(one_sided.T, self.time_groups, self.weights.T).T
 
     def adjust(self, values: Array, clusters: Array | None) -> Array:
-        """Within a group, A_cc differs from the identity only along the cluster's own mean."""
-        groups, mass = self.entity_groups, self._mass()
-        whole = sum_by(groups, mass).take(groups, axis=0)
-        if clusters is None:
-            return values * (1 + leverage_gain(divide(mass, whole)))
-        parts = renumber(clusters * len(groups) + groups)
-        share = divide(sum_by(parts, mass).take(parts, axis=0), whole)
-        return values + leverage_gain(share) * _group_means(values, parts, mass)
+        return adjust_for_means(values, self.entity_groups, self._mass, clusters)
 
+    def noise_variance(self) -> Array:
+        return variance_beyond_means(self.entity_groups, self._mass)
+
+    def apply(self, values: Array, transposed: bool = False) -> Array:
+        mass = None if self.weights is None else self.weights.mean(axis=1, keepdims=True)
+        if mass is None or not transposed:
+            return values - group_means(values, self.entity_groups, mass)
+        return values - mass * group_means(values / mass, self.entity_groups, mass)
+
+    @property
     def _mass(self) -> Array:
         """Each entity's weight in its block's means.
 
@@ -100,8 +97,8 @@ def remove_group_effects(
         operators = GroupOperators(entity_groups, time_groups, None, None)
         transformed = np.empty_like(panels)
         for values, out in zip(panels, transformed, strict=True):
-            values = np.ascontiguousarray((values - _group_means(values, entity_groups, None)).T)
-            out[:] = flip(values - _group_means(values, time_groups, None))
+            values = np.ascontiguousarray((values - group_means(values, entity_groups, None)).T)
+            out[:] = flip(values - group_means(values, time_groups, None))
         sides = [np.bincount(groups) for groups in (entity_groups, time_groups)]
         n_used = np.prod([sizes[sizes > 1].sum() for sizes in sides])
         dimension = operators.entity_rank * operators.flipped().entity_rank

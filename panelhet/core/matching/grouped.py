@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from panelhet.core.arrays import Array, renumber
+import numpy as np
+
+from panelhet.core.arrays import Array, members, renumber
+from panelhet.core.effects.sides import known_terms
 from panelhet.core.estimate import Estimate
 from panelhet.core.grid import Grid
-from panelhet.core.matching.differenced import Points, regress_transformed
+from panelhet.core.matching.beside_groups import regress_on_groups
+from panelhet.core.matching.differenced import Points
 from panelhet.core.matching.group_operators import remove_group_effects
 from panelhet.core.matching.nearest import Metric
 from panelhet.core.matching.pairing import cluster
 from panelhet.core.regression import within
-
-GROUP_EFFECTS = "the group effects"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +36,32 @@ class Grouping:
 
     def fit(self, grid: Grid, proxies: Points) -> Estimate:
         """Form the groups, and run OLS without their effects."""
-        base = within(grid, "twoway")
+        known = known_terms(grid, "twoway")
+        sides = zip(
+            proxies,
+            (self.entity_groups, self.time_groups),
+            (known.loadings, known.factors),
+            strict=True,
+        )
         entity_groups, time_groups = (
-            cluster(points, self.metric) if given is None else renumber(given)
-            for points, given in zip(proxies, (self.entity_groups, self.time_groups), strict=True)
+            cluster_within(points, side.blocks, self.metric) if given is None else renumber(given)
+            for points, given, side in sides
         )
         transformed, operators = remove_group_effects(
-            base.grid.stacked(), grid.weights, entity_groups, time_groups
+            within(grid, "twoway").grid.stacked(), grid.weights, entity_groups, time_groups
         )
-        estimate = regress_transformed(base, transformed, operators, GROUP_EFFECTS)
-        return replace(estimate, proxies=proxies)
+        return replace(regress_on_groups(grid, transformed, operators), proxies=proxies)
+
+
+def cluster_within(points: Array, blocks: Array | None, metric: Metric) -> Array:
+    """Cluster within blocks, which absorbs their effects. Units without proxies stay alone."""
+    known = ~np.isnan(points[:, 0])
+    if blocks is None and known.all():
+        return cluster(points, metric)
+    first_members = np.arange(len(points))
+    for rows in members(np.zeros(len(points), int) if blocks is None else blocks):
+        rows = rows[known[rows]]
+        groups = cluster(points[rows], metric)
+        first_members[rows] = rows[np.unique(groups, return_index=True)[1]][groups]
+    # Those that stay alone come last.
+    return renumber(first_members + len(points) * ~known)

@@ -86,6 +86,20 @@ class NeighborOperators(Operators):
                 adjusted[rows] = (axes * inverse) @ (axes.T @ values[rows])
         return adjusted
 
+    def noise_variance(self) -> Array:
+        weights = np.ones((len(self.entity_neighbors), 1)) if self.weights is None else self.weights
+        return 1 + divide(self._over_neighbors(weights**2), self._over_neighbors(weights) ** 2)
+
+    def apply(self, values: Array, transposed: bool = False) -> Array:
+        neighbors = self.entity_neighbors
+        mass = (
+            np.ones(neighbors.shape)
+            if self.weights is None
+            else self.weights.mean(axis=1)[neighbors]
+        )
+        means = _mean_matrix(neighbors, mass / mass.sum(axis=1, keepdims=True))
+        return values - (means.T if transposed else means) @ values
+
     def squared_correlation(self, first: Array, second: Array) -> float:
         operator = self.matrix()
         products = operator[first].multiply(operator[second]).sum(axis=1)

@@ -9,7 +9,8 @@ from panelhet.core.arrays import Array, flip
 from panelhet.core.estimate import Estimate
 from panelhet.core.estimator import Solver, minimum_cells
 from panelhet.core.factors.completion import Completer
-from panelhet.core.factors.minimum import Solution, solve_for_proxies
+from panelhet.core.factors.first_step import solve_for_proxies
+from panelhet.core.factors.minimum import Solution
 from panelhet.core.factors.spectrum import leading_svd
 from panelhet.core.grid import Grid
 from panelhet.core.matching.differenced import Points

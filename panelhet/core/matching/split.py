@@ -8,16 +8,17 @@ from itertools import product
 
 import numpy as np
 
-from panelhet.core.arrays import Array, renumber
+from panelhet.core.arrays import Array
+from panelhet.core.effects.sides import known_terms
 from panelhet.core.estimate import Convergence, Estimate, Operators
 from panelhet.core.estimator import Estimator, Solver
 from panelhet.core.grid import Grid
 from panelhet.core.halves import HALF_NAMES, Part, fitting, half, halves
-from panelhet.core.matching.differenced import Points, Transformed, regress_transformed
+from panelhet.core.matching.beside_groups import regress_on_groups
+from panelhet.core.matching.differenced import Points, Transformed
 from panelhet.core.matching.group_operators import GroupOperators, remove_group_effects
-from panelhet.core.matching.grouped import GROUP_EFFECTS, Grouping
+from panelhet.core.matching.grouped import Grouping, cluster_within
 from panelhet.core.matching.nearest import Metric
-from panelhet.core.matching.pairing import cluster
 from panelhet.core.matching.proxies import ProxyRule, minimum_for
 from panelhet.core.regression import within
 
@@ -68,6 +69,17 @@ class SplitOperators(Operators):
             )
         )
 
+    def noise_variance(self) -> Array:
+        ones = np.ones(self.shape)
+        return self._by_block(lambda at, block: ones[at] * block.noise_variance())
+
+    def apply(self, values: Array, transposed: bool = False) -> Array:
+        """A panel meets each half's own A. Any other matrix meets that of the early periods."""
+        if values.shape == self.shape:
+            return self._by_block(lambda at, block: block.apply(values[at], transposed))
+        early = list(self.located())[::2]
+        return np.vstack([block.apply(values[at[0]], transposed) for at, block in early])
+
     def squared_correlation(self, first: Array, second: Array) -> float:
         total = 0.0
         for (rows, _), block in self.located():
@@ -88,14 +100,6 @@ class SplitOperators(Operators):
             groups[rows, index % 2] = block.entity_groups + taken
             taken += int(block.entity_groups.max()) + 1
         return groups
-
-
-def _groups(points: Array, metric: Metric) -> Array:
-    """Cluster the units that have proxies. The others stay alone, and so add nothing."""
-    known = ~np.isnan(points[:, 0])
-    groups = len(points) + np.arange(len(points))
-    groups[known] = cluster(points[known], metric)
-    return renumber(groups)
 
 
 def _from_half(
@@ -143,19 +147,25 @@ def _fit_split(grid: Grid, proxies: ProxyRule | Points, metric: Metric, solver: 
         else:
             points[side, index] = proxies[side]
     panels = base.grid.stacked()
+    known = known_terms(grid, "twoway")
+    regions, eras = known.loadings.blocks, known.factors.blocks
     blocks, dimension, n_unused = [], 0, 0
     for index, (rows, columns) in enumerate(_blocks(grid.shape)):
         entity_half, time_half = divmod(index, 2)
         transformed, block = remove_group_effects(
             panels[:, rows, columns],
             None if grid.weights is None else grid.weights[rows, columns],
-            _groups(points[0, time_half][rows], metric),
-            _groups(points[1, entity_half][columns], metric),
+            cluster_within(
+                points[0, time_half][rows], None if regions is None else regions[rows], metric
+            ),
+            cluster_within(
+                points[1, entity_half][columns], None if eras is None else eras[columns], metric
+            ),
         )
         panels[:, rows, columns] = transformed.panels
         blocks.append(block)
         dimension, n_unused = dimension + transformed.dimension, n_unused + transformed.n_unused
     pooled, operators = Transformed(panels, dimension, n_unused), SplitOperators(tuple(blocks))
-    estimate = regress_transformed(base, pooled, operators, GROUP_EFFECTS)
+    estimate = regress_on_groups(grid, pooled, operators)
     by_half = tuple(np.stack([points[side, 0], points[side, 1]]) for side in (0, 1))
     return replace(estimate, proxies=(by_half[0], by_half[1]), convergence=convergence)

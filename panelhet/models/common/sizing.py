@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelhet.core.additive import EFFECTS
 from panelhet.core.arrays import Array, well_observed
+from panelhet.core.effects.sides import EFFECTS
 from panelhet.core.estimator import minimum_cells
 from panelhet.core.factors.criteria import usual_factors
 from panelhet.core.factors.least_squares import factor_parameters
@@ -25,7 +25,11 @@ def has_room(observed: Array, n_terms: int, n_factors: int, effects: str = "twow
     n_entities, n_periods = int(cells.any(axis=1).sum()), int(cells.any(axis=0).sum())
     by_entity, by_period = EFFECTS[effects]
     additive = by_entity * n_entities + by_period * n_periods - (by_entity and by_period)
-    used = additive + factor_parameters((n_entities, n_periods), n_factors, effects) + n_terms
+    used = (
+        additive
+        + factor_parameters((n_entities, n_periods), n_factors, by_entity + by_period)
+        + n_terms
+    )
     return n_entities > 0 and int(np.count_nonzero(cells)) > used
 
 

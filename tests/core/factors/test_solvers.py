@@ -3,10 +3,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
-from panelhet.core.additive import EFFECTS, TwoWayEffects
+from panelhet.core.effects.additive import TwoWayEffects
+from panelhet.core.effects.sides import EFFECTS
 from panelhet.core.estimator import Solver
+from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.factors.least_squares import fit_least_squares
-from panelhet.core.factors.minimum import solve_for_proxies
 from panelhet.core.factors.profile import Profile
 from panelhet.core.grid import Grid
 from tests.panels import annihilator, dummies

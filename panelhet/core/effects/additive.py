@@ -1,19 +1,14 @@
 """The within transformation: exact removal of additive entity and time effects."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from panelhet.core.arrays import Array, divide, flip
+from panelhet.core.effects.sides import EFFECTS, all_terms, known_terms
+from panelhet.core.effects.sparse_effects import SparseEffects
 from panelhet.core.grid import Grid, shared
-
-# For each name: whether there are entity effects, and whether there are time effects.
-EFFECTS = {
-    "twoway": (True, True),
-    "entity": (True, False),
-    "time": (False, True),
-    "none": (False, False),
-}
 
 
 class TwoWayEffects:
@@ -79,18 +74,38 @@ def _demean(values: Array, weights: Array | None, axes: list[int]) -> Array:
 
 
 @shared
+def projection(grid: Grid, effects: str) -> tuple[Callable[[Array], Array], int]:
+    """Return what removes the effects and absorbed terms, and how many parameters they use."""
+    by_entity, by_period = EFFECTS[effects]
+    (n_entities, n_periods), weights = grid.shape, grid.weights
+    if grid.absorbed and not is_two_sided(grid, effects):
+        general = SparseEffects(all_terms(grid, effects), grid.cell_weights)
+        return general.remove, general.rank
+    if grid.absorbed:
+        known = known_terms(grid, effects)
+        down, across = (None, None) if weights is None else (weights[:, :1], weights[:1].T)
+        left = (n_entities - known.loadings.rank) * (n_periods - known.factors.rank)
+
+        def remove(panels: Array) -> Array:
+            return known.loadings.remove(known.factors.remove(panels, -1, across), -2, down)
+
+        return remove, grid.nobs - left
+    if by_entity and by_period and weights is not None:
+        both = TwoWayEffects(weights)
+        return both.remove, both.rank
+    rank = by_entity * n_entities + by_period * n_periods - (by_entity and by_period)
+    return partial(_demean, weights=weights, axes=[-1] * by_entity + [-2] * by_period), rank
+
+
 def remove_effects(grid: Grid, effects: str) -> tuple[Grid, int]:
     """Return the transformed panel and the number of parameters that the effects use."""
-    by_entity, by_period = EFFECTS[effects]
-    n_entities, n_periods = grid.shape
-    y, x = grid.y, grid.x
-    if by_entity and by_period and grid.weights is not None:
-        both = TwoWayEffects(grid.weights)
-        return replace(grid, y=both.remove(y), x=both.remove(x), memo=None), both.rank
-    axes = [-1] * by_entity + [-2] * by_period
-    y, x = _demean(y, grid.weights, axes), _demean(x, grid.weights, axes)
-    rank = by_entity * n_entities + by_period * n_periods - (by_entity and by_period)
-    return replace(grid, y=y, x=x, memo=None), rank
+    remove, rank = projection(grid, effects)
+    return grid.mapped(remove), rank
+
+
+def is_two_sided(grid: Grid, effects: str) -> bool:
+    """Tell whether the effects are a projection of the entities, then one of the periods."""
+    return is_separable(grid.weights) and not (grid.absorbed and known_terms(grid, effects).others)
 
 
 def weight_margins(weights: Array) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""Exact removal of additive effects and absorbed terms."""

@@ -1,0 +1,134 @@
+"""Absorbed terms that are known loadings or known factors, and so projections on one side.
+
+Region by period effects are loadings on known dummies, and entity trends are known factors.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelhet.core.absorbed import Absorbed, entity_effects
+from panelhet.core.arrays import Array, flip, group_means, renumber, weigh
+from panelhet.core.grid import Grid, shared
+
+# For each name: whether there are entity effects, and whether there are time effects.
+EFFECTS = {
+    "twoway": (True, True),
+    "entity": (True, False),
+    "time": (False, True),
+    "none": (False, False),
+}
+# A side holds one category of any size as groups. Others become columns, up to this many each.
+_MOST_COLUMNS = 64
+_FEW_GROUPS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """The span of the dummies of ``groups``, and of ``columns``, which have one row a unit."""
+
+    groups: Array | None
+    columns: Array
+
+    @property
+    def n_groups(self) -> int:
+        return 0 if self.groups is None else int(self.groups.max()) + 1
+
+    @property
+    def rank(self) -> int:
+        return self.n_groups + self.columns.shape[1]
+
+    @property
+    def blocks(self) -> Array | None:
+        """The groups, if there are several."""
+        return self.groups if self.n_groups > 1 else None
+
+    def dense(self) -> Array:
+        if self.groups is None:
+            return self.columns
+        return np.hstack([self.groups[:, None] == np.arange(self.n_groups), self.columns])
+
+    def centred(self, columns: Array, mass: Array | None = None) -> Array:
+        """Subtract each group's mean from these columns. ``mass`` weighs the units."""
+        if self.groups is None or columns.size == 0:
+            return columns
+        return columns - group_means(columns, self.groups, mass)
+
+    def remove(self, panels: Array, axis: int, mass: Array | None = None) -> Array:
+        """Project the span out of axis -2 or -1. ``mass`` is a column of the units' weights."""
+        columns = self.dense() if self.n_groups <= _FEW_GROUPS else self.centred(self.columns, mass)
+        if self.n_groups > _FEW_GROUPS:
+            tall = panels if axis == -2 else flip(panels)
+            stack = [self.centred(panel, mass) for panel in tall.reshape(-1, *tall.shape[-2:])]
+            tall = stack[0].reshape(tall.shape) if len(stack) == 1 else np.stack(stack)
+            panels = tall if axis == -2 else np.ascontiguousarray(flip(tall))
+        if columns.shape[1] == 0:
+            return panels
+        weighted = weigh(columns, mass)
+        dual = np.linalg.solve(columns.T @ weighted, weighted.T)
+        fit = columns @ (dual @ panels) if axis == -2 else (panels @ dual.T) @ columns.T
+        return np.subtract(panels, fit, out=fit)
+
+
+def side_of(groups: Array | None, columns: Array) -> Side:
+    """Return the side with this span, whose columns are orthonormal and free of the groups."""
+    norms = np.linalg.norm(columns, axis=0)
+    columns = Side(groups, columns).centred(columns[:, norms > 0] / norms[norms > 0])
+    if columns.shape[1] == 0:
+        return Side(groups, columns)
+    basis, lengths, _ = np.linalg.svd(columns, full_matrices=False)
+    return Side(groups, basis[:, lengths > 1e-9])
+
+
+@dataclass(frozen=True, eq=False)
+class Known:
+    """A grid's additive effects and absorbed terms: on one side, on the other, or on neither."""
+
+    loadings: Side
+    factors: Side
+    others: tuple[Absorbed, ...]
+
+
+def all_terms(grid: Grid, effects: str) -> list[Absorbed]:
+    """Return the absorbed terms, and then the additive effects as such terms."""
+    additive = entity_effects(*grid.shape), entity_effects(*grid.shape[::-1]).flipped()
+    return [*grid.absorbed, *(t for t, has in zip(additive, EFFECTS[effects], strict=True) if has)]
+
+
+@shared
+def known_terms(grid: Grid, effects: str) -> Known:
+    factors, rest = _known_factors(all_terms(grid, effects), grid.shape[1])
+    loadings, rest = _known_factors([term.flipped() for term in rest], grid.shape[0])
+    others = (term.flipped() for term in rest)
+    needed = (term for term in others if not _is_implied(term, loadings, factors))
+    return Known(loadings, factors, tuple(needed))
+
+
+def _known_factors(terms: Sequence[Absorbed], n_periods: int) -> tuple[Side, list[Absorbed]]:
+    """Take out the terms that give each entity a coefficient on a function of time."""
+    groups, columns, rest = None, [np.empty((n_periods, 0))], []
+    by_size = sorted(terms, key=lambda term: -len(np.unique(term.period_codes)))
+    for term in by_size:
+        codes = renumber(term.period_codes[0])
+        values = np.ones((1, n_periods)) if term.values is None else term.values
+        if not term.is_by_entity or term.cell_codes is not None or len(values) > 1:
+            rest.append(term)
+        elif groups is None and term.values is None:
+            groups = codes
+        elif codes.max() < _MOST_COLUMNS:
+            columns.append((codes[:, None] == np.arange(codes.max() + 1)) * values.T)
+        else:
+            rest.append(term)
+    return side_of(groups, np.hstack(columns)), rest
+
+
+def _is_implied(term: Absorbed, loadings: Side, factors: Side) -> bool:
+    """Tell whether the two sides leave nothing of a term with arbitrary coefficients."""
+    if term.varies_by_cell:
+        return False
+    rng = np.random.default_rng(0)
+    table = rng.standard_normal((term.entity_codes.max() + 1, term.period_codes.max() + 1))
+    panel = weigh(table[term.entity_codes, term.period_codes], term.values)
+    left = loadings.remove(factors.remove(panel, -1), -2)
+    return bool(np.abs(left).max() <= 1e-9 * np.abs(panel).max())

@@ -1,0 +1,47 @@
+"""The least squares step behind the proxies, which converges with missing cells too."""
+
+from panelhet.core.arrays import Array
+from panelhet.core.effects.additive import is_separable
+from panelhet.core.estimate import Convergence
+from panelhet.core.estimator import Solver
+from panelhet.core.factors.completion import Completer
+from panelhet.core.factors.factor_operators import annihilate
+from panelhet.core.factors.instrumented import search_endogenous
+from panelhet.core.factors.minimum import Solution, solve_complete, standardise
+from panelhet.core.factors.spectrum import leading_svd
+from panelhet.core.factors.starts import search
+from panelhet.core.factors.weighted_minimum import filled_profile
+from panelhet.core.grid import Grid, shared
+from panelhet.core.regression import within
+
+
+@shared
+def solve_for_proxies(grid: Grid, n_factors: int, solver: Solver) -> Solution:
+    """Fit factors beside two-way effects, once any absorbed terms are removed."""
+    if grid.instruments is not None:
+        return _instrumented(grid, n_factors, solver)
+    if is_separable(grid.weights):
+        return solve_complete(grid, n_factors, "twoway", solver)[0]
+    panel = standardise(grid, "twoway")
+    completer = Completer(panel.weights, panel.y.shape)
+    stand_in = filled_profile(panel, completer, n_factors, True)
+    theta = search(stand_in, solver, panel.start(solver))[0].point.theta
+    found = completer.fit(panel.y, stand_in.x, theta, n_factors, maxiter=solver.maxiter)
+    left, values, right = leading_svd(completer.centre(found.filled), n_factors)
+    long, short = left * values / completer.entity_scale, right / completer.period_scale.T
+    return Solution(
+        panel.params(found.theta), panel.factors(long, short), Convergence(found.converged)
+    )
+
+
+def _instrumented(grid: Grid, n_factors: int, solver: Solver) -> Solution:
+    def inner(trial: Grid, how: Solver) -> tuple[Array, Array]:
+        found = solve_for_proxies(trial, n_factors, how)
+        return found.params, annihilate(
+            within(trial, "twoway").grid.x, found.factors, trial.weights
+        )
+
+    found = search_endogenous(grid, "twoway", inner, solver)
+    last = solve_for_proxies(found.trial, n_factors, found.solver)
+    convergence = Convergence(found.converged and last.convergence.converged)
+    return Solution(found.params, last.factors, convergence)

@@ -1,0 +1,89 @@
+"""Moon, Shum and Weidner's search for the coefficients of endogenous terms.
+
+For trial coefficients a, regress Y − X·a on the exogenous terms and the instruments, with factors.
+The estimate brings the instruments' coefficients γ nearest to zero: it minimises γ'Mγ, where M is
+the cross-product of what the factors and the exogenous terms leave of the instruments.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from panelhet.core.arrays import Array, combine, sum_of_squares, weigh
+from panelhet.core.estimator import Solver
+from panelhet.core.grid import Grid
+from panelhet.core.linear import two_stage_params
+from panelhet.core.regression import triangular_root, within
+
+# Fits a trial regression, and returns its coefficients and its projected regressors.
+Inner = Callable[[Grid, Solver], tuple[Array, Array]]
+
+_STEP = 1e-4  # of the finite differences, in units of the outcome over the regressor
+_MOST_ROUNDS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Endogenous:
+    """All coefficients, the trial regression at them, and a solver that starts at its minimum.
+
+    Errors that move γ by d move the endogenous coefficients by ``response @ d``.
+    """
+
+    params: Array
+    trial: Grid
+    solver: Solver
+    response: Array
+    converged: bool
+
+
+def search_endogenous(grid: Grid, effects: str, fit: Inner, solver: Solver) -> Endogenous:
+    """Minimise by Gauss-Newton steps, from two-stage least squares without factors."""
+    assert grid.instruments is not None
+    base, endogenous = within(grid, effects), list(grid.instruments.endogenous)
+    n_instruments = len(grid.instruments.z)
+    start = two_stage_params(base.grid) if solver.start is None else np.array(solver.start)
+    unit = np.sqrt(sum_of_squares(base.grid.remainder(start), grid.weights))
+    scale, origin = unit / base.norms[endogenous], start[endogenous]
+
+    warm = solver
+
+    def trial(point: Array) -> Grid:
+        return grid.on_exogenous(grid.y - combine(origin + scale * point, grid.x[endogenous]))
+
+    def solve(point: Array, how: Solver) -> tuple[Array, Array]:
+        params, projected = fit(trial(point).sharing(), how)
+        scaled = weigh(projected, None if grid.weights is None else np.sqrt(grid.weights))
+        root = triangular_root(scaled.reshape(len(scaled), -1).T)[-n_instruments:, -n_instruments:]
+        return params, root * np.sign(np.diag(root))[:, None] / unit
+
+    def misfit(point: Array) -> Array:
+        nonlocal warm
+        params, root = solve(point, warm)
+        warm = replace(warm, start=tuple(params))
+        return root @ params[-n_instruments:]
+
+    def slopes(point: Array) -> Array:
+        moves = _STEP * np.eye(len(point))
+        return np.column_stack([misfit(point + h) - misfit(point - h) for h in moves]) / (2 * _STEP)
+
+    # Steps follow one minimum of the trial regression. A search from all starts then checks it.
+    point, thorough = np.zeros(len(endogenous)), replace(solver, start=None)
+    params, root = solve(point, thorough)
+    for _ in range(_MOST_ROUNDS):
+        warm = replace(solver, n_starts=1, start=tuple(params))
+        end = least_squares(misfit, point, slopes, xtol=1e-7, ftol=1e-10, gtol=1e-12, max_nfev=50)
+        point = end.x
+        params, root = solve(point, replace(warm, n_starts=solver.n_starts))
+        if settled := np.allclose(root @ params[-n_instruments:], end.fun, rtol=0, atol=1e-4):
+            break
+    all_params = np.empty(len(grid.x))
+    all_params[endogenous] = origin + scale * point
+    all_params[np.setdiff1d(np.arange(len(grid.x)), endogenous)] = params[:-n_instruments]
+    response = -scale[:, None] * (np.linalg.pinv(end.jac) @ root)
+    # With as many instruments as terms, anything but γ = 0 is a local minimum of no use.
+    solved = n_instruments > len(endogenous) or np.abs(end.fun).max() < 1e-4
+    warm = replace(solver, n_starts=1, start=tuple(params))
+    converged = bool(settled and end.success and solved)
+    return Endogenous(all_params, trial(point).sharing(), warm, response, converged)

@@ -1,0 +1,67 @@
+"""The regression on group effects, with any absorbed terms added to its dummies."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from panelhet.core.absorbed import Absorbed, entity_effects
+from panelhet.core.arrays import Array
+from panelhet.core.effects.sides import Side, known_terms, side_of
+from panelhet.core.effects.sparse_effects import SparseEffects
+from panelhet.core.estimate import Estimate, Operators
+from panelhet.core.grid import Grid
+from panelhet.core.matching.differenced import Transformed, hidden_parameters, regress_transformed
+from panelhet.core.matching.group_operators import GroupOperators
+from panelhet.core.regression import within
+
+
+def regress_on_groups(grid: Grid, grouped: Transformed, operators: Operators) -> Estimate:
+    """Finish the regression of a grid, given its panels without the group effects."""
+    base = within(grid, "twoway")
+    if not grid.absorbed:
+        return regress_transformed(base, grouped, operators, "the group effects")
+    panels, dimension = _without_absorbed(grid, grouped, operators)
+    hidden = hidden_parameters(grid, operators, grouped.dimension - dimension)
+    finished = replace(grouped, panels=panels, dimension=dimension, hidden=hidden)
+    absorber = "the group effects and the absorbed terms"
+    estimate = regress_transformed(base, finished, operators, absorber)
+    # The terms were first fitted beside two-way effects alone; take out what has changed since.
+    before = base.grid.unstacked(grouped.panels).remainder(estimate.params)
+    return replace(estimate, remainder=estimate.remainder - (before - estimate.resid))
+
+
+def _without_absorbed(grid: Grid, grouped: Transformed, operators: Operators) -> tuple[Array, int]:
+    known = known_terms(grid, "twoway")
+    if grid.weights is not None or known.others or not isinstance(operators, GroupOperators):
+        effects = SparseEffects([*_group_terms(operators), *grid.absorbed], grid.cell_weights)
+        return effects.remove(grouped.panels), grid.nobs - effects.rank
+    loadings = _beyond_groups(known.loadings, operators.entity_groups)
+    factors = _beyond_groups(known.factors, operators.time_groups)
+    panels = loadings.remove(factors.remove(grouped.panels, -1), -2)
+    rows, columns = operators.entity_rank, operators.flipped().entity_rank
+    return panels, (rows - loadings.rank) * (columns - factors.rank)
+
+
+def _beyond_groups(side: Side, groups: Array) -> Side:
+    """Return what the matched groups' means leave of a side's span."""
+    blocks, of_group = side.blocks, np.zeros(groups.max() + 1, int)
+    if blocks is not None:
+        of_group[groups] = blocks
+    nested = blocks is None or np.array_equal(of_group[groups], blocks)
+    return Side(None, side_of(groups, side.columns if nested else side.dense()).columns)
+
+
+def _group_terms(operators: Operators) -> list[Absorbed]:
+    """Return entity by period-group effects, and period by entity-group ones."""
+    by_entity, by_period = operators.groups(0), operators.groups(1)
+    assert by_entity is not None and by_period is not None
+
+    def own_effects(n_units: int, groups: Array) -> Absorbed:
+        # With two sets of groups, each half of the units has its own.
+        in_half = (np.arange(n_units) >= n_units // 2) * (groups.shape[1] - 1)
+        return replace(entity_effects(n_units, len(groups)), cell_codes=groups.T[in_half])
+
+    return [
+        own_effects(len(by_entity), by_period),
+        own_effects(len(by_period), by_entity).flipped(),
+    ]
