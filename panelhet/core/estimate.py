@@ -140,8 +140,12 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """Bias-corrected coefficients, and their influence weights where these differ."""
+    """Bias-corrected coefficients, and their influence weights where these differ.
+
+    ``refit`` has the residuals, factors and operators at those coefficients, if they were renewed.
+    """
 
     params: Array
     influence: Array | None = None
     converged: bool = True
+    refit: Estimate | None = None

@@ -47,10 +47,22 @@ class Fit:
         return (self.correction or self.estimate).params
 
     @property
+    def final(self) -> Estimate:
+        """The estimate whose residuals and operators go with `influence`."""
+        return (self.correction and self.correction.refit) or self.estimate
+
+    @property
     def influence(self) -> Array:
         if self.correction is None or self.correction.influence is None:
             return self.estimate.influence
         return self.correction.influence
+
+    @property
+    def total_influence(self) -> Array:
+        """`influence`, and what comes in through a first estimate on which units were matched."""
+        if self.estimate.feedback is None or not self.settings.covariance.small_sample:
+            return self.influence
+        return self.influence + self.estimate.feedback
 
 
 def estimate_and_correct(
