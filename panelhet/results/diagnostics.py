@@ -19,11 +19,12 @@ from panelhet.core.matching.nearest import Space
 from panelhet.core.matching.neighbor_operators import NeighborOperators
 from panelhet.exceptions import PanelDataError
 from panelhet.fitting.fit import Fit
-from panelhet.options import check_choice
+from panelhet.options import check_choice, checked_keywords
 from panelhet.report import plots
 from panelhet.report.event_plot import plot_event
 from panelhet.report.tables.columns import read_column
 from panelhet.results.describe import heterogeneity, residuals
+from panelhet.results.weak_factors import weak_factor_interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -148,6 +149,34 @@ class Diagnostics(ABC):
         """
         statistic = cd_statistic(residuals(self._fit), self._fit.panel.grid.observed)
         return CDTest(statistic, float(2 * stats.norm.sf(abs(statistic))))
+
+    @checked_keywords
+    def weak_factor_interval(
+        self, n_weak: int | None = None, alpha: float = 0.05, cov_type: str = "cluster"
+    ) -> pd.DataFrame:
+        """Return debiased estimates, with intervals that allow for factors too weak to be found.
+
+        The method is Armstrong, Weidner and Zeleneev's, for `InteractiveFE` on a balanced panel
+        without weights, instruments or a lagged outcome. It assumes that h has no more factors
+        than were fitted. It starts from least squares, whatever the fit's bias correction.
+
+        Parameters
+        ----------
+        n_weak : int, optional
+            How many of the factors may be weak. By default, all.
+        alpha : float
+            The intervals have level ``1 - alpha``.
+        cov_type : {"cluster", "robust"}
+            The clusters are the fit's ``groups`` or, without those, the entities. Neither
+            standard error has a small-sample correction.
+
+        Returns
+        -------
+        DataFrame
+            By term: ``estimate``, ``std_error``, ``max_bias``, ``lower`` and ``upper``. The bounds
+            lie ``max_bias`` further from the estimate than those of a normal interval.
+        """
+        return weak_factor_interval(self._fit, n_weak, alpha, cov_type)
 
     def _lacks(self, what: str, instead: str) -> PanelDataError:
         return PanelDataError(f"This fit has no {what} to plot. Use {instead}.")
