@@ -19,6 +19,17 @@ class OptionError(PanelDataError, TypeError):
     """An option is misspelt or has a value that no data could make valid."""
 
 
+class UnavailableError(PanelDataError, AttributeError):
+    """Also an AttributeError, so that other packages' ``hasattr`` checks get an answer."""
+
+
+class DataRemovedError(UnavailableError):
+    """Results without their data were asked for something that needs it."""
+
+    def __str__(self) -> str:
+        return "The data were removed from these results. Fit the model again."
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
     frame, level = inspect.currentframe(), 1

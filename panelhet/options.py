@@ -4,12 +4,14 @@ import difflib
 import functools
 import inspect
 from collections.abc import Callable, Iterable
+from itertools import islice
 from numbers import Integral
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
 from panelhet.exceptions import OptionError, show_some
+from panelhet.limits import LIMITS, check_size
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -58,9 +60,11 @@ def check_choice(option: str, value: Any, valid: Iterable[Any]) -> Any:
 
 
 def check_count(option: str, value: Any, minimum: int) -> int:
-    """Return ``value`` if it is a whole number of at least ``minimum``."""
+    """Return ``value`` if it is a whole number of at least ``minimum``, and within any limit."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise OptionError(f"{option} must be a whole number of at least {minimum}, not {value!r}.")
+    if option in LIMITS:
+        check_size(option, int(value), "Use a smaller value.")
     return int(value)
 
 
@@ -76,7 +80,11 @@ def read_counts(option: str, counts: Counts, least: int) -> list[int] | None:
     if counts is None:
         return None
     several = counts if isinstance(counts, Iterable) and not isinstance(counts, str) else [counts]
-    return list(dict.fromkeys(check_count(option, count, least) for count in several))
+    most = LIMITS["values of one option"]
+    first = list(islice(several, most + 1))  # the rest may be endless
+    if len(first) > most:
+        raise OptionError(f"The limit for the values of {option} is {most:,}. Try fewer of them.")
+    return list(dict.fromkeys(check_count(option, count, least) for count in first))
 
 
 def check_names(owner: str, given: Iterable[str], valid: Iterable[str]) -> None:

@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from joblib import Parallel, delayed
 from statsmodels.tools.sm_exceptions import ValueWarning
 from tqdm import tqdm
 
@@ -20,6 +19,7 @@ from panelhet.fitting.fit import Fit, Setup, estimate_and_correct
 from panelhet.fitting.notices import Notice
 from panelhet.fitting.settings import Settings
 from panelhet.fitting.threads import suitable_threads
+from panelhet.fitting.workers import run_tasks
 from panelhet.options import check_choice
 
 _DEFAULT_REPS = {"groups": 999, "entities": 199}
@@ -38,10 +38,8 @@ def bootstrap(fit: Fit) -> tuple[Covariance, str, tuple[Notice, ...]]:
     reps = options.get("reps", _DEFAULT_REPS[scheme])
     sizes = np.diff([*range(0, reps, draw.batch_size), reps]).tolist()
     seeds = how.generator().integers(2**63, size=len(sizes))
-    running = Parallel(how.n_jobs, return_as="generator")(
-        delayed(draw)(np.random.default_rng(seed), size)
-        for seed, size in zip(seeds, sizes, strict=True)
-    )
+    tasks = ((np.random.default_rng(seed), size) for seed, size in zip(seeds, sizes, strict=True))
+    running = run_tasks(draw, tasks, how.n_jobs, ordered=True)
     batches = []
     with tqdm(total=reps, desc="bootstrap", disable=not how.progress) as bar:
         for batch in running:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 
 from panelhet.core.estimator import Solver
 from panelhet.exceptions import OptionError, PanelDataError, show_some
+from panelhet.fitting.workers import check_jobs
 from panelhet.options import check_choice, check_count, check_flag, check_names
 from panelhet.panel.panel import Panel
 
@@ -50,16 +51,14 @@ class Resampling:
     """The source of random draws, and how the work on them is run."""
 
     rng: Seed = None
-    n_jobs: int = 1
+    n_jobs: int | None = 1
     progress: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.rng, np.random.Generator | np.random.SeedSequence | None):
-            check_count("rng (a seed, or a numpy Generator)", self.rng, 0)
-        if not isinstance(self.n_jobs, Integral) or self.n_jobs == 0:
-            raise OptionError(
-                f"n_jobs must be a number of workers, or -1 for all cores, not {self.n_jobs!r}."
-            )
+            seed = check_count("rng (a seed, or a numpy Generator)", self.rng, 0)
+            object.__setattr__(self, "rng", seed)
+        object.__setattr__(self, "n_jobs", check_jobs(self.n_jobs))
 
     def generator(self) -> np.random.Generator:
         """Without a seed, use a fixed one: the same call gives the same numbers."""
@@ -151,7 +150,7 @@ def read_settings(
     n_halvings: int | None = None,
     bandwidth: int | None = None,
     rng: Seed = None,
-    n_jobs: int = 1,
+    n_jobs: int | None = 1,
     progress: bool = False,
 ) -> Settings:
     """Check the options of ``fit``, for a model with regressors of these names."""

@@ -1,5 +1,6 @@
 """Coefficients with their covariance: the part of results that needs no data."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,8 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from panelhet.core.arrays import Array
 from panelhet.exceptions import OptionError, show_some
+from panelhet.options import checked_keywords, suggest
+from panelhet.results.unavailable import ExplainsAbsence
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +38,7 @@ class Coefficients:
     df_terms: Array | None = None
 
 
-class CoefficientResults(ResultsWrapper):
+class CoefficientResults(ResultsWrapper, ExplainsAbsence):
     """Tests and intervals. Being a statsmodels wrapper is what other packages' tables look for."""
 
     # Nothing falls through to the wrapped results, whose likelihood statistics would mean nothing.
@@ -97,7 +100,8 @@ class CoefficientResults(ResultsWrapper):
 
     def _df_of(self, rows: Array) -> Array:
         """Give each combination of terms the fewest degrees of freedom among them."""
-        return np.where(rows != 0, self.df_terms.to_numpy(), self._coefficients.df).min(axis=1)
+        df = self.df_terms.to_numpy()
+        return np.where(rows != 0, df, df.max()).min(axis=1)
 
     @property
     def use_t(self) -> bool:
@@ -119,6 +123,7 @@ class CoefficientResults(ResultsWrapper):
         """The number of coefficients other than an intercept."""
         return sum(name != "Intercept" for name in self._coefficients.names)
 
+    @checked_keywords
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals of level 1 − alpha, in columns 0 and 1."""
         if not 0 < alpha < 1:
@@ -127,12 +132,34 @@ class CoefficientResults(ResultsWrapper):
         margin = stats.t.isf(alpha / 2, self._df) * np.sqrt(np.diag(own.covariance))
         return pd.DataFrame({0: own.params - margin, 1: own.params + margin}, list(own.names))
 
-    def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
+    @checked_keywords
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
         """Return the covariance of the coefficients, of combinations of them, or of some."""
-        if r_matrix is not None or column is not None:
-            return self._results.cov_params(r_matrix, column)
-        names = list(self._coefficients.names)
-        return pd.DataFrame(self._coefficients.covariance, names, names, copy=True)
+        if scale is not None:
+            raise OptionError("This covariance has no scale to replace. Multiply it instead.")
+        covariance = self._covariance(cov_p)
+        if r_matrix is None and column is None and other is None:
+            names = list(self._coefficients.names)
+            return pd.DataFrame(covariance, names, names, copy=True)
+        return self._results.cov_params(r_matrix, column, cov_p=covariance, other=other)
+
+    def _covariance(self, cov_p: Any) -> Array:
+        """Return the fit's covariance, or the user's, which is aligned by name if it has names."""
+        own = self._coefficients
+        if cov_p is None:
+            return own.covariance
+        if isinstance(cov_p, pd.DataFrame) and not isinstance(cov_p.index, pd.RangeIndex):
+            cov_p = cov_p.reindex(index=own.names, columns=own.names)
+        if np.shape(cov_p) != own.covariance.shape or pd.isna(np.asarray(cov_p)).any():
+            raise OptionError(f"cov_p needs a row and a column for each of {show_some(own.names)}.")
+        return np.asarray(cov_p, float)
 
     def _constraint(self, r_matrix: Any) -> tuple[Array, Array]:
         names = self._coefficients.names
@@ -144,10 +171,18 @@ class CoefficientResults(ResultsWrapper):
             ) from None
         return found.coefs, found.constants
 
-    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> ContrastResults:
-        """Test linear hypotheses one by one, given as in statsmodels: ``"x = 1"``, or a matrix."""
+    @checked_keywords
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear hypotheses one by one, given as in statsmodels: ``"x = 1"``, or a matrix.
+
+        A combination of terms has the fewest of their `df_terms`. ``cov_p`` is another covariance.
+        """
+        if _is_flag(cov_p):
+            cov_p, use_t = None, cov_p
         rows, values = self._constraint(r_matrix)
-        test = self._results.t_test((rows, values), use_t=use_t)
+        test = self._results.t_test((rows, values), cov_p=self._covariance(cov_p), use_t=use_t)
         if test.distribution != "t":
             return test
         df = self._df_of(rows)
@@ -155,40 +190,77 @@ class CoefficientResults(ResultsWrapper):
             t=test.tvalue, effect=test.effect, sd=test.sd, df_denom=df if np.ptp(df) else df[0]
         )
 
+    @checked_keywords
     def wald_test(
-        self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
     ) -> ContrastResults:
-        """Test linear hypotheses jointly, by F if ``use_f`` (by default ``use_t``) or else χ²."""
+        """Test linear hypotheses jointly, by F if ``use_f`` (by default ``use_t``) or else χ².
+
+        The arguments are those of statsmodels. F has the fewest `df_terms` of the terms tested.
+        """
+        if _is_flag(cov_p):
+            cov_p, use_f = None, cov_p
+        if _is_flag(invcov):
+            invcov, scalar = None, invcov
         rows, values = self._constraint(r_matrix)
-        # statsmodels takes a pseudo-inverse, which would discard a hypothesis on a small scale.
-        sizes = np.sqrt(np.einsum("jk,kl,jl->j", rows, self._coefficients.covariance, rows))[
-            :, None
-        ]
-        sizes = np.where(sizes > 0, sizes, 1)
-        test = self._results.wald_test((rows / sizes, values / sizes), use_f=use_f, scalar=scalar)
-        if test.distribution != "F" or self._coefficients.df_terms is None:
+        covariance = self._covariance(cov_p)
+        if invcov is None:
+            # statsmodels takes a pseudo-inverse, which would discard a hypothesis on a small scale.
+            sizes = np.sqrt(((rows @ covariance) * rows).sum(axis=1, keepdims=True).clip(0))
+            rows, values = (part / np.where(sizes > 0, sizes, 1) for part in (rows, values))
+        test = self._results.wald_test(
+            (rows, values), covariance, invcov, use_f, df_constraints, scalar=scalar
+        )
+        if test.distribution != "F":
             return test
         df = float(self._df_of(rows).min())
         return ContrastResults(F=test.fvalue, df_num=test.df_num, df_denom=df)
 
-    def f_test(self, r_matrix: Any) -> ContrastResults:
+    @checked_keywords
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
         """Test linear hypotheses jointly, by F."""
-        return self.wald_test(r_matrix, use_f=True)
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
-    def wald_test_terms(self, skip_single: bool = False, scalar: bool = True) -> WaldTestResults:
-        """Test, for each term of the formula, that all its coefficients are zero."""
-        own, rows = self._coefficients, {}
-        for term, columns in own.terms.items():
-            if len(columns) > skip_single:
-                test = self.wald_test(np.eye(len(own.names))[columns], scalar=scalar)
-                rows[term] = [
-                    test.statistic,
-                    float(test.pvalue),
-                    len(columns),
-                    getattr(test, "df_denom", None),
-                ]
-        headings = ["statistic", "pvalue", "df_constraint", "df_denom"]
-        table = pd.DataFrame.from_dict(rows, orient="index", columns=headings)
-        if not own.use_t:
-            table = table.drop(columns="df_denom")
+    @checked_keywords
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Iterable[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test, for each term of the formula, that all its coefficients are zero.
+
+        Each text in ``combine_terms`` adds a joint test of the terms whose names contain it, and
+        ``extra_constraints`` adds pairs of a name and a hypothesis.
+        """
+        if _is_flag(extra_constraints):
+            extra_constraints, scalar = None, extra_constraints
+        own = self._coefficients
+        unit = np.eye(len(own.names))
+        hypotheses = [(term, unit[at]) for term, at in own.terms.items() if len(at) > skip_single]
+        for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
+            columns = [k for term, at in own.terms.items() if text in term for k in at]
+            if not columns:
+                raise OptionError(f"No term contains {text!r}. {suggest(text, own.terms)}")
+            hypotheses.append((text, unit[columns]))
+        hypotheses += extra_constraints or []
+        rows = []
+        for _, hypothesis in hypotheses:
+            test = self.wald_test(hypothesis, scalar=scalar)
+            degrees = [int(test.df_num), test.df_denom] if own.use_t else [int(test.df_denom)]
+            rows.append([test.statistic, float(test.pvalue), *degrees])
+        headings = ["statistic", "pvalue", "df_constraint", *["df_denom"] * own.use_t]
+        table = pd.DataFrame(rows, [name for name, _ in hypotheses], headings)
         return WaldTestResults(None, "F" if own.use_t else "chi2", None, table=table)
+
+
+def _is_flag(value: Any) -> bool:
+    """Release 0.1 took its flags in the positions where statsmodels takes matrices."""
+    return isinstance(value, bool | np.bool_)

@@ -2,34 +2,34 @@
 
 from __future__ import annotations
 
-import os
+import copy
 import pickle
 from dataclasses import dataclass, replace
-from typing import IO, TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
-from statsmodels.iolib.openfile import get_file_obj
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.stats.contrast import MultiCompResult
 
-from panelhet.core.arrays import Array, sum_of_squares
-from panelhet.exceptions import PanelDataError, warn
+from panelhet.core.arrays import sum_of_squares
+from panelhet.exceptions import DataRemovedError, UnavailableError
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.inference import Inference, infer
 from panelhet.fitting.notices import issue
 from panelhet.fitting.settings import CovarianceChoice, Resampling, Seed
 from panelhet.fitting.threads import suitable_threads
+from panelhet.options import checked_keywords
 from panelhet.report import summary as summaries
 from panelhet.report.tables.description import Description
-from panelhet.results import describe
+from panelhet.results import describe, files
 from panelhet.results.coefficients import CoefficientResults, Coefficients
 from panelhet.results.diagnostics import Diagnostics
+from panelhet.results.pairwise import pairwise_tests
+from panelhet.results.prediction import Prediction
+from panelhet.results.unavailable import ModelWithoutData
 
 if TYPE_CHECKING:
     from statsmodels.base.model import Model
     from statsmodels.iolib import summary, summary2
-
-File = str | os.PathLike[str] | IO[bytes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ def _fact(name: str, doc: str) -> Any:
     return property(lambda results: getattr(results._description, name), doc=doc)
 
 
-class PanelResults(CoefficientResults, Diagnostics):
+class PanelResults(CoefficientResults, Prediction, Diagnostics):
     """What ``fit`` returns: estimates, tests, residuals, diagnostics and plots.
 
     An attribute is None where the estimator has no such thing. Values for rows are on the index of
@@ -71,13 +71,14 @@ class PanelResults(CoefficientResults, Diagnostics):
     @property
     def _fit(self) -> Fit:
         if self._content.fit is None:
-            raise DataRemovedError("The data were removed from these results. Fit the model again.")
+            raise DataRemovedError
         return self._content.fit
 
     @property
     def model(self) -> Model:
         """The model that was fitted or, after `remove_data`, one that has only its names."""
-        return self._content.model or self._results.model
+        own = self._content.coefficients
+        return self._content.model or ModelWithoutData(own.outcome, own.names)
 
     nobs = _fact("nobs", "The number of observations used.")
     n_entities = _fact("n_entities", "The number of entities used.")
@@ -101,6 +102,24 @@ class PanelResults(CoefficientResults, Diagnostics):
         return self._description.converged is not False
 
     @property
+    def k_constant(self) -> int:
+        """1 if the regressors include a constant, which only a fit without effects can have."""
+        return self.model.k_constant
+
+    @property
+    def cov_kwds(self) -> dict[str, Any]:
+        """The options that the covariance was given, and ``small_sample``."""
+        choice = self._fit.settings.covariance
+        return choice.options | {"small_sample": choice.small_sample}
+
+    @property
+    def rsquared(self) -> float:
+        """The R² of pooled OLS. Every other fit has `rsquared_within` instead."""
+        if self._description.rsquared is None:
+            raise UnavailableError("Only pooled OLS has rsquared. Use rsquared_within.")
+        return self._description.rsquared
+
+    @property
     def rows_left_out(self) -> dict[str, int]:
         """The number of rows left out, by reason."""
         return dict(self._description.left_out)
@@ -110,66 +129,19 @@ class PanelResults(CoefficientResults, Diagnostics):
         """The weighted sum of squared residuals."""
         return self._content.ssr
 
-    def _by_row(self, values: Array, name: str) -> pd.Series:
-        panel = self._fit.panel
-        return pd.Series(panel.rows(values), panel.row_index, name=name, copy=True)
+    @checked_keywords
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Any = None,
+    ) -> MultiCompResult:
+        """Test the differences between a term's categories, with p-values adjusted by ``method``.
 
-    @property
-    def resid(self) -> pd.Series:
-        """The outcome less `fittedvalues`."""
-        return self._by_row(describe.residuals(self._fit), "resid")
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """X·β plus `heterogeneity`."""
-        fitted = self._fit.panel.grid.y - describe.residuals(self._fit)
-        return self._by_row(fitted, "fittedvalues")
-
-    @property
-    def heterogeneity(self) -> pd.Series:
-        """The fitted h, additive effects included. For mean-group CCE, own slopes too."""
-        return self._by_row(describe.heterogeneity(self._fit), "heterogeneity")
-
-    def predict(
-        self, exog: Any = None, *, entity: Any = None, time: Any = None, heterogeneity: bool = True
-    ) -> pd.Series:
-        """Return X·β + h for new rows or, by default, for the rows used.
-
-        Parameters
-        ----------
-        exog : DataFrame or array_like, optional
-            A frame like the model's data or, for a model made from arrays, the regressors.
-        entity, time : array_like, optional
-            The rows' labels, where ``exog`` does not have them.
-        heterogeneity : bool
-            Whether to add h. False gives X·β alone, for any entity and period.
-
-        Returns
-        -------
-        Series
-            NaN where an input is missing or, with a warning, where h is unknown. h is known in the
-            cells that were fitted. A converged `InteractiveFE` also knows it in the missing cells
-            of its entities and periods. No estimator knows it for a new entity or period.
+        The arguments are those of statsmodels, and the table is in ``result_frame``.
         """
-        fit = self._fit
-        if exog is None:
-            fitted = self.fittedvalues
-            return (fitted if heterogeneity else fitted - self.heterogeneity).rename("predicted")
-        x, rows, columns, index = fit.panel.new_rows(exog, entity=entity, time=time)
-        values = x @ fit.params
-        if heterogeneity and self._description.rsquared is None:  # pooled OLS has no h
-            known = (rows >= 0) & (columns >= 0)
-            h = np.where(known, describe.heterogeneity(fit)[rows, columns], np.nan)
-            n_unknown = np.count_nonzero(np.isnan(h) & ~np.isnan(values))
-            if n_unknown:
-                warn(
-                    f"{n_unknown:,} of {len(h):,} predictions are NaN, as their entity and period "
-                    "are not given, or the fit has no h there. "
-                    "Pass heterogeneity=False for X·β alone.",
-                    ValueWarning,
-                )
-            values = values + h
-        return pd.Series(values, index, name="predicted")
+        return pairwise_tests(self, self._fit.panel, term_name, method, alpha, factor_labels)
 
     def get_robustcov_results(
         self,
@@ -177,7 +149,7 @@ class PanelResults(CoefficientResults, Diagnostics):
         use_t: bool | None = None,
         *,
         rng: Seed = None,
-        n_jobs: int = 1,
+        n_jobs: int | None = 1,
         progress: bool = False,
         **cov_kwds: Any,
     ) -> PanelResults:
@@ -231,16 +203,21 @@ class PanelResults(CoefficientResults, Diagnostics):
             n_jobs=settings.resampling.n_jobs,
         )
 
+    @checked_keywords
     def summary(
         self,
         yname: str | None = None,
         xname: list[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        slim: bool = False,
     ) -> summary.Summary:
         """Return a statsmodels summary, with ``as_text``, ``as_latex`` and ``as_html``."""
-        return summaries.summary(self, alpha=alpha, title=title, yname=yname, xname=xname)
+        return summaries.summary(
+            self, alpha=alpha, title=title, yname=yname, xname=xname, slim=slim
+        )
 
+    @checked_keywords
     def summary2(
         self,
         yname: str | None = None,
@@ -258,37 +235,42 @@ class PanelResults(CoefficientResults, Diagnostics):
         """Forget the data. Coefficients, tests and summaries remain."""
         self._content = replace(self._content, fit=None, model=None)
 
-    def save(self, fname: File, remove_data: bool = False) -> None:
+    def save(self, fname: files.File, remove_data: bool = False) -> None:
         """Write the results to a file that `load` opens in this and every later release.
 
         Parameters
         ----------
         fname : path or binary file
+            If writing to a path fails, a file that was there is left as it was.
         remove_data : bool
             Leave the data frame out of the file. These results keep it.
         """
         saved = PanelResults(self._content)
         if remove_data:
             saved.remove_data()
-        content = pickle.dumps(saved, protocol=4)
-        with get_file_obj(fname, "wb") as file:
-            file.write(content)
+        files.write(fname, pickle.dumps(saved, protocol=4))
+
+    @classmethod
+    def load(cls, fname: files.File) -> PanelResults:
+        """Open results that `save` wrote. The same as `panelhet.load`."""
+        return files.read(fname)
 
     def __getstate__(self) -> Content:
         return self._content
 
-    @classmethod
-    def load(cls, fname: File) -> PanelResults:
-        """Open results that `save` wrote. The same as `panelhet.load`."""
-        with get_file_obj(fname, "rb") as file:
-            try:
-                results = pickle.load(file)
-            except (pickle.UnpicklingError, EOFError, ImportError, IndexError, KeyError):
-                results = None
-        if not isinstance(results, PanelResults):
-            raise PanelDataError(f"{fname} is damaged, or was not written by PanelResults.save.")
-        return results
+    # Without these two, a copy would go through the saved format, which holds no functions.
+
+    def __copy__(self) -> PanelResults:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> PanelResults:
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__dict__.update(copy.deepcopy(vars(self), memo))
+        return twin
 
 
-class DataRemovedError(PanelDataError, AttributeError):
-    """Also an AttributeError, so that other packages' ``hasattr`` checks get an answer."""
+def fit_of(results: PanelResults) -> Fit:
+    """Return what lies behind results, for functions that work on several of them."""
+    return results._fit

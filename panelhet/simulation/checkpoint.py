@@ -13,6 +13,7 @@ from panelhet.simulation.replication import Experiment, Outcome
 
 FORMAT = "panelhet simulation 1"
 TOLERANCE = 1e-6  # room for another machine's rounding
+_HEADER_KEYS = {"seed", "term", "truth", "estimators", "panel"}
 
 Finished = dict[int, dict[str, Outcome]]
 
@@ -21,7 +22,7 @@ def read(path: Path) -> tuple[dict[str, Any], Finished]:
     """Return the header and the replications, without a last line that a kill cut short."""
     try:
         header, *lines = map(json.loads, path.read_bytes().split(b"\n")[:-1])
-        if header["format"] == FORMAT:
+        if header["format"] == FORMAT and header.keys() >= _HEADER_KEYS:
             return header, dict(lines)
     except (ValueError, TypeError, KeyError):
         pass
@@ -51,7 +52,8 @@ def resume(path: Path, experiment: Experiment) -> Finished:
             if not _agree(finished[number][name]["rows"], outcome["rows"]):
                 refuse(
                     f"has other numbers for {name!r} in replication {number}: the estimator or "
-                    "the design has changed, or draws random numbers without a seed"
+                    "the design has changed, or draws random numbers without a seed (for the "
+                    "standard errors of release 0.1, fit with cov_kwds={'small_sample': False})"
                 )
     return finished
 
@@ -60,19 +62,29 @@ def resume(path: Path, experiment: Experiment) -> Finished:
 def writer(path: Path, experiment: Experiment) -> Iterator[Callable[[Any], None]]:
     """Open a new file, or one that `resume` accepted, and give a function that adds a line."""
     path.parent.mkdir(parents=True, exist_ok=True)
+    # The header waits for a first replication: a run that fails at once claims no file.
+    waiting = [] if _keep_whole_lines(path) else [_header(experiment)]
+    try:
+        with path.open("ab") as file:
+
+            def add(replication: Any) -> None:
+                lines = (json.dumps(one) + "\n" for one in [*waiting, replication])
+                file.write("".join(lines).encode())
+                file.flush()
+                waiting.clear()
+
+            yield add
+    except OSError:  # after a full disk, even half a header would spoil the file
+        with contextlib.suppress(OSError):
+            _keep_whole_lines(path)
+        raise
+
+
+def _keep_whole_lines(path: Path) -> int:
+    """Cut off an unfinished last line, and return the size that is left."""
     with path.open("a+b") as file:
         file.seek(0)
-        whole_lines = file.read().rfind(b"\n") + 1
-        file.truncate(whole_lines)
-        # The header waits for a first replication: a run that fails at once claims no file.
-        waiting = [] if whole_lines else [_header(experiment)]
-
-        def add(replication: Any) -> None:
-            file.write("".join(json.dumps(one) + "\n" for one in [*waiting, replication]).encode())
-            file.flush()
-            waiting.clear()
-
-        yield add
+        return file.truncate(file.read().rfind(b"\n") + 1)
 
 
 def _header(experiment: Experiment) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from numpy.random import Generator
 
 from panelhet.core.arrays import Array
 from panelhet.exceptions import OptionError
+from panelhet.limits import check_size
 from panelhet.options import check_choice, check_count, check_names
 from panelhet.simulation import catalog
 
@@ -81,10 +82,15 @@ class Design:
                     f"{name} must be a function, not {value!r}. "
                     "For a design by name, use Design.named."
                 )
-        check_count("n_entities", self.n_entities, 1)
-        check_count("n_periods", self.n_periods, 1)
-        check_count("n_regressors", self.n_regressors, 1 if self.lag is None else 0)
-        check_count("burn_in", self.burn_in, 0)
+        n_entities = check_count("n_entities", self.n_entities, 1)
+        n_periods = check_count("n_periods", self.n_periods, 1)
+        n_regressors = check_count("n_regressors", self.n_regressors, 1 if self.lag is None else 0)
+        burn_in = check_count("burn_in", self.burn_in, 0)
+        check_size(
+            "numbers in a simulated panel",
+            n_entities * (n_periods + burn_in * (self.lag is not None)) * (n_regressors + 1),
+            "Lower n_entities, n_periods, n_regressors or burn_in.",
+        )
         check_choice("missing_pattern", self.missing_pattern, ["random", "entry-exit"])
         check_number("beta", self.beta)
         if self.lag is not None:

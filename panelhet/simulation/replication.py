@@ -1,8 +1,6 @@
 """One replication: a panel is drawn, and every estimator is fitted to it."""
 
-import functools
 import math
-import threading
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -13,16 +11,12 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
-from threadpoolctl import ThreadpoolController
 
 from panelhet.exceptions import OptionError, warn
+from panelhet.fitting.threads import PROCESS_SETTINGS, thread_pools
 from panelhet.options import suggest
 
 CRITICAL_VALUE = NormalDist().inv_cdf(0.975)
-
-# Warning filters and BLAS threads belong to the process, so its threads take turns.
-_PROCESS_SETTINGS = threading.RLock()
-_thread_pools = functools.cache(ThreadpoolController)
 
 
 @dataclass(frozen=True)
@@ -89,7 +83,8 @@ class Experiment:
 
     def replicate(self, number: int) -> tuple[int, dict[str, Outcome]]:
         # One BLAS thread wherever this runs, since the order of a sum changes its last digits.
-        with _PROCESS_SETTINGS, _thread_pools().limit(limits=1):
+        # That and the warning filters belong to the process, so its threads take turns.
+        with PROCESS_SETTINGS, thread_pools().limit(limits=1):
             panel = self.panel(number)
             return number, {name: self._fit(name, panel.copy()) for name in self.estimators}
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from statsmodels.tools.sm_exceptions import ValueWarning
 from tqdm import tqdm
 
 from panelhet.exceptions import OptionError, warn
+from panelhet.fitting.workers import check_jobs, run_tasks
 from panelhet.options import check_choice, check_count, checked_keywords
 from panelhet.simulation.checkpoint import Finished, resume, writer
 from panelhet.simulation.design import Design, check_number
@@ -74,8 +74,7 @@ def simulate(
     kept in the result instead of being printed.
     """
     reps = check_count("reps", reps, 1)
-    if n_jobs == 0:
-        raise OptionError("n_jobs cannot be 0. Give a number of workers, or -1 for one a core.")
+    n_jobs = check_jobs(n_jobs)
     experiment = _experiment(design, estimators, term, truth, seed)
     experiment.check_design()
     finished = {} if checkpoint is None else resume(Path(checkpoint), experiment)
@@ -88,9 +87,7 @@ def simulate(
         bar = tqdm(total=reps, initial=reps - len(remaining), unit="rep", disable=not progress)
         stack.enter_context(bar)
         # Unordered, so that a slow replication keeps no finished one from the checkpoint.
-        arrivals = Parallel(n_jobs=n_jobs, return_as="generator_unordered")(
-            delayed(experiment.replicate)(number) for number in remaining
-        )
+        arrivals = run_tasks(experiment.replicate, zip(remaining), n_jobs, ordered=False)
         stack.enter_context(contextlib.closing(arrivals))
         failures = 0
         for number, outcomes in arrivals:

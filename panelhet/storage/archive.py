@@ -2,6 +2,7 @@
 
 import io
 import json
+import zipfile
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
@@ -39,12 +40,16 @@ def write(content: Any, records: Mapping[str, type]) -> bytes:
 
 def read(archive: bytes, records: Mapping[str, type], key: str) -> Any:
     """Decode one entry of the dict that `write` was given."""
-    with np.load(io.BytesIO(archive), allow_pickle=False) as arrays:
+    with zipfile.ZipFile(io.BytesIO(archive)) as zipped:
+
+        def array(name: str) -> Array:
+            # Reading a member to its end, which np.load need not do, verifies its checksum.
+            return np.load(io.BytesIO(zipped.read(f"{name}.npy")), allow_pickle=False)
 
         def decode(value: Any) -> Any:
             match value:
                 case {"array": number}:
-                    return arrays[f"arr_{number}"]
+                    return array(f"arr_{number}")
                 case {"record": tag, "fields": members}:
                     return records[tag](**{name: decode(part) for name, part in members.items()})
                 case {"dict": members}:
@@ -55,4 +60,4 @@ def read(archive: bytes, records: Mapping[str, type], key: str) -> Any:
                     return list(map(decode, value))
             return value
 
-        return decode(json.loads(arrays["outline"].tobytes())["dict"][key])
+        return decode(json.loads(array("outline").tobytes())["dict"][key])

@@ -8,6 +8,7 @@ import copyreg
 from dataclasses import replace
 from typing import Any, NoReturn
 
+import numpy as np
 import pandas as pd
 
 from panelhet.core.estimate import Convergence, Correction, Estimate, Factors, Operators
@@ -19,8 +20,9 @@ from panelhet.fitting.settings import BiasCorrection, CovarianceChoice, Resampli
 from panelhet.models.common.base import model_of, set_up
 from panelhet.panel.panel import Panel
 from panelhet.report.tables.description import Description
+from panelhet.results import files
 from panelhet.results.coefficients import Coefficients
-from panelhet.results.results import Content, File, PanelResults
+from panelhet.results.results import Content, PanelResults
 from panelhet.storage import archive, codec
 from panelhet.storage.panel_state import panel_from_state, panel_to_state
 
@@ -42,21 +44,22 @@ _RECORDS: dict[str, type] = {
 }
 
 
-def load(fname: File | bytes) -> PanelResults:
+def load(fname: files.File | bytes) -> PanelResults:
     """Open results that `PanelResults.save` wrote.
 
     Parameters
     ----------
     fname : path or binary file
-        Opening it runs code, as any pickle does. Never take one from an untrusted source.
+        Its formula is run as Python code, so never take one from an untrusted source.
 
     Returns
     -------
     PanelResults
     """
-    if isinstance(fname, bytes):  # how a pickle of results calls this function
+    # A pickle of results calls this function with their archive, which begins as any zip does.
+    if isinstance(fname, bytes) and fname.startswith(b"PK"):
         return PanelResults(_unpack(fname))
-    return PanelResults.load(fname)
+    return files.read(fname)
 
 
 # Saved files name this function and nothing else of the package, so it must keep its public path.
@@ -72,24 +75,37 @@ def _pack(held: Content) -> bytes:
         "estimate": held.fit.estimate,
         "correction": held.fit.correction,
         "notes": held.fit.notes,
+        "seed sequence": getattr(held.fit.settings.resampling.rng, "state", None),
     }
     return archive.write({"version": VERSION, "content": content | {"fit": fit}}, _RECORDS)
 
 
 def _unpack(packed: bytes) -> Content:
-    version = archive.read(packed, _RECORDS, "version")
+    version = _read(packed, "version")
     if version > VERSION:
         raise PanelDataError(
             f"These results have format version {version}, and this release of panelhet reads "
             f"up to {VERSION}. Upgrade panelhet."
         )
-    content = archive.read(packed, _RECORDS, "content")
+    content = _read(packed, "content")
     if (fit := content["fit"]) is not None:
         if version < 2:
             _as_release_01_meant(fit)
+        if seeds := fit.pop("seed sequence", None):
+            resampling = replace(fit["settings"].resampling, rng=np.random.SeedSequence(**seeds))
+            fit["settings"] = replace(fit["settings"], resampling=resampling)
         setup = _setup_from(fit.pop("model"))
         content |= {"fit": Fit(setup, **fit), "model": model_of(setup)}
     return Content(**content)
+
+
+def _read(packed: bytes, key: str) -> Any:
+    try:
+        return archive.read(packed, _RECORDS, key)
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile, zlib, numpy and json each have several of their own
+        raise files.damaged(packed) from error
 
 
 def _as_release_01_meant(fit: dict[str, Any]) -> None:

@@ -8,6 +8,7 @@ from pandas.testing import assert_frame_equal
 
 from panelhet.exceptions import OptionError, PanelDataError
 from panelhet.simulation import Estimate, Simulation
+from tests.full_disk import full_disk
 from tests.simulation.toys import DESIGN, ESTIMATORS, fragile, run, slope
 
 
@@ -131,3 +132,15 @@ def test_failures_of_an_estimator_since_mended_are_not_kept(path):
     assert run(estimators={"slope": buggy}, checkpoint=path).table.at["slope", "failed"] == 19
     with pytest.raises(PanelDataError, match="other numbers for 'slope' in replication 1"):
         run(estimators={"slope": slope}, checkpoint=path)
+
+
+@pytest.mark.parametrize(("n_finished", "room"), [(0, 50), (5, 50), (5, 700)])
+def test_a_full_disk_costs_no_finished_replication(path, n_finished, room):
+    before = b""
+    if n_finished:
+        run(n_finished, checkpoint=path)
+        before = path.read_bytes()
+    with pytest.raises(OSError, match="too large"), full_disk(len(before) + room):
+        run(checkpoint=path)
+    assert path.read_bytes().startswith(before)
+    assert_same(run(checkpoint=path), run())

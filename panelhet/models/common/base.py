@@ -16,6 +16,7 @@ from panelhet.fitting.clusters import drop_unlabelled
 from panelhet.fitting.fit import Setup
 from panelhet.fitting.notices import issue
 from panelhet.fitting.settings import Seed, read_settings
+from panelhet.limits import check_size
 from panelhet.models.common.batch import fit_on_one_sample, sensitivity_table
 from panelhet.models.common.factor_count import criteria_table
 from panelhet.models.common.model_options import ModelOptions
@@ -23,9 +24,10 @@ from panelhet.options import Counts, check_names, checked_keywords, keywords_of
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions, read_arrays, read_formula
 from panelhet.results.results import Content, PanelResults
+from panelhet.results.unavailable import ExplainsAbsence
 
 
-class PanelModel(Model):
+class PanelModel(Model, ExplainsAbsence):
     """The statsmodels front of an estimator. A subclass names its options, and lists them."""
 
     _options_type: ClassVar[type[ModelOptions]]
@@ -58,7 +60,7 @@ class PanelModel(Model):
         freq: str | None = None,
         trends: int = 0,
         absorb: Any = None,
-        eval_env: int | patsy.EvalEnvironment = 0,
+        eval_env: int | Mapping[str, Any] | patsy.EvalEnvironment | None = 0,
         **options: Any,
     ) -> Self:
         """Make a model from a formula and a long data frame.
@@ -88,8 +90,9 @@ class PanelModel(Model):
             The degree of a polynomial in calendar time for each entity.
         absorb : str, optional
             Patsy terms that are fitted and not reported, such as ``"C(region):C(year)"``.
-        eval_env : int or patsy.EvalEnvironment
-            Where the formula finds other names: 0 is the caller's frame, 1 the one above.
+        eval_env : int, dict or patsy.EvalEnvironment
+            Where the formula finds other names: 0 is the caller's frame, 1 the one above, and
+            -1 nowhere.
         **options
             The options of the class.
         """
@@ -98,7 +101,7 @@ class PanelModel(Model):
         )
         own = cls._options_type(**options)
         how = DataOptions(entity, time, weights, missing, aggregate, freq, trends, absorb)
-        names = patsy.EvalEnvironment.capture(eval_env, reference=1)
+        names = _environment(eval_env)
         setup = own.set_up(read_formula(formula, data, subset, how, own.effects != "none", names))
         issue(setup.notices)
         return model_of(setup, cls)
@@ -125,7 +128,14 @@ class PanelModel(Model):
     def data(self) -> PandasData:
         index = self._panel.row_index
         endog = pd.Series(self.endog, index, name=self.endog_names)
-        return PandasData(endog, pd.DataFrame(self.exog, index, self.exog_names), hasconst=False)
+        exog = pd.DataFrame(self.exog, index, self.exog_names)
+        # Additive effects take in any constant. Without them, statsmodels looks for one.
+        pooled = self._setup.estimator.effects == "none"
+        return PandasData(endog, exog, hasconst=None if pooled else False)
+
+    @property
+    def k_constant(self) -> int:
+        return int(self._setup.estimator.effects == "none" and self.data.k_constant)
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """Return X·β, without heterogeneity, for a design matrix or else for the rows used."""
@@ -147,7 +157,7 @@ class PanelModel(Model):
         n_halvings: int | None = None,
         bandwidth: int | None = None,
         rng: Seed = None,
-        n_jobs: int = 1,
+        n_jobs: int | None = 1,
         progress: bool = False,
     ) -> PanelResults:
         """Estimate the coefficients and their covariance.
@@ -184,8 +194,9 @@ class PanelModel(Model):
             By default 0 or, if a regressor is a lagged outcome, 1 plus the cube root of T.
         rng : int or numpy.random.Generator, optional
             The source of random draws. By default, the seed 0.
-        n_jobs : int
-            Workers for the bootstrap. The result does not depend on it.
+        n_jobs : int or None
+            Workers for the bootstrap; None leaves it to ``joblib.parallel_config``. The result does
+            not depend on it.
         progress : bool
             Whether the bootstrap shows a progress bar.
 
@@ -278,9 +289,25 @@ class PanelModel(Model):
         check_names("fit", fit_options, keywords_of(read_settings))
         settings = read_settings(self._panel.grid.names, **fit_options)
         variants = self._options().variants(self._setup, n_factors, n_proxies)
+        check_size("points of a sensitivity grid", len(variants), "Try fewer values.")
         jobs = [(self._options(**variant), settings) for variant in variants]
         outcomes = fit_on_one_sample(self._panel, jobs)
         return sensitivity_table(variants, outcomes, self.exog_names, alpha)
+
+
+def _environment(eval_env: Any) -> patsy.EvalEnvironment:
+    """Return the names that a formula may use. Frames count from the caller of `from_formula`."""
+    if isinstance(eval_env, Mapping):
+        return patsy.EvalEnvironment([dict(eval_env)])
+    if isinstance(eval_env, int) and eval_env == -1:
+        return patsy.EvalEnvironment([{}])
+    try:
+        return patsy.EvalEnvironment.capture(0 if eval_env is None else eval_env, reference=2)
+    except (TypeError, ValueError):
+        raise OptionError(
+            f"eval_env cannot be {eval_env!r}. Give a dict of names, or how many calls above this "
+            "one they are defined: 0 for the caller's own."
+        ) from None
 
 
 def model_of(setup: Setup, model_type: type[PanelModel] | None = None) -> Any:
