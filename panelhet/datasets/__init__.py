@@ -68,7 +68,8 @@ def load_king_county() -> pd.DataFrame:
 def load_castle_doctrine() -> pd.DataFrame:
     """Load homicides and self-defence laws in the 50 US states, 2000 to 2010: a balanced panel.
 
-    Twenty-one states widened the right to use deadly force, in five different years.
+    Twenty-one states widened the right to use deadly force, in five different years. A law took
+    effect during the year before its first 1, so an event study's last untreated period is −2.
 
     Returns
     -------
