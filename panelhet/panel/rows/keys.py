@@ -1,7 +1,7 @@
 """The entity and the period of each row, in the fitted data and in new rows."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,9 @@ from panelhet.panel.inputs.labels import (
     warn_of_lookalikes,
 )
 from panelhet.panel.time import wording
-from panelhet.panel.time.timeline import read_times
+from panelhet.panel.time.doubts import check_reading
+from panelhet.panel.time.frequency import Frequency, read_freq
+from panelhet.panel.time.timeline import on_stated_calendar, read_times
 
 _ROLES = ("entity", "time")
 
@@ -53,6 +55,7 @@ def describe_periods(key: Key, positions: Array) -> str:
 
 def read_keys(frame: pd.DataFrame, entity: Any, time: Any, freq: Any) -> tuple[Key, Key]:
     """Read both keys. One that is None comes from a two-level index."""
+    stated = read_freq(freq)
     entities = _columns(frame, entity, "entity")
     times = _columns(frame, time, "time")
     for column in entities:
@@ -71,10 +74,19 @@ def read_keys(frame: pd.DataFrame, entity: Any, time: Any, freq: Any) -> tuple[K
     for column, (_, labels) in zip(entities, parts, strict=True):
         warn_of_lookalikes(labels, _name([column], "entity"))
     codes, labels = combine(parts)
-    line = read_times(times, [_name([column], "time") for column in times], quiet=False)
-    return (
-        Key(_name(entities, "entity"), codes, _named(labels, entities)),
-        Key(_name(times, "time"), line.codes, _named(line.labels, times), line.steps),
+    entity_key = Key(_name(entities, "entity"), codes, _named(labels, entities))
+    return entity_key, _time_key(times, codes, stated)
+
+
+def _time_key(columns: list[pd.Series], entities: Array, freq: Frequency | None) -> Key:
+    name = _name(columns, "time")
+    line = read_times(columns, [_name([column], "time") for column in columns], freq, quiet=False)
+    line = replace(line, labels=_named(line.labels, columns))
+    check_reading(line, entities, name, freq)
+    line = on_stated_calendar(line, freq, name, origin=0)
+    steps, step = (line.calendar.steps, line.calendar.step) if line.calendar else (None, None)
+    return Key(
+        name, line.codes, line.labels, steps, step, freq.alias if freq else None, line.written
     )
 
 
@@ -155,7 +167,8 @@ def locate_periods(key: Key, columns: list[pd.Series]) -> Array:
     codes, labels = _new_labels(key, columns)
     positions = locate(key.labels, labels)
     is_text = any(level.inferred_type == "string" for level in levels_of(key.labels))
-    if is_text and (positions < 0).any():  # it may be a known period, written another way
+    # An unknown label may be a known period written another way, or another day within one.
+    if (is_text or key.freq) and (positions < 0).any():
         known, new, _ = extend_periods(key, columns)
         back = np.full(max(known.max(), new.max()) + 1, -1)
         back[known] = np.arange(len(known))
@@ -169,16 +182,20 @@ def extend_periods(key: Key, columns: list[pd.Series]) -> tuple[Array, Array, Ar
     The steps are None if the new periods fall between those of the fit's calendar.
     """
     codes, labels = _new_labels(key, columns)
+    # Labels that freq merged away may be those that tell the day from the month.
+    old = key.labels if key.written is None else key.labels.append(key.written)
     joined = [
         _join(known, new, key.name)
-        for known, new in zip(levels_of(key.labels), levels_of(labels), strict=True)
+        for known, new in zip(levels_of(old), levels_of(labels), strict=True)
     ]
-    line = read_times(joined, [str(name or key.name) for name in key.labels.names], quiet=True)
-    known, steps = line.codes[: len(key.labels)], line.steps
+    names, freq = [str(name or key.name) for name in key.labels.names], read_freq(key.freq)
+    line = read_times(joined, names, freq, quiet=True)
+    line = on_stated_calendar(line, freq, key.name, origin=line.codes[0])
+    known, steps = line.codes[: len(key.labels)], line.calendar.steps if line.calendar else None
     if steps is not None and key.steps is not None:
         is_same = np.array_equal(np.diff(steps[known]), np.diff(key.steps))
         steps = steps if is_same else None
-    return known, recode(codes, line.codes[len(known) :]), steps
+    return known, recode(codes, line.codes[len(old) :]), steps
 
 
 def _join(known: pd.Index, new: pd.Index, name: str) -> pd.Series:

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from panelhet.core.arrays import Array
-from panelhet.panel.time import calendars
+from panelhet.panel.time.calendars import Calendar, infer_calendar
+from panelhet.panel.time.times import Dates, Parts, Times, are_years, times_of_numbers, to_dates
 
 _MONTHS = "january february march april may june july august september october november december"
 _DAYS = "monday tuesday wednesday thursday friday saturday sunday"
@@ -29,28 +30,34 @@ _CLOCK = re.compile(
     r"(?:([-+])(\d\d):?(\d\d)?)?$"
 )
 _DECIMAL = re.compile(r"[-+]?\d{1,18}(\.\d+)?")
+_SPAN = re.compile(r"(?<!\d)(\d{4}|\d\d) ?[-/–_] ?(\d{4}|\d\d)(?!\d)")
+_FISCAL_WORDS = {"fy", "fiscal", "financial", "ay", "sy", "academic", "school"}
 _DIGITS, _WORDS = re.compile(r"[0-9]+"), re.compile(r"[^\W\d_]+")
 
 
 @dataclass(frozen=True)
 class Reading:
-    """One way to read all labels: a rank for each, and a calendar position for each rank."""
+    """One way to read all labels: a rank for each, and the time of each rank."""
 
     ranks: Array
-    steps: Array | None
+    times: Times | None
     is_usual: bool = True
+
+    @cached_property
+    def calendar(self) -> Calendar | None:
+        return infer_calendar(self.times)
 
     @property
     def span(self) -> float:
-        return np.inf if self.steps is None else self.steps[-1]
+        return np.inf if self.calendar is None else self.calendar.span
 
 
 def make_reading(
-    order: Array, place: Callable[..., Array | None], *times: Array, is_usual: bool = True
+    order: Array, make: Callable[..., Times | None], *fields: Array, is_usual: bool = True
 ) -> Reading:
-    """Rank labels by ``order``, and give ``place`` the times of one label of each rank."""
+    """Rank labels by ``order``, and give ``make`` the fields of one label of each rank."""
     _, first, ranks = np.unique(order, return_index=True, return_inverse=True)
-    return Reading(ranks, place(*(values[first] for values in times)), is_usual)
+    return Reading(ranks, make(*(values[first] for values in fields)), is_usual)
 
 
 @dataclass(frozen=True)
@@ -61,6 +68,7 @@ class _Label:
     words: tuple[str, ...]
     clock: int  # microseconds since midnight
     offset: int  # microseconds ahead of UTC
+    is_fiscal: bool
 
     @classmethod
     def parse(cls, text: str) -> "_Label":
@@ -78,8 +86,22 @@ class _Label:
         numbers = tuple(_DIGITS.findall(text))
         if len(numbers) == 6:  # a week, written as its first and last day
             numbers = numbers[:3]
-        month = _MONTH_NUMBERS.get(name)
-        return cls(text, numbers, month, others, round(clock * 1e6), round(offset * 1e6))
+        month, is_fiscal = _MONTH_NUMBERS.get(name), not _FISCAL_WORDS.isdisjoint(words)
+        return cls(text, numbers, month, others, round(clock * 1e6), round(offset * 1e6), is_fiscal)
+
+    def without_second_year(self) -> "_Label | None":
+        """Turn "Q1 2015/16" into the fiscal "Q1 2015"; None if it has no such pair of years."""
+        for match in _SPAN.finditer(self.text):
+            if (int(match[2]) - int(match[1])) % 100 == 1:
+                text = self.text[: match.end(1)] + self.text[match.end() :]
+                return replace(_Label.parse(text), is_fiscal=True)
+        return None
+
+    @property
+    def per_year(self) -> int | None:
+        """The number of parts in a year, by a month's name or a mark such as the Q of "Q1"."""
+        marks = (_PER_YEAR[word] for word in self.words if word in _PER_YEAR)
+        return 12 if self.month else next(marks, None)
 
     @property
     def shape(self) -> tuple[object, ...]:
@@ -94,6 +116,21 @@ def odd_ones_out(texts: list[str]) -> list[int]:
     return [i for i, shape in enumerate(shapes) if shape != common]
 
 
+def marked_per_year(text: str) -> int | None:
+    """Return 4 for "q1" and 12 for "jan"; None for a label without a mark."""
+    return _Label.parse(text).per_year
+
+
+def names_month(text: str) -> bool:
+    return _Label.parse(text).month is not None
+
+
+def is_fiscal_year(text: str) -> bool:
+    """Tell whether a label is written as "2015/16" or "fy16"."""
+    label = _Label.parse(text)
+    return label.is_fiscal or label.without_second_year() is not None
+
+
 def read_text(texts: list[str], *, within_year: bool = False) -> list[Reading]:
     """Return the plausible readings of folded labels, the most regular first."""
     labels = [_Label.parse(text) for text in texts]
@@ -101,12 +138,18 @@ def read_text(texts: list[str], *, within_year: bool = False) -> list[Reading]:
         return []
     if any(len(number) > 18 for label in labels for number in label.numbers):
         return []
+    if labels[0].shape[0] == 3 and (labels[0].words or labels[0].month):
+        shortened = [short for label in labels if (short := label.without_second_year())]
+        # In one year's dates, such as "Apr-15-16", the pair is a day and a year.
+        is_dated = labels[0].month and len({label.numbers for label in labels}) == 1
+        if len(shortened) == len(labels) and not (is_dated and len(labels[0].numbers[0]) == 2):
+            labels = shortened
     readings = sorted(_readings(labels, within_year), key=lambda r: (r.span, not r.is_usual))
     # An unusual format, such as yy/mm/dd, counts only where nothing usual is more regular.
     usual = [reading.span for reading in readings if reading.is_usual]
     if not usual:
         return readings
-    return [r for r in readings if r.is_usual or (r.steps is not None and r.span <= usual[0])]
+    return [r for r in readings if r.is_usual or (r.calendar is not None and r.span <= usual[0])]
 
 
 def _readings(labels: list[_Label], within_year: bool) -> Iterator[Reading]:
@@ -121,17 +164,22 @@ def _readings(labels: list[_Label], within_year: bool) -> Iterator[Reading]:
         months = np.array([label.month for label in labels])
         # Without a year, November to February has no order.
         if within_year or np.ptp(months) < len(set(months)):
-            yield make_reading(months, lambda values: values - 1, months)
+            yield make_reading(months, _parts(labels, 12), np.zeros_like(months), months)
     elif sizes == {2} and all(named):
         yield from _named_months(labels)
     elif sizes == {1} and not any(named):
-        yield _numbered(labels)
+        yield from _numbered(labels)
     elif not any(named):
         readings = list(_parts_of_years(labels)) if sizes == {2} else []
         yield from readings
         if all(_DECIMAL.fullmatch(text.replace(",", ".")) for text in texts):
             values = np.array([float(text.replace(",", ".")) for text in texts])
-            yield make_reading(values, calendars.steps_of_numbers, values, is_usual=not readings)
+            yield make_reading(values, times_of_numbers, values, is_usual=not readings)
+
+
+def _parts(labels: list[_Label], guess: int | None) -> Callable[[Array, Array], Parts]:
+    marked, is_fiscal = labels[0].per_year, labels[0].is_fiscal
+    return partial(Parts, per_year=marked or guess, is_marked=bool(marked), is_fiscal=is_fiscal)
 
 
 def _full_years(written: list[str]) -> Array | None:
@@ -148,7 +196,7 @@ def _full_years(written: list[str]) -> Array | None:
     return np.where(short, start + (years - start) % 100, years)
 
 
-def _numbered(labels: list[_Label]) -> Reading:
+def _numbered(labels: list[_Label]) -> list[Reading]:
     """Read labels with one number: "7", "t7", "wave 7", "FY99", "t-2"."""
     written = [label.numbers[0] for label in labels]
     values = np.array([int(text) for text in written])
@@ -158,11 +206,11 @@ def _numbered(labels: list[_Label]) -> Reading:
     if {len(text) for text in written} == {2} and np.diff(np.sort(values)).max(initial=0) > 50:
         years = _full_years(written)
         values = values if years is None else years
-    return read_numbers(values)[0]
+    return read_numbers(values)[:1]
 
 
 def read_numbers(values: Array) -> list[Reading]:
-    """Return the readings of numbers: rising, unless they are dates that end in the year."""
+    """Return the readings of numbers: rising, but for codes that end in the year or lack a zero."""
     if values.dtype.kind == "i" and values.min() > 10_000 and values.max() < 32_000_000:
         heads, years = np.divmod(values, 10_000)
         ends_in_year = years.min() >= 1900 and years.max() <= 2100 and np.ptp(heads) > 0
@@ -173,7 +221,18 @@ def read_numbers(values: Array) -> list[Reading]:
             ]
             if (heads.max() <= 12 or heads.min() > 100) and (readings := read_text(texts)):
                 return readings
-    return [make_reading(values, calendars.steps_of_numbers, values)]
+    if values.dtype.kind == "i" and 15_000 < values.min() < 100_000 < values.max():
+        texts = [str(value) for value in values]
+        years, parts = np.array([(int(text[:4]), int(text[4:])) for text in texts]).T
+        if are_years(years) and parts.min() >= 1:  # 20109, 201010: there is no leading zero
+            is_code = values.max() < 1_000_000 and parts.max() <= 53
+            return [make_reading(years * 100 + parts, Parts, years, parts)] if is_code else []
+    if values.dtype.kind == "i" and 150_000 < values.min() < 10**7 and values.max() > 10**6:
+        texts = [str(value) for value in values]
+        years = np.array([int(text[:4]) for text in texts])
+        if are_years(years) and len(set(map(len, texts))) > 1:
+            return []  # 2010111 is 11 January, or 1 November
+    return [make_reading(values, times_of_numbers, values)]
 
 
 def _named_months(labels: list[_Label]) -> Iterator[Reading]:
@@ -181,22 +240,22 @@ def _named_months(labels: list[_Label]) -> Iterator[Reading]:
     months = np.array([label.month for label in labels])
     written = [label.numbers[0] for label in labels]
     if (years := _full_years(written)) is not None:
-        yield make_reading(years * 12 + months, calendars.steps_of_counts, years * 12 + months)
+        yield make_reading(years * 12 + months, _parts(labels, 12), years, months)
         days = np.array([int(text) for text in written])
-        dates = calendars.to_dates(np.full(len(days), 2000), months, days)
+        dates = to_dates(np.full(len(days), 2000), months, days)
         if dates is not None and len(set(months)) < len(months):  # days would share months
-            yield make_reading(dates, calendars.steps_of_dates, dates, is_usual=False)
+            yield make_reading(dates, Dates.of, dates, is_usual=False)
 
 
 def _parts_of_years(labels: list[_Label]) -> Iterator[Reading]:
     """Read "2020-1", "1/2020", "2020Q1", "Q1 20", "2020w7", and spans such as "2019/20"."""
-    per_year = next((_PER_YEAR[word] for word in labels[0].words if word in _PER_YEAR), None)
+    per_year = labels[0].per_year
     first, second = ([label.numbers[i] for label in labels] for i in (0, 1))
     starts, ends = (np.array([int(text) for text in written]) for written in (first, second))
     lengths = (ends - starts) % 100
     is_span = per_year is None and len(set(starts)) > 1 and np.ptp(lengths) == 0
     if is_span and (years := _full_years(first)) is not None:
-        yield make_reading(years, calendars.steps_of_counts, years)
+        yield make_reading(years, times_of_numbers, years)
         return
     for year_text, parts in ((first, ends), (second, starts)):
         years = _full_years(year_text)
@@ -207,9 +266,8 @@ def _parts_of_years(labels: list[_Label]) -> Iterator[Reading]:
             continue
         # Unmarked parts are months, unless they are single digits that stop at 4.
         is_padded = any(text.startswith("0") for text in first + second)
-        count = per_year or (12 if is_padded else None)
-        place = partial(calendars.steps_within_years, per_year=count)
-        yield make_reading(years * 100 + parts, place, years, parts)
+        make = _parts(labels, 12 if is_padded else None)
+        yield make_reading(years * 100 + parts, make, years, parts)
 
 
 def _dates(labels: list[_Label]) -> Iterator[Reading]:
@@ -219,12 +277,10 @@ def _dates(labels: list[_Label]) -> Iterator[Reading]:
         fields = [_date_fields(label, order) for label in labels]
         years = _full_years([field["y"] for field in fields])
         months, days = (np.array([int(field[key]) for field in fields]) for key in "md")
-        if years is not None and (dates := calendars.to_dates(years, months, days)) is not None:
+        if years is not None and (dates := to_dates(years, months, days)) is not None:
             local = dates + clocks
             universal = local - offsets
-            yield make_reading(
-                universal, calendars.steps_of_dates, local, universal, is_usual=order != "ymd"
-            )
+            yield make_reading(universal, Dates, local, universal, is_usual=order != "ymd")
 
 
 def _date_fields(label: _Label, order: str) -> dict[str, str]:

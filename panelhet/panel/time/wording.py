@@ -31,7 +31,7 @@ _MULTIPLES = {
 def count_of(count: float, unit: str) -> str:
     """Return "1 row", "2,000 rows" or, without a unit, the bare number."""
     number = f"{int(count):,}" if count == int(count) else f"{count:.3g}"
-    return f"{number} {unit}{'s' * (count != 1)}" if unit else number
+    return f"{number} {unit}{'' if count == 1 else 's'}" if unit else number
 
 
 def name_step(size: float, unit: str) -> str:

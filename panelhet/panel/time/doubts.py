@@ -1,0 +1,174 @@
+"""Signs that time was misread. None of them changes the reading: each refuses or warns."""
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from panelhet.core.arrays import Array
+from panelhet.exceptions import PanelDataError, show_some, warn
+from panelhet.panel.inputs.labels import levels_of
+from panelhet.panel.inputs.values import fold
+from panelhet.panel.time.calendars import infer_calendar
+from panelhet.panel.time.columns import Timeline
+from panelhet.panel.time.frequency import Frequency, read_freq
+from panelhet.panel.time.spellings import names_month
+from panelhet.panel.time.timeline import FISCAL_NAME
+from panelhet.panel.time.times import Counts, Dates, Parts, count_months, to_dates
+from panelhet.panel.time.wording import show_period
+
+_ROWS_EXAMINED = 50_000
+_GIVE_ORDER = (
+    "Give the order of the months with pd.Categorical(..., categories=[...], ordered=True), or "
+    "make dates with the calendar year."
+)
+_COARSER = {"D": "day", "W": "week", "M": "month", "Q": "quarter", "Y": "year"}
+
+
+def check_reading(line: Timeline, entities: Array, name: str, freq: Frequency | None) -> None:
+    """Raise or warn if the labels, or the way that entities pass through them, belie a reading."""
+    if line.times is None or len(line.labels) < 3:
+        return
+    visits = _visits(line, entities)
+    doubt = (
+        _fiscal_months(line, name)
+        or _years_start_late(line, visits, name)
+        or _day_and_month_swapped(line, visits, name, freq)
+        or (None if freq else _dated_differently(line, visits, name))
+    )
+    if doubt:
+        warn(doubt, ValueWarning)
+
+
+def _visits(line: Timeline, entities: Array) -> tuple[Array, Array]:
+    """Return the entities and periods of distinct cells, by entity and then in the rows' order.
+
+    Of a large panel, evenly spaced entities stand for all.
+    """
+    chosen = np.zeros(entities.max(initial=0) + 2, bool)
+    chosen[: -1 : 1 + len(entities) // _ROWS_EXAMINED] = True
+    rows = np.flatnonzero(chosen[entities] & (line.codes >= 0))
+    cells = pd.unique(entities[rows].astype(np.int64) * len(line.labels) + line.codes[rows])
+    who, when = np.divmod(cells, len(line.labels))
+    order = np.argsort(who, kind="stable")
+    return who[order], when[order]
+
+
+def _moves(values: Array, visits: tuple[Array, Array]) -> Array:
+    """Return the changes in a value of the periods, from each row to its entity's next."""
+    who, when = visits
+    return np.asarray(np.diff(values[when])[np.diff(who) == 0])
+
+
+def _fiscal_months(line: Timeline, name: str) -> str | None:
+    times, levels = line.times, levels_of(line.labels)
+    if not (isinstance(times, Parts) and times.is_fiscal and times.is_marked):
+        return None
+    # With a column for the year, the order of its categories says nothing of the months.
+    months = [level for level in levels if names_month(fold(level[0]))] or levels
+    is_ordered = any(
+        isinstance(level, pd.CategoricalIndex) and level.nunique() == len(set(times.parts))
+        for level in months
+    ) or isinstance(line.labels, pd.CategoricalIndex)
+    if times.per_year != 12 or np.ptp(times.parts) == 0 or is_ordered:
+        return None
+    fault = f"{name} has months of a fiscal year, whose first month is not known"
+    if names_month(fold(months[0][0])):
+        raise PanelDataError(f"{fault}: {show_some(line.labels, 3)}. {_GIVE_ORDER}")
+    if len(levels) > 1 and all(FISCAL_NAME.search(str(part)) for part in line.labels.names):
+        return None  # a fiscal_month is counted from the year's own start
+    return f"{fault}. Month 1 is taken to be it: {show_some(line.labels, 3)}. {_GIVE_ORDER}"
+
+
+def _years_start_late(line: Timeline, visits: tuple[Array, Array], name: str) -> str | None:
+    """Find rows that run April to December of a year, and then January to March of the same."""
+    times = line.times.counted() if isinstance(line.times, Parts) else line.times
+    if isinstance(times, Dates):
+        times = Counts(count_months(times.local), "month")
+    if not isinstance(times, Counts) or times.unit not in ("month", "week"):
+        return None
+    gaps = np.diff(np.unique(times.values))
+    moves = _moves(times.values, visits)
+    moves = moves[moves != 0]
+    step, year = gaps.min(initial=12), 12 if times.unit == "month" else 52
+    if 2 * step >= year or not len(moves):  # with two halves, it is just the reverse order
+        return None
+    # From the end of a year to its start, and from the end of the fiscal year to the next.
+    slack = times.unit == "week"
+    back, on = (np.abs(moves - step - jump) <= slack for jump in (-year, year))
+    n_entities = len(np.unique(visits[0]))
+    if back.sum() < max(n_entities / 2, 2) or np.mean(back | on | (moves == step)) < 0.8:
+        return None
+    who, when = visits
+    at = np.argmax((np.diff(times.values[when]) <= step - year + slack) & (np.diff(who) == 0))
+    earlier, later = (show_period(line.labels[when[i]]) for i in (at, at + 1))
+    return (
+        f"The rows go from {earlier} to {later}, as in a fiscal year, but {name} is read with "
+        f"years that start in January. {_GIVE_ORDER} If the reading is right, sort the rows."
+    )
+
+
+def _day_and_month_swapped(
+    line: Timeline, visits: tuple[Array, Array], name: str, freq: Frequency | None
+) -> str | None:
+    """Find dates that are far more regular, or in the rows' order, with day and month exchanged.
+
+    A parser exchanges them only where it can, which is up to the 12th of a month.
+    """
+    if not isinstance(line.times, Dates) or len(line.labels) < 4:
+        return None
+    dates = line.times.local.astype("datetime64[D]")
+    years, months = np.divmod(count_months(dates), 12)
+    days = (dates - dates.astype("datetime64[M]")).astype(np.int64) + 1
+    can = days <= 12
+    swapped = to_dates(years, np.where(can, days, months + 1), np.where(can, months + 1, days))
+    assert swapped is not None
+    distinct = np.unique(swapped)
+    other = infer_calendar(Dates.of(distinct))
+    if other is None or other.span > 1.25 * len(distinct) or len(distinct) < 4:
+        return None
+    own = infer_calendar(Dates.of(np.unique(dates)))
+    is_more_regular = len(distinct) > 5 and (own is None or own.span > 2 * other.span)
+    if freq and (freq.unit, freq.length) in (("day", 1), ("working day", 1)):
+        is_more_regular &= other.step in ("1 day", "1 working day")
+    as_read, exchanged = (_moves(d.astype(np.int64), visits) for d in (dates, swapped))
+    is_row_order = len(as_read) > 20 and (exchanged >= 0).all() and (as_read < 0).any()
+    if not (is_more_regular or is_row_order):
+        return None
+    return (
+        f"Day and month look swapped in {name}: {show_some(dates[swapped != dates], 3)} would be "
+        f"{show_some(swapped[swapped != dates], 3)}, in steps of {other.step}. Parse the text "
+        "again with pd.to_datetime(..., format=...) or dayfirst=True. If the dates are right, "
+        "sort the rows by them, and pass freq='D'."
+    )
+
+
+def _dated_differently(line: Timeline, visits: tuple[Array, Array], name: str) -> str | None:
+    """Find periods that share a month or the like, though hardly an entity is in two of them."""
+    who, when = visits
+    if len(who) < 2 * len(np.unique(who)) or not len(who):
+        return None
+    found = None
+    for alias, unit in _COARSER.items():
+        freq = read_freq(alias)
+        assert freq is not None
+        if (counts := freq.count(line.times)) is None:
+            continue
+        _, coarse, sizes = np.unique(counts, return_inverse=True, return_counts=True)
+        is_shared = sizes[coarse] > 1
+        at_stake = is_shared[when]
+        cells = who[at_stake].astype(np.int64) * len(sizes) + coarse[when[at_stake]]
+        # A few firms move their year's end, and so have two in one year.
+        if len(np.unique(cells)) < 0.98 * len(cells):
+            break
+        if len(cells) and (found is None or len(sizes) < found[2]):
+            found = alias, unit, len(sizes), line.labels[coarse == coarse[is_shared.argmax()]]
+    if found is None:
+        return None
+    alias, unit, count, alike = found
+    step = f"One step is {line.calendar.step}" if line.calendar else "They are unevenly spaced"
+    return (
+        f"Entities have one {name} a {unit}, but not the same one ("
+        f"{', '.join(map(show_period, alike[:3]))}), so {count:,} {unit}s make "
+        f"{len(line.labels):,} periods. {step}. Pass freq={alias!r} to make one period of each "
+        f"{unit}, or state another calendar with freq= to keep them apart."
+    )
