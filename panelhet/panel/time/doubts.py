@@ -31,6 +31,7 @@ def check_reading(line: Timeline, entities: Array, name: str, freq: Frequency | 
     visits = _visits(line, entities)
     doubt = (
         _fiscal_months(line, name)
+        or _century_lost(line, name)
         or _years_start_late(line, visits, name)
         or _day_and_month_swapped(line, visits, name, freq)
         or (None if freq else _dated_differently(line, visits, name))
@@ -77,6 +78,22 @@ def _fiscal_months(line: Timeline, name: str) -> str | None:
     if len(levels) > 1 and all(FISCAL_NAME.search(str(part)) for part in line.labels.names):
         return None  # a fiscal_month is counted from the year's own start
     return f"{fault}. Month 1 is taken to be it: {show_some(line.labels, 3)}. {_GIVE_ORDER}"
+
+
+def _century_lost(line: Timeline, name: str) -> str | None:
+    """Find numbers that run 98, 99, 0, 1, alone or before a quarter, a month or a day."""
+    if not isinstance(line.times, Counts) or line.times.unit or line.times.values[0] < 0:
+        return None
+    for size in (1, 10, 100, 10_000):
+        years = line.times.values // size
+        gaps = np.diff(years)
+        if years[0] < 5 and 95 <= years[-1] < 100 and gaps.max() > 30 >= 6 * np.sort(gaps)[-2]:
+            ends = show_some(line.labels[gaps.argmax() :][:2])
+            return (
+                f"{name} jumps in the middle ({ends}), as if years of two digits passed 2000, "
+                "which would put them in the wrong order. Write years with four digits."
+            )
+    return None
 
 
 def _years_start_late(line: Timeline, visits: tuple[Array, Array], name: str) -> str | None:
@@ -160,7 +177,7 @@ def _dated_differently(line: Timeline, visits: tuple[Array, Array], name: str) -
         # A few firms move their year's end, and so have two in one year.
         if len(np.unique(cells)) < 0.98 * len(cells):
             break
-        if len(cells) and (found is None or len(sizes) < found[2]):
+        if len(cells):
             found = alias, unit, len(sizes), line.labels[coarse == coarse[is_shared.argmax()]]
     if found is None:
         return None
