@@ -12,6 +12,7 @@ LIMITS = {
     "dummy cells": 100_000_000,
     "lag nesting": 6,
     "sparse grid": 1_000_000,
+    "texts as time": 200_000,
     "n_factors": 2_000,
     "half_factors": 2_000,
     "max_factors": 2_000,
