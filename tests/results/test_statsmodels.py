@@ -105,7 +105,7 @@ def test_another_covariance_and_other_arguments_of_tests():
     assert_allclose(*(fit.f_test(hypothesis, invcov=inverse).pvalue for fit in (ours, theirs)))
     rows = np.eye(5)
     assert_allclose(ours.cov_params(rows[:2], other=rows[1:]), theirs.cov_params().iloc[:2, 1:])
-    more = {"combine_terms": ["i"], "extra_constraints": [("mine", hypothesis)], "scalar": True}
+    more = {"combine_terms": ["i"], "extra_constraints": [("mine", rows[3:])], "scalar": True}
     tables = [fit.wald_test_terms(**more).table for fit in (ours, theirs)]
     assert tables[0].index.tolist() == tables[1].index.tolist()
     assert_allclose(*(table.to_numpy(float) for table in tables))
