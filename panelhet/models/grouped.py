@@ -11,7 +11,8 @@ from panelhet.core.matching.nearest import Metric
 from panelhet.core.matching.one_sample import OneSample
 from panelhet.exceptions import OptionError
 from panelhet.models.common.base import PanelModel
-from panelhet.models.common.proxy_choice import ProxyOptions, ProxySource, check_metric
+from panelhet.models.common.metrics import check_metric
+from panelhet.models.common.proxy_choice import ProxyOptions, ProxySource
 from panelhet.options import checked_keywords
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions

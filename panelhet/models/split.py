@@ -15,7 +15,8 @@ from panelhet.fitting.notices import Notice
 from panelhet.fitting.settings import BiasCorrection
 from panelhet.models.common.base import PanelModel
 from panelhet.models.common.factor_count import Room, room_in
-from panelhet.models.common.proxy_choice import ProxyOptions, ProxySource, check_metric
+from panelhet.models.common.metrics import check_metric
+from panelhet.models.common.proxy_choice import ProxyOptions, ProxySource
 from panelhet.models.common.sizing import half_masks, require_room
 from panelhet.options import checked_keywords
 from panelhet.panel.panel import Panel

@@ -157,33 +157,11 @@ def test_neighbor_equals_the_mean_of_double_differences(shape):
     influence = np.linalg.solve(x.T * w @ x, x.T * w) @ operator
     params = influence @ frame["y"].to_numpy()
     variance = w @ (y - x @ params) ** 2 / ((w[:, None] * operator**2 / w).sum() - 2)
-    results = build(NeighborFE, frame, proxies=proxies, n_neighbors=3).fit("nonrobust")
+    results = build(NeighborFE, frame, proxies=proxies, n_neighbors=3, cell_weights=False).fit(
+        "nonrobust"
+    )
     assert_allclose(results.params, params)
     assert_allclose(results.cov_params(), variance * influence / w @ influence.T)
-
-
-def test_joint_proxies_follow_their_definition():
-    frame, k = make_panel(), 4
-
-    def within(column):
-        grid = as_grid(frame, column)
-        return grid - grid.mean(0) - grid.mean(1, keepdims=True) + grid.mean()
-
-    def in_noise_units(grid):
-        noise = (np.linalg.svd(grid, compute_uv=False)[k:] ** 2).sum() / ((30 - k) * (24 - k))
-        return grid / max(np.sqrt(noise), 0.2 * np.sqrt((grid**2).mean()))
-
-    def components(grids):
-        vectors, values, _ = np.linalg.svd(np.hstack(grids), full_matrices=False)
-        return pd.DataFrame(vectors[:, :k] * np.sqrt(values[:k] ** 2 - values[k] ** 2))
-
-    results = build(InteractiveFE, frame, n_factors=3).fit()
-    for _ in range(2):
-        resid = within("y") - results.params["x"] * within("x") - results.params["z"] * within("z")
-        grids = [in_noise_units(resid), *(in_noise_units(within(c)) / np.sqrt(2) for c in "xz")]
-        proxies = components(grids), components([grid.T for grid in grids])
-        results = build(NeighborFE, frame, proxies=proxies).fit()
-    assert_same_fit(build(NeighborFE, frame, n_factors=3, n_proxies=k).fit(), results)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -22,12 +22,19 @@ _TREE_POWERS = {
 }
 _CHUNK_CELLS = 2**22
 
+# Euclidean distance, by a search that stays quick in many dimensions and may miss a neighbour.
+NEARLY_EUCLIDEAN = "nearly euclidean"
+_BLOCK_SIZE = 128
+_BLOCKS_SEARCHED = 8
+
 
 class Space:
     """Points, one a row, with a distance."""
 
     def __init__(self, points: Array, metric: Metric = "euclidean") -> None:
-        self._points, self._metric = np.ascontiguousarray(points, dtype=float), metric
+        self._exact = metric != NEARLY_EUCLIDEAN
+        self._points = np.ascontiguousarray(points, dtype=float)
+        self._metric = metric if self._exact else "euclidean"
         # scipy would estimate these from whichever points one call is given.
         known = points[~np.isnan(points[:, 0])]
         self._scales: dict[str, Any] = {}
@@ -54,6 +61,8 @@ class Space:
 
     def nearest(self, count: int) -> tuple[Array, Array]:
         """Return the distances to, and positions of, each point's ``count`` nearest others."""
+        if not self._exact:
+            return _nearest_by_blocks(self._points, count)
         n = len(self._points)
         on_tree = isinstance(self._metric, str) and self._metric in _TREE_POWERS
         lengths, found = self._by_tree(count + 1) if on_tree else self._by_table(count + 1)
@@ -108,3 +117,55 @@ class Space:
         order = np.lexsort(points.T)
         late = (points[order[count:]] == points[order[:-count]]).all(axis=1)
         return np.setdiff1d(order, order[count:][late])
+
+
+def _nearest_by_blocks(points: Array, count: int) -> tuple[Array, Array]:
+    """Compare each block of close points with the blocks whose centres are nearest to its own.
+
+    This is an inverted-file search. Its time is linear in the points, and it is exact, to single
+    precision, while there are no more blocks than are searched.
+    """
+    n, n_searched = len(points), max(_BLOCKS_SEARCHED, 4 * count // _BLOCK_SIZE)
+    if n <= n_searched * _BLOCK_SIZE:
+        blocks = np.array_split(np.arange(n), -(-n // _BLOCK_SIZE))
+        beside = np.tile(np.arange(len(blocks)), (len(blocks), 1))
+    else:
+        blocks = _close_blocks(points, np.arange(n))
+        centres = np.array([points[rows].mean(axis=0) for rows in blocks])
+        others = _nearest_by_blocks(centres, n_searched - 1)[1]
+        beside = np.column_stack([np.arange(len(blocks)), others])
+    # |p − q|² = |p|² + (−2p, 1)·(q, |q|²), so one product ranks all of a block's candidates.
+    norms = np.einsum("ij,ij->i", points, points)
+    extended = np.column_stack([points, norms]).astype(np.float32)
+    lifted = [extended[rows] for rows in blocks]
+    squares, found = np.empty((n, count)), np.empty((n, count), dtype=int)
+    for index, (rows, near) in enumerate(zip(blocks, beside, strict=True)):
+        queries = -2 * lifted[index]
+        queries[:, -1] = 1
+        candidates = np.concatenate([blocks[other] for other in near])
+        table = queries @ np.concatenate([lifted[other] for other in near]).T
+        own = np.arange(len(rows))
+        table[own, own + np.argmax(candidates == rows[0])] = np.inf
+        flat, starts = table.ravel(), own * len(candidates)
+        best, least = np.empty((count, len(rows)), dtype=int), np.empty((count, len(rows)))
+        for place in range(count):
+            cells = table.argmin(axis=1, out=best[place]) + starts
+            least[place], flat[cells] = flat[cells], np.inf
+        squares[rows], found[rows] = least.T, candidates[best.T]
+    return np.sqrt(np.maximum(squares + norms[:, None], 0)), found
+
+
+def _close_blocks(points: Array, rows: Array) -> list[Array]:
+    """Halve these points along their principal axis, over and over, into blocks."""
+    n_blocks = -(-len(rows) // _BLOCK_SIZE)
+    if n_blocks == 1:
+        return [rows]
+    centred = points - points.mean(axis=0)
+    # Power iteration from the farthest point depends on neither the points' order nor their signs.
+    along = centred @ centred[np.einsum("ij,ij->i", centred, centred).argmax()]
+    for _ in range(3):
+        along = centred @ (along @ centred / max(along @ along, 1e-300))
+    cut = len(rows) * (n_blocks // 2) // n_blocks
+    order = np.argpartition(along, cut)
+    halves = order[:cut], order[cut:]
+    return [block for half in halves for block in _close_blocks(points[half], rows[half])]

@@ -6,69 +6,102 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
-from panelhet.core.arrays import Array, divide, sum_by
+from panelhet.core.arrays import Array, divide, weigh
+from panelhet.core.effects.additive import projection
 from panelhet.core.estimate import Estimate
 from panelhet.core.grid import Grid
-from panelhet.core.matching.differenced import Points, Transformed, regress_transformed
-from panelhet.core.matching.nearest import Space
+from panelhet.core.matching.differenced import (
+    Points,
+    Transformed,
+    hidden_parameters,
+    regress_transformed,
+)
+from panelhet.core.matching.nearest import Metric, Space
 from panelhet.core.matching.neighbor_operators import NeighborOperators
+from panelhet.core.matching.proxies import matchable_terms
+from panelhet.core.matching.surroundings import NeighborMeans, Surroundings, flatness_weights
 from panelhet.core.regression import within
 from panelhet.exceptions import PanelDataError
+
+_ABSORBER = "the neighbours' means"
 
 
 @dataclass(frozen=True)
 class Neighborhood:
-    """Matches each entity, and each period, with this many others."""
+    """Matches each entity, and each period, with this many others.
+
+    With ``cell_weights``, the regression weighs down cells whose surroundings vary much.
+    """
 
     n_neighbors: int
+    cell_weights: bool
+    metric: Metric = "euclidean"
 
     def take(self, rows: Array, columns: Array) -> Neighborhood:
         return self
 
     def fit(self, grid: Grid, proxies: Points) -> Estimate:
-        """Find the neighbours, and run OLS on the differences from their means."""
+        """Find the neighbours, and regress on the differences from their means."""
         if self.n_neighbors >= min(grid.shape):
             raise PanelDataError(
                 f"n_neighbors={self.n_neighbors} is too many for {grid.shape[0]} entities and "
                 f"{grid.shape[1]} periods. The largest value that works is {min(grid.shape) - 1}."
             )
         base = within(grid, "twoway")
-        entities, periods = (Space(points).nearest(self.n_neighbors)[1] for points in proxies)
+        entities, periods = (Space(p, self.metric).nearest(self.n_neighbors)[1] for p in proxies)
+        around = Surroundings(entities, periods)
         operators = NeighborOperators(entities, periods, grid.weights)
         difference = (
-            _PlainDifference(operators)
+            _PlainDifference(around)
             if grid.weights is None
-            else _RectangleDifference(operators, grid.weights)
+            else _RectangleDifference(around, grid.weights)
         )
-        (n_entities, n_periods), n_unused = grid.shape, difference.n_unused
-        lost = n_entities * n_periods - operators.entity_rank * operators.flipped().entity_rank
-        panels = np.stack([difference.apply(values) for values in base.grid.stacked()])
-        estimate = regress_transformed(
-            base,
-            Transformed(panels, grid.nobs - n_unused - lost, n_unused),
-            operators,
-            "the neighbours' means",
-            lambda terms: np.stack([difference.adjoint(values) for values in terms]),
+        lost = grid.y.size - operators.entity_rank * operators.flipped().entity_rank
+        absorbed = max(0, base.rank - sum(grid.shape) + 1)
+        transformed = Transformed(
+            difference.apply(base.grid.stacked()),
+            grid.nobs - difference.n_unused - lost - absorbed,
+            difference.n_unused,
+            hidden=hidden_parameters(grid, operators, absorbed) if absorbed else (0, 0, 0),
         )
-        return replace(
-            estimate, noise_trace=difference.noise_trace, paper_dimension=None, proxies=proxies
-        )
+        if self.cell_weights:
+            plain = regress_transformed(base, transformed, operators, _ABSORBER).remainder
+            flatness = flatness_weights([plain, *matchable_terms(grid)], grid.weights, around)
+            transformed = replace(transformed, cell_weights=flatness)
+
+        def adjoint(panels: Array) -> Array:
+            """Absorbed terms were projected out first, and the differences do not annul them."""
+            panels = difference.adjoint(panels)
+            if not grid.absorbed:
+                return panels
+            unweighted = panels if grid.weights is None else divide(panels, grid.weights)
+            return weigh(projection(grid, "twoway")[0](unweighted), grid.weights)
+
+        estimate = regress_transformed(base, transformed, operators, _ABSORBER, adjoint)
+        noise_trace = difference.noise_trace * estimate.dimension / (estimate.dimension + absorbed)
+        return replace(estimate, noise_trace=noise_trace, paper_dimension=None, proxies=proxies)
 
 
 class _PlainDifference:
     """A·B' on a balanced panel without weights."""
 
-    def __init__(self, operators: NeighborOperators) -> None:
-        self._a, self._b = operators.matrix(), operators.flipped().matrix()
-        self.noise_trace = float((self._a.data**2).sum() * (self._b.data**2).sum())
+    def __init__(self, around: Surroundings) -> None:
+        self._entities, self._periods = around.entities, around.periods
+        shapes = self._entities.neighbors.shape, self._periods.neighbors.shape
+        self.noise_trace = float(np.prod([n * (1 + 1 / count) for n, count in shapes]))
         self.n_unused = 0
 
-    def apply(self, values: Array) -> Array:
-        return (self._b @ (self._a @ values).T).T
+    def apply(self, panels: Array, transposed: bool = False) -> Array:
+        result = np.empty(panels.shape)
+        for values, out in zip(panels, result, strict=True):
+            np.subtract(values, self._entities.of_rows(values, transposed), out=out)
+            out -= self._periods.of_columns(out, transposed)
+        return result
 
-    def adjoint(self, values: Array) -> Array:
-        return (self._b.T @ (self._a.T @ values).T).T
+    def adjoint(self, panels: Array) -> Array:
+        return self.apply(panels, transposed=True)
 
 
 class _RectangleDifference:
@@ -79,59 +112,55 @@ class _RectangleDifference:
     the other, it still removes effects that are additive near the cell.
     """
 
-    def __init__(self, operators: NeighborOperators, weights: Array) -> None:
-        self._rows, self._columns = operators.entity_neighbors.T, operators.time_neighbors.T
-        self._weights, self._observed = weights, weights > 0
-        by_row = np.zeros((len(self._rows), *weights.shape))
-        by_column = np.zeros((len(self._columns), *weights.shape))
-        corners = np.zeros(weights.shape)
-        for a, b, corner in self._corners():
-            by_row[a] += corner
-            by_column[b] += corner
-            corners += corner
-        self._inverse = divide(1.0, corners)
-        self._used = corners > 0
-        self._by_row, self._by_column = by_row * self._inverse, by_column * self._inverse
-        noise = divide(1.0, weights)
-        variance = self._inverse + sum(
-            shares**2 * noise[rows] for shares, rows in zip(self._by_row, self._rows, strict=True)
-        )
-        for shares, columns in zip(self._by_column, self._columns, strict=True):
-            variance += shares**2 * noise[:, columns]
-        n_used = int(np.count_nonzero(self._used))
+    def __init__(self, around: Surroundings, weights: Array) -> None:
+        self._entities, self._periods, self._weights = around.entities, around.periods, weights
+        count = self._periods.neighbors.shape[1]
+        by_entity = [(rows, mass) for rows, _, _, mass in self._rectangles()]
+        self._inverse = divide(1.0, np.asarray(sum(mass for _, mass in by_entity)))
+        # Under variances of 1/weight: that of the far corners' part, then of the near corners'.
+        noise, variance = divide(1.0, weights), self._inverse / count
+        for rows, mass in by_entity:
+            variance += (mass * self._inverse) ** 2 * noise[rows]
+        for columns, _, _, mass in _rectangles(self._periods, self._entities, weights.T):
+            variance += (mass.T * self._inverse) ** 2 * noise[:, columns]
+        n_used = int(np.count_nonzero(self._inverse))
         self.noise_trace = n_used + float(np.vdot(variance, weights))
         self.n_unused = int(np.count_nonzero(weights)) - n_used
 
-    def _corners(self) -> Iterator[tuple[int, int, Array]]:
-        beside = [self._observed.take(columns, axis=1) for columns in self._columns]
-        for a, rows in enumerate(self._rows):
-            weights, above = self._weights[rows], self._observed & self._observed[rows]
-            for b, columns in enumerate(self._columns):
-                yield a, b, weights.take(columns, axis=1) * (above & beside[b])
+    def _rectangles(self) -> Iterator[tuple[Array, Array, Array, Array]]:
+        return _rectangles(self._entities, self._periods, self._weights)
 
-    def apply(self, values: Array) -> Array:
-        moved = [values[rows] for rows in self._rows]
-        far = sum(w * moved[a].take(self._columns[b], axis=1) for a, b, w in self._corners())
-        result = values * self._used + far * self._inverse
-        for shares, neighbor in zip(self._by_row, moved, strict=True):
-            result -= shares * neighbor
-        for shares, columns in zip(self._by_column, self._columns, strict=True):
-            result -= shares * values.take(columns, axis=1)
-        return result
+    def apply(self, panels: Array) -> Array:
+        result = np.zeros(panels.shape)
+        for rows, pair, both, mass in self._rectangles():
+            for values, out in zip(panels, result, strict=True):
+                gap = values - values[rows]
+                out += mass * gap
+                out -= both * self._periods.of_columns(pair * gap)
+        return result * self._inverse
 
-    def adjoint(self, values: Array) -> Array:
-        result, scaled = values * self._used, values * self._inverse
-        returning = -self._by_row * values
-        for a, b, corner in self._corners():
-            returning[a] += _scatter(self._columns[b], (corner * scaled).T).T
-        for rows, back in zip(self._rows, returning, strict=True):
-            result += _scatter(rows, back)
-        for shares, columns in zip(self._by_column, self._columns, strict=True):
-            result -= _scatter(columns, (shares * values).T).T
+    def adjoint(self, panels: Array) -> Array:
+        result, n = np.zeros(panels.shape), panels.shape[1]
+        panels = panels * self._inverse
+        for rows, pair, both, mass in self._rectangles():
+            scatter = sparse.csc_array((np.ones(n), rows, np.arange(n + 1)), (n, n))
+            for values, out in zip(panels, result, strict=True):
+                gap = mass * values - pair * self._periods.of_columns(both * values, True)
+                out += gap
+                out -= scatter @ gap
         return result
 
 
-def _scatter(positions: Array, values: Array) -> Array:
-    """Undo taking rows at ``positions``, in the sense of the adjoint."""
-    sums = sum_by(positions, values)
-    return np.pad(sums, ((0, len(values) - len(sums)), (0, 0)))
+def _rectangles(
+    side: NeighborMeans, other: NeighborMeans, weights: Array
+) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """Yield each row's first neighbour, then its second, and so on, with three panels.
+
+    They are the neighbour's weights where both rows are observed, the mask of those cells, and
+    the mean weight of the far corners of a cell's rectangles through that neighbour.
+    """
+    observed = weights > 0
+    for rows in np.ascontiguousarray(side.neighbors.T):
+        pair = weights[rows] * observed
+        both = pair > 0
+        yield rows, pair, both, both * other.of_columns(pair)

@@ -108,8 +108,8 @@ def _from_half(
     """Return proxies for one side, from one half of the other side, and whether they converged."""
     with fitting("split", HALF_NAMES[index], 1 - side):
         source = half(grid, 1 - side, index, minimum_for(rule))
-        found, first = rule.find(source.grid, Grouping(metric).fit, solver)
-    points = np.full((grid.shape[side], rule.n_proxies), np.nan)
+        found, first = rule.find(source.grid.sharing(), Grouping(metric).fit, solver)
+    points = np.full((grid.shape[side], found[side].shape[1]), np.nan)
     points[(source.rows, source.columns)[side]] = found[side]
     return points, first.convergence.converged
 
@@ -139,6 +139,7 @@ class SplitSample(Estimator):
 def _fit_split(grid: Grid, proxies: ProxyRule | Points, metric: Metric, solver: Solver) -> Estimate:
     """Group each block on proxies from outside it, then pool the four transformed blocks."""
     base = within(grid, "twoway")
+    metric = proxies.search(metric) if isinstance(proxies, ProxyRule) else metric
     points, convergence = {}, None
     for side, index in product((0, 1), (0, 1)):
         if isinstance(proxies, ProxyRule):
@@ -167,5 +168,11 @@ def _fit_split(grid: Grid, proxies: ProxyRule | Points, metric: Metric, solver: 
         dimension, n_unused = dimension + transformed.dimension, n_unused + transformed.n_unused
     pooled, operators = Transformed(panels, dimension, n_unused), SplitOperators(tuple(blocks))
     estimate = regress_on_groups(grid, pooled, operators)
-    by_half = tuple(np.stack([points[side, 0], points[side, 1]]) for side in (0, 1))
+    by_half = tuple(_stacked(points[side, 0], points[side, 1]) for side in (0, 1))
     return replace(estimate, proxies=(by_half[0], by_half[1]), convergence=convergence)
+
+
+def _stacked(*by_half: Array) -> Array:
+    """Pad with zeros: joint proxies may leave a term out in one half only."""
+    width = max(points.shape[1] for points in by_half)
+    return np.stack([np.pad(points, ((0, 0), (0, width - points.shape[1]))) for points in by_half])

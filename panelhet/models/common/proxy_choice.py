@@ -8,43 +8,27 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.distance import cdist
 
 from panelhet.core.arrays import Array
 from panelhet.core.estimator import Estimator, minimum_cells
 from panelhet.core.factors.criteria import usual_factors
 from panelhet.core.grid import Grid
 from panelhet.core.matching.differenced import Points
-from panelhet.core.matching.nearest import Metric
 from panelhet.core.matching.proxies import ProxyRule
 from panelhet.exceptions import OptionError, PanelDataError
 from panelhet.fitting.fit import Fit, Setup
 from panelhet.fitting.notices import Notice, lagged_outcome_notices
 from panelhet.models.common.factor_count import Room, choose_factors, room_in
+from panelhet.models.common.metrics import tie_notices
 from panelhet.models.common.model_options import ModelOptions
 from panelhet.models.common.sizing import drop_thin_units, require_room, short_side
-from panelhet.options import Counts, check_choice, check_count, read_counts, suggest
+from panelhet.options import Counts, check_choice, check_count, read_counts
 from panelhet.panel.panel import Panel
 
 ProxySource = ProxyRule | Points
 
-_MOST_PROXIES = {"factors": 5, "joint": 10}
-_COMMON_METRICS = ("euclidean", "cityblock", "chebyshev", "seuclidean", "mahalanobis", "cosine")
-
-
-def check_metric(metric: Any) -> Metric:
-    """Return a metric that scipy knows, or a function of two points."""
-    if callable(metric):
-        return metric
-    probe = np.array([[0.0, 1.0], [2.0, 0.5], [1.0, 3.0]])
-    try:
-        cdist(probe, probe, metric)
-    except (TypeError, ValueError):
-        raise OptionError(
-            f"metric cannot be {metric!r}; it takes the metrics of scipy's cdist. "
-            + suggest(metric, _COMMON_METRICS)
-        ) from None
-    return str(metric).lower()
+# By default there is a proxy for so many units of the short side, up to so many proxies.
+_USUAL_PROXIES = {"factors": (4, 5), "joint": (3, 20)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +56,7 @@ class ProxyOptions(ModelOptions):
     def set_up(self, panel: Panel) -> Setup:
         needed = self.needs_proxies
         named, given = isinstance(self.proxies, str), self.proxies
-        kind = check_choice("proxies", given, _MOST_PROXIES) if named else "supplied"
+        kind = check_choice("proxies", given, _USUAL_PROXIES) if named else "supplied"
         n_factors, n_proxies, chosen = None, None, list[Notice]()
         if named and needed:
             n_factors, n_proxies, chosen = self._counts(panel)
@@ -100,7 +84,8 @@ class ProxyOptions(ModelOptions):
 
     def _counts(self, panel: Panel) -> tuple[int, int, list[Notice]]:
         size, room = short_side(panel) // self.divisor, self.room(panel)
-        count = max(1, min(_MOST_PROXIES[self.proxies], size // 4))
+        units_each, most = _USUAL_PROXIES[self.proxies]
+        count = max(1, min(most, size // units_each))
         if self.n_proxies is not None:
             count = check_count("n_proxies", self.n_proxies, 1)
         default = max(usual_factors(size), count * (self.proxies == "factors"))
@@ -121,7 +106,10 @@ class ProxyOptions(ModelOptions):
         return count, count, []
 
     def notices(self, fit: Fit, grid: Grid) -> Iterator[Notice]:
-        return lagged_outcome_notices(fit.panel, "Differencing matched, often adjacent, periods")
+        yield from lagged_outcome_notices(
+            fit.panel, "Differencing matched, often adjacent, periods"
+        )
+        yield from tie_notices(fit)
 
     def variants(self, setup: Setup, n_factors: Counts, n_proxies: Counts) -> list[dict[str, int]]:
         if self.n_factors is None:

@@ -1,0 +1,96 @@
+"""How far matching on a residual pulls the estimate towards the β behind that residual.
+
+Matching removes a share κ of the residual's noise, so that β̂ − β ≈ ⟨W, ε⟩ + κ(β_first − β).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from panelhet.core.arrays import Array, combine, inner, sum_of_squares, weigh
+from panelhet.core.effects.additive import is_two_sided, projection
+from panelhet.core.effects.sides import known_terms
+from panelhet.core.estimate import Estimate, Factors
+from panelhet.core.factors.factor_operators import annihilate
+from panelhet.core.factors.minimum import Solution
+from panelhet.core.grid import Grid
+from panelhet.core.regression import within
+
+_LARGEST_SHARE = 0.8
+# A step in β that moves the matched residual by this share of its norm changes enough matches.
+_STEP = 0.4
+# Chance can lift a singular value of noise a little above its limit.
+_EDGE_MARGIN = 1.1
+
+
+def first_influence(grid: Grid, factors: Factors) -> Array:
+    """Return the influence weights of the least squares step, with its factors taken as known."""
+    base = within(grid, "twoway").grid
+    free = annihilate(base.exogenous, factors, grid.weights)
+    weighted = weigh(free, grid.weights)
+    mixing = _inverse(inner(weighted, free))
+    if grid.instruments is not None:
+        products = inner(base.x, weighted)
+        mixing = _inverse(products @ mixing @ products.T) @ products @ mixing
+    return combine(mixing, weighted)
+
+
+def _inverse(gram: Array) -> Array:
+    """Invert in any units, leaving out a combination of terms that the factors absorb."""
+    norms = np.sqrt(np.diag(gram)) + 1e-150
+    scale = np.outer(norms, norms)
+    return np.linalg.pinv(gram / scale, 1e-12, hermitian=True) / scale
+
+
+def share_by_variance(grid: Grid, first: Solution, matched: Estimate) -> float:
+    """Return κ as 1 − (the noise's variance after matching)/(its variance before)."""
+    after = sum_of_squares(matched.resid, grid.weights) / (matched.noise_trace - len(grid.x))
+    before = _noise_variance(grid, first)
+    return _bounded(1 - after / before) if before > 0 else 0.0
+
+
+def _noise_variance(grid: Grid, first: Solution) -> float:
+    """Estimate σ² from least squares, giving back the factors that white noise could have made.
+
+    The largest squared singular value of white noise is about σ²(√N + √T)² (Marchenko and Pastur).
+    """
+    base, known = within(grid, "twoway"), known_terms(grid, "twoway")
+    loadings, factors = first.factors.loadings, first.factors.factors
+    resid = base.grid.remainder(first.params)
+    resid -= loadings @ factors.T
+    if not is_two_sided(grid, "twoway"):
+        resid = projection(grid, "twoway")[0](resid)
+    weighted = weigh(resid, grid.weights)
+    lengths = (factors**2).sum(axis=0) if grid.weights is None else grid.weights @ factors**2
+    gains = (loadings * (loadings * lengths + 2 * weighted @ factors)).sum(axis=0)
+
+    n_rows, n_columns = grid.shape[0] - known.loadings.rank, grid.shape[1] - known.factors.rank
+    squares, count = float(np.vdot(weighted, resid)), len(gains)
+    while True:
+        used = base.rank + len(grid.x) + count * (n_rows + n_columns - count)
+        variance = squares / max(grid.nobs - used, 1)
+        edge = variance * np.sqrt(np.maximum([n_rows - count, n_columns - count], 0)).sum() ** 2
+        if count == 0 or gains[count - 1] > _EDGE_MARGIN * edge:
+            return variance
+        squares, count = squares + gains[count - 1], count - 1
+
+
+def share_by_slope(
+    grid: Grid, matched: Estimate, at: Array, towards: Array, rematch: Callable[[Array], Estimate]
+) -> float:
+    """Return κ as the slope of the estimate in the β that it is matched ``at``.
+
+    The step goes ``towards`` another estimate, so that it follows the terms' units and signs.
+    """
+    gram = inner(weigh(matched.regressors, grid.weights), matched.regressors)
+    direction = towards - at
+    length, noise = direction @ gram @ direction, sum_of_squares(matched.resid, grid.weights)
+    if length <= 0 or noise <= 0:
+        return 0.0
+    step = direction * _STEP * np.sqrt(noise / length)
+    moved = rematch(at + step).params - matched.params
+    return _bounded(step @ gram @ moved / (step @ gram @ step))
+
+
+def _bounded(share: Array | float) -> float:
+    return float(np.clip(share, 0, _LARGEST_SHARE))

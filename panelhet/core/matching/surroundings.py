@@ -1,0 +1,105 @@
+"""The cells around a cell, and weights that fall where those differ much.
+
+Where h is steep, neighbours' differences leave the most of it, and those cells carry the bias.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from operator import iadd
+
+import numpy as np
+from scipy import sparse
+
+from panelhet.core.arrays import Array, divide
+
+# A cell whose local variance exceeds the median by this share has a quarter of the weight.
+_TOLERANCE = 0.15
+# Up to this many units, a dense matrix multiplies faster than a sparse one.
+_DENSE_UP_TO = 128
+
+
+class NeighborMeans:
+    """S, the matrix that gives each unit of one side the mean over its listed neighbours."""
+
+    def __init__(self, neighbors: Array) -> None:
+        n, count = neighbors.shape
+        self.neighbors = neighbors
+        if n <= _DENSE_UP_TO:
+            self._matrix = np.zeros((n, n))
+            np.put_along_axis(self._matrix, neighbors, 1 / count, axis=1)
+        else:
+            shares, starts = np.full(n * count, 1 / count), np.arange(n + 1) * count
+            self._matrix = sparse.csr_array((shares, neighbors.flatten(), starts), (n, n))
+
+    def of_rows(self, values: Array, transposed: bool = False) -> Array:
+        """Return S·values, or S'·values."""
+        return np.asarray((self._matrix.T if transposed else self._matrix) @ values)
+
+    def of_columns(self, values: Array, transposed: bool = False) -> Array:
+        """Return values·S', or values·S."""
+        return np.ascontiguousarray(values @ (self._matrix if transposed else self._matrix.T))
+
+
+class Surroundings:
+    """Gives each cell the mean over its neighbouring entities in its neighbouring periods."""
+
+    def __init__(self, entity_neighbors: Array, time_neighbors: Array) -> None:
+        self.entities, self.periods = NeighborMeans(entity_neighbors), NeighborMeans(time_neighbors)
+        self.size = entity_neighbors.shape[1] * time_neighbors.shape[1]
+
+    def __call__(self, values: Array) -> Array:
+        return self.periods.of_columns(self.entities.of_rows(values))
+
+
+def flatness_weights(
+    panels: Sequence[Array], weights: Array | None, around: Surroundings
+) -> Array | None:
+    """Return (1 + (max(v − 1, 0)/0.15)²)⁻², for the local variance v over its median.
+
+    v is the variance over the cells ``around`` a cell. It is added up over the panels, each
+    relative to its own total, and then averaged once more by ``around``.
+    """
+    if around.size == 1:
+        return None
+    if weights is None:
+        variance = known = around(_pooled(_spread(p, around) for p in panels))
+    else:
+        variance, known = _weighted_variance(panels, weights, around)
+    typical = np.partition(known, known.size // 2, None)[known.size // 2] if known.size else 0.0
+    if typical <= 0:
+        return None
+    # In place, as these are the largest arrays of the fit.
+    variance -= typical
+    excess = np.maximum(variance, 0, out=variance)
+    excess /= _TOLERANCE * typical
+    excess *= excess
+    excess += 1
+    excess *= excess
+    return np.reciprocal(excess, out=excess)
+
+
+def _weighted_variance(
+    panels: Sequence[Array], weights: Array, around: Surroundings
+) -> tuple[Array, Array]:
+    """Return v in every cell, and v in the observed cells around which there is any spread."""
+    mass = around(weights)
+    per_mass = divide(1.0, mass)
+    # What the squares about a weighted mean are expected to be, for unit variances.
+    room = mass - around(weights**2) * per_mass / around.size
+    several = room > 1e-9 * mass
+    squares = (around(weights * p * p) - around(weights * p) ** 2 * per_mass for p in panels)
+    room = around(room * several)
+    variance = divide(around(_pooled(squares) * several), room)
+    return variance, variance[(room > 0) & (weights > 0)]
+
+
+def _spread(values: Array, around: Surroundings) -> Array:
+    squares, means = around(values * values), around(values)
+    means *= means
+    return np.subtract(squares, means, out=squares)
+
+
+def _pooled(squares: Iterable[Array]) -> Array:
+    """Add up these arrays, each over its own total. They are overwritten."""
+    shares = (np.divide(part, max(part.sum(), 1e-300), out=part) for part in squares)
+    return reduce(iadd, shares)

@@ -1,0 +1,83 @@
+from itertools import product
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from panelhet import NeighborFE
+from panelhet.core.absorbed import trend_terms
+from panelhet.core.grid import Grid
+from panelhet.core.matching.neighbor import Neighborhood
+from panelhet.core.matching.surroundings import Surroundings, flatness_weights
+from panelhet.exceptions import OptionError
+from panelhet.simulation import Design
+from tests.panels import SHAPES, as_grid, assert_same_fit, build, make_panel
+
+
+def random_neighbors(rng, n, count):
+    return np.array([rng.permutation(np.delete(np.arange(n), i))[:count] for i in range(n)])
+
+
+@pytest.mark.parametrize("n", [12, 140])
+@pytest.mark.parametrize("gaps", [False, True])
+def test_weights_follow_their_definition(n, gaps):
+    rng, shape = np.random.default_rng(0), (n, 9)
+    rows, columns = random_neighbors(rng, n, 3), random_neighbors(rng, 9, 3)
+    w = rng.uniform(0.5, 2, shape) * (rng.random(shape) > 0.4) if gaps else np.ones(shape)
+    panels = rng.standard_normal((2, *shape)) * [[[1]], [[50]]]
+    squares, room, variance = np.zeros(panels.shape), np.zeros(shape), np.zeros(shape)
+    cells = [((i, t), np.ix_(rows[i], columns[t])) for i, t in product(range(n), range(9))]
+    for cell, near in cells:
+        if np.count_nonzero(w[near]) > 1:
+            room[cell] = w[near].sum() - (w[near] ** 2).sum() / w[near].sum()
+            for panel, out in zip(panels, squares, strict=True):
+                mean = np.average(panel[near], weights=w[near])
+                out[cell] = (w[near] * (panel[near] - mean) ** 2).sum()
+    pooled = sum(part / part.sum() for part in squares)
+    for cell, near in cells:
+        variance[cell] = pooled[near].sum() / room[near].sum()
+    median = np.quantile(variance[w > 0], 0.5, method="higher")
+    expected = (1 + (np.maximum(variance / median - 1, 0) / 0.15) ** 2) ** -2.0
+    found = flatness_weights(list(panels), w if gaps else None, Surroundings(rows, columns))
+    assert_allclose(found, expected)
+
+
+@pytest.mark.parametrize("trends", [0, 1])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_influence_weights_give_the_estimate_and_annul_the_effects(shape, trends):
+    frame, rng = make_panel(shape), np.random.default_rng(0)
+    y, x, z, w = (np.nan_to_num(as_grid(frame, column)) for column in "yxzw")
+    absorbed = trend_terms(trends, 30, np.arange(24))
+    grid = Grid(y, np.stack([x, z]), None if (w == 1).all() else w, ("x", "z"), absorbed=absorbed)
+    fit = Neighborhood(4, True).fit(grid, (rng.random((30, 2)), rng.random((24, 2))))
+    effects = rng.random((30, 1)) * (1 + trends * np.arange(24)) + rng.random(24)
+    applied = np.einsum("kit,lit->lk", fit.influence, np.stack([y, x, z, effects]))
+    assert_allclose(applied, [fit.params, [1, 0], [0, 1], [0, 0]], atol=1e-8)
+    assert not fit.influence[:, w == 0].any()
+
+
+def test_weights_remove_most_of_the_bias_from_outlying_units():
+    panels = [Design.named("normal").draw(seed) for seed in range(8)]
+    weighted, plain = (
+        np.mean([build(NeighborFE, d, "y ~ x", cell_weights=on).fit().params["x"] for d in panels])
+        for on in (True, False)
+    )
+    assert abs(weighted - 1) < 0.6 * abs(plain - 1)
+
+
+def test_the_summary_states_the_assumption_only_where_there_are_weights():
+    frame = make_panel()
+    assert "assumes one" in str(build(NeighborFE, frame).fit().summary())
+    assert "assumes one" not in str(build(NeighborFE, frame, cell_weights=False).fit().summary())
+    single = [
+        build(NeighborFE, frame, n_neighbors=1, cell_weights=on).fit() for on in (True, False)
+    ]
+    assert_same_fit(*single)
+    assert "assumes one" not in str(single[0].summary())
+    with pytest.raises(OptionError, match="cell_weights must be True or False"):
+        build(NeighborFE, frame, cell_weights="False")
+
+
+@pytest.mark.parametrize(("n", "t", "count"), [(40, 6, 2), (20, 60, 5), (48, 48, 7), (90, 90, 8)])
+def test_default_neighbors_follow_the_short_side(n, t, count):
+    assert build(NeighborFE, make_panel(n=n, t=t)).n_neighbors == count
