@@ -88,7 +88,7 @@ class ProxyOptions(ModelOptions):
         count = max(1, min(most, size // units_each))
         if self.n_proxies is not None:
             count = check_count("n_proxies", self.n_proxies, 1)
-        default = max(usual_factors(size), count * (self.proxies == "factors"))
+        default = max(usual_factors(size), min(count, size) * (self.proxies == "factors"))
         n_factors, chosen = choose_factors(
             panel, self.n_factors, default, 1, "twoway", room, self.name
         )
