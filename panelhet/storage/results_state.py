@@ -111,6 +111,8 @@ def _read(packed: bytes, key: str) -> Any:
 def _as_release_01_meant(fit: dict[str, Any]) -> None:
     """State the choices that were not yet options, so that saved results keep their numbers."""
     fit["settings"].covariance.options["small_sample"] = False
+    if fit["model"]["class"] == "NeighborFE":
+        fit["model"]["options"]["cell_weights"] = False
 
 
 def _plain_settings(settings: Settings, panel: Panel) -> Settings:

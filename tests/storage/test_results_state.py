@@ -126,3 +126,12 @@ def test_files_of_released_formats_still_open(path):
     first = {"entity": ["firm 00"], "time": [pd.Timestamp("2020-01-01")], "x": 0.855, "kind": "b"}
     new = pd.DataFrame(first).set_index(["entity", "time"])[["x", "kind"][: len(loaded.params)]]
     assert_allclose(loaded.predict(new), expected["first_fitted"], rtol=1e-9)
+
+
+def test_results_of_release_01_keep_its_choices_when_saved_again():
+    old = panelhet.load(SAVED / "1" / "NeighborFE.pkl")
+    for results in (old, reopened(old)):
+        assert results.model.cell_weights is False
+        again = results.get_robustcov_results(results.cov_type, **results.cov_kwds)
+        assert_allclose(again.conf_int(), old.conf_int(), rtol=1e-9)
+        assert results.get_robustcov_results("robust").cov_kwds == {"small_sample": False}
