@@ -10,10 +10,11 @@ from panelhet.models.neighbor import NeighborFE
 from panelhet.models.split import SplitGroupedFE
 from panelhet.report.comparison import Comparison, compare
 from panelhet.report.plots import plot_sensitivity
+from panelhet.results.hausman import hausman
 from panelhet.results.results import PanelResults
 from panelhet.storage.results_state import load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CCE",
@@ -27,6 +28,7 @@ __all__ = [
     "compare",
     "compare_estimators",
     "datasets",
+    "hausman",
     "load",
     "plot_sensitivity",
 ]

@@ -133,6 +133,10 @@ class Estimate:
     def df_resid(self) -> int:
         return self.dimension - len(self.params)
 
+    def inflation(self, *kinds: int) -> float:
+        """Return the factor that makes up in a variance for these kinds of `hidden` parameters."""
+        return 1 + sum(self.hidden[kind] for kind in kinds) / max(self.dimension, 1)
+
     @property
     def converged(self) -> bool:
         return self.convergence is None or self.convergence.converged

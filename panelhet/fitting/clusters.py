@@ -1,4 +1,4 @@
-"""From the user's cluster labels to clusters of entities or of periods."""
+"""From the user's cluster labels to clusters of entities, of periods or of cells."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from panelhet.core.arrays import Array, renumber
-from panelhet.core.inference.covariance import Clusters
+from panelhet.core.inference.clusters import CELLS, Clusters
 from panelhet.exceptions import PanelDataError
 from panelhet.panel.panel import Panel
 
@@ -45,7 +45,7 @@ def drop_unlabelled(panel: Panel, groups: Any) -> Panel:
 
 def read_clusters(panel: Panel, groups: Any) -> list[tuple[Clusters, str]]:
     """Return each way of clustering with its name; by default, the entities."""
-    ways = [(_on_one_side(panel, *way), way[1]) for way in label_cells(panel, groups)]
+    ways = [(_as_clusters(panel, *way), way[1]) for way in label_cells(panel, groups)]
     ways = ways or [(Clusters(0, np.arange(len(panel.entities))), panel.entity_name)]
     for clusters, name in ways:
         if clusters.count < 2:
@@ -56,7 +56,7 @@ def read_clusters(panel: Panel, groups: Any) -> list[tuple[Clusters, str]]:
     return ways
 
 
-def _on_one_side(panel: Panel, codes: Array, name: str) -> Clusters:
+def _as_clusters(panel: Panel, codes: Array, name: str) -> Clusters:
     observed = panel.grid.observed
     if (codes[observed] < 0).any():
         raise PanelDataError(
@@ -67,8 +67,6 @@ def _on_one_side(panel: Panel, codes: Array, name: str) -> Clusters:
         of_unit = codes.max(axis=1 - axis, keepdims=True)
         if ((codes == of_unit) | ~observed).all():
             return Clusters(axis, renumber(of_unit.ravel()))
-    raise PanelDataError(
-        f"The cluster {name!r} varies both within {panel.entity_name} and within "
-        f"{panel.time_name}. Clusters must hold whole entities or whole periods: give each entity "
-        "one label, or pass a list of two columns for two-way clustering."
+    return Clusters(
+        CELLS, renumber(np.where(observed, codes, codes.max()).ravel()).reshape(codes.shape)
     )

@@ -1,25 +1,28 @@
-"""From a choice of covariance to its matrix, and the words that describe it."""
+"""A fit's covariance, and the reasons to doubt it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array, divide, sum_of_squares
-from panelhet.core.inference import covariance
-from panelhet.core.inference.covariance import Covariance
+from panelhet.core.inference.clusters import CELLS
+from panelhet.core.inference.covariance import freeman_weidner
+from panelhet.core.inference.covariance_matrix import Covariance
 from panelhet.core.inference.diagnostics import effective_count
 from panelhet.exceptions import OptionError, PanelDataError, show_some
 from panelhet.fitting.clusters import read_clusters
+from panelhet.fitting.covariances import sandwich
+from panelhet.fitting.first_stage import first_stage_table, weak_instrument_notices
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.notices import Notice
 from panelhet.fitting.resampling import bootstrap
-from panelhet.fitting.settings import require_lags
 
 _FEW_CLUSTERS = 10
 # One block of two by two has four cells, so it must fall below this.
 _FEW_EFFECTIVE = 5
+_FEW_ALLOWED_FOR = 3
 _MANY_TERMS = 0.1
 
 
@@ -30,6 +33,7 @@ class Inference:
     covariance: Covariance
     detail: str | None = None
     notices: tuple[Notice, ...] = ()
+    first_stage_f: dict[str, float] = field(default_factory=dict)
 
 
 def infer(fit: Fit) -> Inference:
@@ -41,12 +45,16 @@ def infer(fit: Fit) -> Inference:
             "Use a larger panel, or fewer factors or regressors."
         )
     _require_variation(fit, found.covariance)
-    return replace(found, notices=(*found.notices, *_cautions(fit, found.covariance)))
+    notices, strength = [*found.notices, *_cautions(fit, found.covariance)], {}
+    if (stages := first_stage_table(fit)) is not None:
+        notices += weak_instrument_notices(stages)
+        strength = stages["f_statistic"].to_dict()
+    return replace(found, notices=tuple(notices), first_stage_f=strength)
 
 
 def _require_variation(fit: Fit, found: Covariance) -> None:
     """Refuse a standard error that is rounding error, as when one comparison fixes a term."""
-    weights, estimate = fit.panel.grid.weights, fit.estimate
+    weights, estimate = fit.panel.grid.weights, fit.final
     noise = sum_of_squares(estimate.resid, weights) / estimate.dimension
     expected = noise * sum_of_squares(
         estimate.influence, None if weights is None else divide(1.0, weights)
@@ -67,15 +75,23 @@ def _cautions(fit: Fit, found: Covariance) -> Iterator[Notice]:
     if fewest < _FEW_CLUSTERS:
         fact = f"With only {fewest} clusters, standard errors are unreliable."
         yield Notice(fact, ValueWarning, "Use finer clusters, or another cov_type.")
-    if fit.settings.covariance.name != "nonrobust":
-        if fewest >= _FEW_CLUSTERS and (thin := _thinly_supported(fit)):
+    name, share = fit.settings.covariance.name, fit.estimate.noise_trace / fit.panel.grid.nobs
+    if name == "HC0" and share < 1 - _MANY_TERMS:
+        fact = (
+            f"HC0 ignores that the effects take {1 - share:.0%} of the errors' variance, so its "
+            "standard errors are too small."
+        )
+        yield Notice(fact, ValueWarning, "Use cov_type='robust' or 'cluster'.")
+    if name != "nonrobust":
+        if fewest >= _FEW_CLUSTERS and (thin := _thinly_supported(fit, found)):
             yield Notice(
                 f"The estimate of {show_some(thin)} rests on very few units, as with a policy in "
                 "one state, so its standard error may be far too small.",
                 ValueWarning,
                 "Compare it with cov_type='nonrobust', or use a permutation test.",
             )
-        if len(fit.params) > max(_MANY_TERMS * fit.estimate.dimension, 5):
+        allowed_for = found.df_terms is not None or name in ("HC1", "HC2", "HC3")
+        if not allowed_for and len(fit.params) > max(_MANY_TERMS * fit.estimate.dimension, 5):
             yield Notice(
                 f"The regressors use {len(fit.params):,} of {fit.estimate.dimension:,} degrees of "
                 "freedom, which these standard errors do not allow for."
@@ -92,7 +108,7 @@ def _cautions(fit: Fit, found: Covariance) -> Iterator[Notice]:
         )
 
 
-def _thinly_supported(fit: Fit) -> list[str]:
+def _thinly_supported(fit: Fit, found: Covariance) -> list[str]:
     """Return the terms whose variance comes from a small part of the independent units."""
     panel, choice = fit.panel, fit.settings.covariance
     ways: list[tuple[int | None, Array | None, int]] = [(None, None, panel.grid.nobs)]
@@ -100,40 +116,29 @@ def _thinly_supported(fit: Fit) -> list[str]:
         ways = [(1, None, len(panel.periods))]
     elif choice.name in ("cluster", "bootstrap"):
         clusters = read_clusters(panel, choice.options.get("groups"))
-        ways = [(way.axis, way.coarse, way.count) for way, _ in clusters]
+        ways = [
+            (None if way.axis == CELLS else way.axis, way.coarse, way.count) for way, _ in clusters
+        ]
     thin = np.zeros(len(fit.params), dtype=bool)
+    # Degrees of freedom by term keep clustered intervals honest down to about three clusters.
+    few = _FEW_ALLOWED_FOR if found.df_terms is not None and found.n_clusters else _FEW_EFFECTIVE
     for axis, codes, count in ways:
         effective = effective_count(fit.estimate.influence, panel.grid.weights, axis, codes)
-        thin |= effective < min(_FEW_EFFECTIVE, count / 4)
+        thin |= effective < min(few, count / 4)
     return [name for name, flagged in zip(panel.grid.names, thin, strict=True) if flagged]
 
 
 def _compute(fit: Fit) -> Inference:
-    choice, panel, estimate = fit.settings.covariance, fit.panel, fit.estimate
-    match choice.name:
-        case "cluster":
-            ways, names = zip(*read_clusters(panel, choice.options.get("groups")), strict=True)
-            if len(ways) == 1:
-                return Inference(covariance.clustered(estimate, fit.influence, *ways), names[0])
-            return Inference(covariance.two_way(estimate, fit.influence, *ways), ", ".join(names))
-        case "robust":
-            return Inference(covariance.robust(estimate, fit.influence))
-        case "nonrobust":
-            return Inference(covariance.nonrobust(estimate, fit.influence, panel.grid))
-        case "driscoll-kraay":
-            # Newey and West's (1994) rule, the default of Stata's xtscc and of linearmodels.
-            lags = choice.options.get("maxlags", int(4 * (len(panel.periods) / 100) ** (2 / 9)))
-            require_lags("maxlags", lags, panel)
-            steps = panel.period_steps
-            found = covariance.driscoll_kraay(estimate, fit.influence, steps, lags)
-            return Inference(found, f"{lags} lag{'s' * (lags != 1)}")
-        case "freeman-weidner":
-            if estimate.paper_dimension is None:
-                raise OptionError(
-                    f"Freeman and Weidner give no standard error for {fit.setup.name}. "
-                    "Use cov_type='cluster'."
-                )
-            found = covariance.freeman_weidner(estimate, panel.grid, estimate.paper_dimension)
-            return Inference(found)
-        case _:
-            return Inference(*bootstrap(fit))
+    name, estimate = fit.settings.covariance.name, fit.final
+    if name == "bootstrap":
+        return Inference(*bootstrap(fit))
+    if name != "freeman-weidner":
+        # statsmodels' covariances are those of the regression alone, with the matches given.
+        influence = fit.influence if name.startswith("HC") else fit.total_influence
+        return Inference(*sandwich(fit, estimate, influence))
+    if estimate.paper_dimension is None:
+        which = "a fit with instruments" if fit.panel.grid.instruments else fit.setup.name
+        raise OptionError(
+            f"Freeman and Weidner give no standard error for {which}. Use cov_type='cluster'."
+        )
+    return Inference(freeman_weidner(estimate, fit.panel.grid, estimate.paper_dimension))

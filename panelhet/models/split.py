@@ -46,7 +46,10 @@ class SplitOptions(ProxyOptions):
 
     def notices(self, fit: Fit, grid: Grid) -> Iterator[Notice]:
         yield from super().notices(fit, grid)
-        yield Notice("Groups are counted over the four blocks.")
+        yield Notice(
+            "Groups are counted over the four blocks, "
+            "whose halves follow the order of the entities' labels."
+        )
 
 
 class SplitGroupedFE(PanelModel):

@@ -7,17 +7,21 @@ import numpy as np
 
 from panelhet.core.absorbed import Cells
 from panelhet.core.arrays import Array, combine, sum_of_squares, weigh
+from panelhet.core.grid import Grid
+from panelhet.core.regression import regress
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.inference import Inference
+from panelhet.panel.rows.keys import describe_periods
 from panelhet.report.tables.description import Description
 from panelhet.results.coefficients import Coefficients
 
 
 def residuals(fit: Fit) -> Array:
     """Return the residuals at the reported coefficients, with the groups or factors held fixed."""
-    if fit.correction is None:
-        return fit.estimate.resid
-    return fit.estimate.resid - combine(fit.params - fit.estimate.params, fit.estimate.regressors)
+    final = fit.final
+    if fit.params is final.params:
+        return final.resid
+    return final.resid - combine(fit.params - final.params, final.regressors)
 
 
 def heterogeneity(fit: Fit) -> Array:
@@ -33,7 +37,7 @@ def heterogeneity_at(fit: Fit, rows: Array, columns: Array, absorbed: Sequence[A
     grid, placed = fit.panel.grid, (rows >= 0) & (columns >= 0)
     changed = {term: own for term, own in zip(grid.absorbed, absorbed, strict=False) if own}
     cells = Cells(rows * placed, columns * placed, changed)
-    found = fit.setup.estimator.heterogeneity_at(cells, heterogeneity(fit), grid, fit.estimate)
+    found = fit.setup.estimator.heterogeneity_at(cells, heterogeneity(fit), grid, fit.final)
     return np.where(placed, found, np.nan)
 
 
@@ -49,6 +53,7 @@ def coefficients(fit: Fit, inference: Inference) -> Coefficients:
         choice.name,
         inference.covariance.df,
         choice.use_t,
+        inference.covariance.df_terms,
     )
 
 
@@ -57,6 +62,7 @@ def describe(fit: Fit, inference: Inference) -> Description:
     counts = panel.grid.observed.sum(axis=1)
     groups = [estimate.operators.groups(axis) for axis in (0, 1)]
     n_groups = [int(side.max()) + 1 for side in groups if side is not None]
+    name, instruments = settings.covariance.name, panel.grid.instruments
     searched = estimate.convergence is not None
     corrected = fit.correction is None or fit.correction.converged
     notes = [*fit.notes, *(notice.fact for notice in inference.notices)]
@@ -64,6 +70,8 @@ def describe(fit: Fit, inference: Inference) -> Description:
         notes.insert(0, f"The observations are cell means of {panel.n_aggregated:,} rows.")
     if settings.correction.n_halvings:
         notes.append(f"Random halvings in the jackknife: {settings.correction.n_halvings}.")
+    elif settings.correction.name == "jackknife":
+        notes.append("The jackknife's halves follow the order of the entities' labels.")
     return Description(
         outcome=panel.outcome_name,
         entity=panel.entity_name,
@@ -75,7 +83,7 @@ def describe(fit: Fit, inference: Inference) -> Description:
         periods_per_entity=(int(counts.min()), float(counts.mean()), int(counts.max())),
         df_resid=estimate.df_resid,
         n_groups=(n_groups[0], n_groups[1]) if n_groups else None,
-        covariance=settings.covariance.name.title(),
+        covariance=name if name.startswith("HC") else name.title(),
         covariance_detail=inference.detail,
         n_clusters=inference.covariance.n_clusters,
         df_inference=inference.covariance.df if settings.covariance.use_t else None,
@@ -85,6 +93,11 @@ def describe(fit: Fit, inference: Inference) -> Description:
         left_out=dict(panel.left_out),
         notes=tuple(notes),
         references=dict(panel.references),
+        calendar=describe_periods(panel.source.time, panel.layout.periods),
+        trends=panel.trends,
+        absorbed=panel.absorb,
+        instruments=() if instruments is None else instruments.names,
+        first_stage_f=inference.first_stage_f,
         **fit.setup.facts | _rsquared(fit),
     )
 
@@ -92,13 +105,20 @@ def describe(fit: Fit, inference: Inference) -> Description:
 def _rsquared(fit: Fit) -> dict[str, Any]:
     """Compare the residual with the outcome after the same transformation."""
     grid, resid = fit.panel.grid, residuals(fit)
-    outcome = resid + combine(fit.params, fit.estimate.regressors)
+    outcome = resid + combine(fit.params, fit.final.regressors)
     pooled = (
         fit.setup.estimator.effects == "none" and not grid.absorbed and fit.estimate.factors is None
     )
-    if pooled and any(np.ptp(term[grid.observed]) == 0 for term in grid.x):
+    if pooled and _spans_constant(grid):
         mean = weigh(outcome, grid.weights).sum() / weigh(grid.observed, grid.weights).sum()
         outcome = outcome - mean
     total = float(sum_of_squares(outcome, grid.weights))
     share = 1 - float(sum_of_squares(resid, grid.weights)) / total if total else None
     return {"rsquared": share if pooled else None, "rsquared_within": None if pooled else share}
+
+
+def _spans_constant(grid: Grid) -> bool:
+    """Tell whether the regressors hold an intercept, if only as a full set of dummies."""
+    ones = Grid(1.0 * grid.observed, grid.x, grid.weights, grid.names)
+    fitted = regress(ones, np.zeros(len(grid.x)), "").params
+    return bool(np.abs(ones.remainder(fitted)).max() < 1e-8)

@@ -14,6 +14,7 @@ from panelhet.core.leverage import (
     adjust_for_means,
     leverage_gain,
     shares_in_means,
+    typical_weights,
     variance_beyond_means,
 )
 from panelhet.core.regression import triangular_root
@@ -103,7 +104,7 @@ class FactorOperators(Operators):
         return variance - 2 * weights * self._forms(inverses) + self._forms(spread)
 
     def apply(self, values: Array, transposed: bool = False) -> Array:
-        mass = None if self.weights is None else _mass(self.weights)
+        mass = typical_weights(self.weights)
         side = Side(self.entity_blocks, self.entity_basis)
         if mass is None or not transposed:
             return side.remove(values, -2, mass)
@@ -135,7 +136,7 @@ def factor_operators(known: Known, factors: Factors, weights: Array | None) -> F
     def basis(side: Side, estimated: Array, weights: Array | None) -> Array:
         if side.blocks is None:
             return orthonormal(np.hstack([side.dense(), estimated]))
-        mass = None if weights is None else _mass(weights)
+        mass = typical_weights(weights)
         return orthonormal(side.centred(np.hstack([side.columns, estimated]), mass))
 
     return FactorOperators(
@@ -145,10 +146,6 @@ def factor_operators(known: Known, factors: Factors, weights: Array | None) -> F
         known.loadings.blocks,
         known.factors.blocks,
     )
-
-
-def _mass(weights: Array) -> Array:
-    return weights.mean(axis=1, keepdims=True)
 
 
 def orthonormal(columns: Array) -> Array:
@@ -162,9 +159,8 @@ def orthonormal(columns: Array) -> Array:
 
 def annihilate(x: Array, factors: Factors, weights: Array | None) -> Array:
     """Remove the loadings and the factors from each regressor. It is exact if weights separate."""
-    by_entity, by_period = (
-        (1.0, 1.0) if weights is None else (np.sqrt(_mass(weights)), np.sqrt(_mass(weights.T)))
-    )
+    masses = (None, None) if weights is None else map(typical_weights, (weights, weights.T))
+    by_entity, by_period = (1.0 if mass is None else np.sqrt(mass) for mass in masses)
     left = orthonormal(factors.loadings * by_entity)
     right = orthonormal(factors.factors * by_period)
     x = x - (x @ (right * by_period)) @ (right / by_period).T

@@ -52,11 +52,15 @@ def effective_count(
 ) -> Array:
     """Return for each term how many equal clusters would share its variance as evenly.
 
-    Clusters are ``codes`` of entities (axis 0) or of periods (1); with no axis, the cells.
+    Clusters are ``codes`` of entities (axis 0) or of periods (1); with no axis, of the cells.
     """
     scaled = influence if weights is None else divide(influence, weights)
     parts = np.einsum(f"kit,kit->{'itk' if axis is None else 'it'[axis] + 'k'}", scaled, influence)
-    parts = parts.reshape(-1, len(influence)) if codes is None else sum_by(codes, parts)
+    parts = (
+        parts.reshape(-1, len(influence))
+        if codes is None
+        else sum_by(codes.ravel(), parts.reshape(-1, len(influence)))
+    )
     return 1 / ((parts / parts.sum(axis=0)) ** 2).sum(axis=0)
 
 

@@ -33,7 +33,7 @@ def regress_on_groups(grid: Grid, grouped: Transformed, operators: Operators) ->
 def _without_absorbed(grid: Grid, grouped: Transformed, operators: Operators) -> tuple[Array, int]:
     known = known_terms(grid, "twoway")
     if grid.weights is not None or known.others or not isinstance(operators, GroupOperators):
-        effects = SparseEffects([*_group_terms(operators), *grid.absorbed], grid.cell_weights)
+        effects = SparseEffects([*group_terms(operators), *grid.absorbed], grid.cell_weights)
         return effects.remove(grouped.panels), grid.nobs - effects.rank
     loadings = _beyond_groups(known.loadings, operators.entity_groups)
     factors = _beyond_groups(known.factors, operators.time_groups)
@@ -51,7 +51,7 @@ def _beyond_groups(side: Side, groups: Array) -> Side:
     return Side(None, side_of(groups, side.columns if nested else side.dense()).columns)
 
 
-def _group_terms(operators: Operators) -> list[Absorbed]:
+def group_terms(operators: Operators) -> list[Absorbed]:
     """Return entity by period-group effects, and period by entity-group ones."""
     by_entity, by_period = operators.groups(0), operators.groups(1)
     assert by_entity is not None and by_period is not None

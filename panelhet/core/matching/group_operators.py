@@ -11,7 +11,7 @@ import numpy as np
 from panelhet.core.arrays import Array, divide, flip, group_means, sum_by, well_observed
 from panelhet.core.effects.additive import TwoWayEffects
 from panelhet.core.estimate import Operators
-from panelhet.core.leverage import adjust_for_means, variance_beyond_means
+from panelhet.core.leverage import adjust_for_means, typical_weights, variance_beyond_means
 from panelhet.core.matching.differenced import Transformed
 
 
@@ -63,7 +63,7 @@ class GroupOperators(Operators):
         return variance_beyond_means(self.entity_groups, self._mass)
 
     def apply(self, values: Array, transposed: bool = False) -> Array:
-        mass = None if self.weights is None else self.weights.mean(axis=1, keepdims=True)
+        mass = typical_weights(self.weights)
         if mass is None or not transposed:
             return values - group_means(values, self.entity_groups, mass)
         return values - mass * group_means(values / mass, self.entity_groups, mass)

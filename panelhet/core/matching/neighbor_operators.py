@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from panelhet.core.arrays import Array, divide, members
 from panelhet.core.estimate import Operators
+from panelhet.core.leverage import typical_weights
 from panelhet.exceptions import PanelDataError
 
 # The adjustment decomposes a dense matrix for each set of linked entities in one cluster.
@@ -91,12 +92,8 @@ class NeighborOperators(Operators):
         return 1 + divide(self._over_neighbors(weights**2), self._over_neighbors(weights) ** 2)
 
     def apply(self, values: Array, transposed: bool = False) -> Array:
-        neighbors = self.entity_neighbors
-        mass = (
-            np.ones(neighbors.shape)
-            if self.weights is None
-            else self.weights.mean(axis=1)[neighbors]
-        )
+        neighbors, weights = self.entity_neighbors, typical_weights(self.weights)
+        mass = np.ones(neighbors.shape) if weights is None else weights[neighbors, 0]
         means = _mean_matrix(neighbors, mass / mass.sum(axis=1, keepdims=True))
         return values - (means.T if transposed else means) @ values
 

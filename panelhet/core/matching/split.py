@@ -74,11 +74,10 @@ class SplitOperators(Operators):
         return self._by_block(lambda at, block: ones[at] * block.noise_variance())
 
     def apply(self, values: Array, transposed: bool = False) -> Array:
-        """A panel meets each half's own A. Any other matrix meets that of the early periods."""
-        if values.shape == self.shape:
-            return self._by_block(lambda at, block: block.apply(values[at], transposed))
-        early = list(self.located())[::2]
-        return np.vstack([block.apply(values[at[0]], transposed) for at, block in early])
+        """Each half of the columns meets the A of that half of the periods."""
+        cells = zip(_blocks(values.shape), self.blocks, strict=True)
+        pieces = [block.apply(values[at], transposed) for at, block in cells]
+        return np.block([pieces[:2], pieces[2:]])
 
     def squared_correlation(self, first: Array, second: Array) -> float:
         total = 0.0

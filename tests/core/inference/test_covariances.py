@@ -21,6 +21,8 @@ from panelhet import (
     datasets,
 )
 from panelhet.core.inference import covariance
+from panelhet.core.inference.by_cell import robust
+from panelhet.core.inference.clusters import Clusters
 from panelhet.core.matching.group_operators import remove_group_effects
 from panelhet.core.matching.one_sample import OneSample
 from tests.panels import (
@@ -36,6 +38,7 @@ from tests.panels import (
 )
 
 N, T = 30, 24
+EFFECTS_ONLY = {"small_sample": False}
 ANALYTIC = {
     "entity": ("cluster", {}),
     "coarse": ("cluster", {"groups": "region"}),
@@ -85,7 +88,8 @@ def by_definition(name, influence, e, a, b, both_sides):
 @pytest.mark.parametrize("model", [InteractiveFE, GroupedFE, NeighborFE])
 def test_equals_its_definition(model, correction, name):
     frame = make_panel()
-    results = build(model, frame).fit(*ANALYTIC[name], bias_correction=correction)
+    cov_type, options = ANALYTIC[name]
+    results = build(model, frame).fit(cov_type, options | EFFECTS_ONLY, correction)
     e = as_grid(frame.assign(e=frame["y"] - frame[["x", "z"]] @ results.params_uncorrected), "e")
     operators = dense_operators(results)
     expected = by_definition(name, results._fit.influence, e, *operators, model is InteractiveFE)
@@ -129,18 +133,14 @@ def test_grouped_variance_is_unbiased_with_gaps_and_weights(name):
     groups = operators.entity_groups, operators.time_groups
     resids = remove_group_effects(errors, weights, *groups)[0].panels
     clusters = {
-        "entity": covariance.Clusters(0, np.arange(20)),
-        "coarse": covariance.Clusters(0, np.arange(20) % 3),
-        "period": covariance.Clusters(1, np.arange(14)),
+        "entity": Clusters(0, np.arange(20)),
+        "coarse": Clusters(0, np.arange(20) % 3),
+        "period": Clusters(1, np.arange(14)),
     }
     expectation = 0
     for error, resid in zip(errors, resids, strict=True):
         given = replace(estimate, remainder=error, resid=resid), fit.influence
-        found = (
-            covariance.clustered(*given, clusters[name])
-            if name in clusters
-            else covariance.robust(*given)
-        )
+        found = covariance.clustered(*given, clusters[name]) if name in clusters else robust(*given)
         expectation += np.diag(found.matrix)
     true = (np.einsum("kit,nit->kn", fit.influence, errors) ** 2).sum(axis=1)
     assert_allclose(expectation, true, rtol=0.05)
@@ -157,7 +157,7 @@ def plain_sandwich(frame, effects, **options):
 
 def test_no_factors_is_linearmodels_times_a_known_factor():
     frame = make_panel()
-    results = build(InteractiveFE, frame, n_factors=0).fit()
+    results = build(InteractiveFE, frame, n_factors=0).fit(cov_kwds=EFFECTS_ONLY)
     n, t = N / (N - 1), T / (T - 1)
     entity = n * plain_sandwich(frame, "twoway", cov_type="clustered", cluster_entity=True)
     period = t * plain_sandwich(frame, "twoway", cov_type="clustered", cluster_time=True)
@@ -176,7 +176,7 @@ def test_no_factors_is_linearmodels_times_a_known_factor():
 def test_effects_within_clusters_need_no_factor(shape, effects, groups):
     frame = make_panel(shape)
     results = build(InteractiveFE, frame, n_factors=0, effects=effects).fit(
-        cov_kwds={"groups": groups}
+        cov_kwds={"groups": groups} | EFFECTS_ONLY
     )
     expected = plain_sandwich(frame, effects, cov_type="clustered", clusters=groups)
     assert_allclose(results.cov_params(), expected)
@@ -198,7 +198,7 @@ def test_grouped_clustered_on_its_own_groups_is_pyfixest(shape):
         ssc=pyfixest.ssc(k_adj=False, G_adj=False),
         fixef_rm="none",
     )
-    results = first.get_robustcov_results("cluster", groups=first.entity_groups)
+    results = first.get_robustcov_results("cluster", groups=first.entity_groups, **EFFECTS_ONLY)
     assert_allclose(results.bse, peer.se(), rtol=1e-5)
     assert results.df_resid_inference == first.entity_groups.nunique() - 1
 
@@ -218,7 +218,7 @@ def test_driscoll_kraay_counts_lags_on_the_calendar():
 
 @pytest.mark.parametrize(
     ("alias", "name"),
-    [("HC1", "robust"), ("hac-groupsum", "driscoll-kraay"), ("clustered", "cluster")],
+    [("heteroskedastic", "robust"), ("hac-groupsum", "driscoll-kraay"), ("clustered", "cluster")],
 )
 def test_aliases(alias, name):
     model = build(GroupedFE, make_panel())
@@ -271,7 +271,7 @@ def test_few_clusters_warn():
 @pytest.mark.parametrize("shape", ["balanced", "gaps and weights"])
 def test_group_bootstrap_equals_refits_on_resampled_groups(shape):
     frame = make_panel(shape)
-    results = build(GroupedFE, frame).fit("bootstrap", {"reps": 8}, rng=5)
+    results = build(GroupedFE, frame).fit("bootstrap", {"reps": 8} | EFFECTS_ONLY, rng=5)
     groups = {"entity_groups": results.entity_groups, "time_groups": results.time_groups}
     n_groups = results.entity_groups.nunique()
     seed = np.random.default_rng(5).integers(2**63, size=1)[0]

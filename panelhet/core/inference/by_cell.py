@@ -1,0 +1,94 @@
+"""Covariances whose units are single cells, or clusters that cut through entities and periods."""
+
+import numpy as np
+
+from panelhet.core.arrays import Array, divide, flip, inner
+from panelhet.core.estimate import Estimate
+from panelhet.core.inference.clusters import Clusters
+from panelhet.core.inference.covariance_matrix import Covariance, term_df
+
+# Clusters that share one probe of the operators. Those of different colours are told apart exactly.
+_COLOURS, _FEWEST_COLOURS, _PROBED_CELLS = 64, 4, 2**23
+
+
+def share_left(fit: Estimate) -> Array:
+    """Return 1 − h for the effects alone, where variances are inverse to the weights."""
+    ones = np.ones(fit.resid.shape)
+    gains = fit.operators.flipped().adjust(fit.operators.adjust(ones, None).T, None).T
+    return divide(1.0, gains**2) / fit.inflation(0, 1, 2)
+
+
+def _regressor_leverage(fit: Estimate) -> Array:
+    return np.einsum("kit,kit->it", fit.influence, fit.regressors)
+
+
+def _gain(share: Array) -> Array:
+    """Return 1/√share, or one where a cell is fitted exactly."""
+    return 1 / np.sqrt(np.where(share > 1e-9, share, 1.0))
+
+
+def robust(fit: Estimate, influence: Array, small_sample: bool = False) -> Covariance:
+    """White's sandwich, with each residual scaled up by what the fit takes from it."""
+    if not small_sample:
+        scores = influence * (fit.resid * _gain(share_left(fit)))
+        return Covariance(inner(scores, scores), fit.df_resid)
+    operators = fit.operators
+    share = operators.noise_variance() * operators.flipped().noise_variance().T
+    share = np.maximum(share / fit.inflation(0, 1, 2), 0)
+    left = share - _regressor_leverage(fit)
+    left = np.where(np.abs(left) > 1e-9, np.maximum(left, 0.02 * share), 0)
+    scores = influence * (fit.resid * _gain(left))
+    # A projection's squared correlations with one cell add up to 1 / (1 − h).
+    squares = (influence / np.abs(influence).max(axis=(1, 2), keepdims=True)) ** 2
+    linked = np.einsum("kit,kit,it->k", squares, squares, np.maximum(_gain(left) ** 2, 1))
+    df = term_df(squares.sum(axis=(1, 2)) ** 2 / linked, fit.df_resid)
+    return Covariance(inner(scores, scores), fit.df_resid, df_terms=df)
+
+
+def white(fit: Estimate, influence: Array, kind: int, nobs: int, share: Array) -> Covariance:
+    """MacKinnon and White's HC0 to HC3. ``share`` is 1 − h for all but the regressors."""
+    resid = fit.resid
+    if kind == 1:
+        resid = resid * np.sqrt(nobs / (fit.noise_trace - len(fit.params)))
+    elif kind > 1:
+        gain = _gain(share - _regressor_leverage(fit))
+        # Differences from neighbours have more than the errors' variance, and no second gain.
+        resid = resid * gain * np.maximum(gain, 1) ** (kind - 2)
+    scores = influence * resid
+    return Covariance(inner(scores, scores), fit.df_resid)
+
+
+def cell_clustered(
+    fit: Estimate, influence: Array, clusters: Clusters, small_sample: bool
+) -> Covariance:
+    """Sum outer products of scores, scaled so that their sum is unbiased under white noise."""
+
+    def totals(panels: Array) -> Array:
+        return clusters.totals(panels.reshape(len(panels), -1).T)
+
+    scores, variances = totals(influence * fit.resid), totals(influence**2)
+    shares = np.array([_share_kept(fit, term, clusters) for term in influence])
+    most, df = clusters.count - 1, None
+    if small_sample:
+        leverage = totals(influence * fit.regressors) / shares
+        scores = scores * _gain(np.maximum(1 - leverage, 0.02))
+        parts = variances / variances.sum(axis=0)
+        df = term_df(np.minimum(shares, 1) / (parts**2).sum(axis=0), most)
+    scores = scores / np.sqrt(shares / fit.inflation(2))
+    return Covariance(scores.T @ scores, most, (clusters.count,), df_terms=df)
+
+
+def _share_kept(fit: Estimate, weights: Array, clusters: Clusters) -> float:
+    """Return Σ_c ‖A'W_c B‖² / ‖W‖²: what residuals keep of the variance of the clusters' scores.
+
+    Clusters of one colour are probed together, with random signs so that their overlaps cancel.
+    """
+    n_colours = min(clusters.count, _COLOURS, max(_FEWEST_COLOURS, _PROBED_CELLS // weights.size))
+    sizes = clusters.totals(weights.reshape(-1, 1) ** 2)[:, 0]
+    ranks = np.argsort(np.argsort(sizes, kind="stable"))[clusters.codes]
+    signed = weights * np.random.default_rng(0).choice([-1.0, 1.0], len(sizes))[ranks]
+    by_period, total = fit.operators.flipped(), 0.0
+    for colour in range(n_colours):
+        probe = fit.operators.apply(signed * (ranks % n_colours == colour), transposed=True)
+        total += float((by_period.apply(flip(probe), transposed=True) ** 2).sum())
+    return max(total / sizes.sum(), 1e-9)

@@ -1,0 +1,118 @@
+"""Bell and McCaffrey's allowance for the regressors, and Satterthwaite's degrees of freedom.
+
+A cluster's score is ⟨v, U⟩ over its cells, where U = A(ε − X̃·⟨W, ε⟩) is the residual and v the
+influence weights, already adjusted for A. If the errors are white with equal variances, the scores
+of clusters c and d have the covariance
+
+    v_c' AA' v_d − a_c b_d' − b_c a_d' + a_c a_d',   a_c = ⟨v_c, X̃⟩,   b_c = ⟨v_c, AW⟩,
+
+in units where W is orthonormal. That working model only shapes the correction: the variance that is
+reported still comes from the scores themselves.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelhet.core.arrays import Array, divide, flip, inner
+from panelhet.core.estimate import Operators
+from panelhet.core.inference.clusters import Clusters
+
+# Other clusters, unless their leverage is this high, get the correction's first-order term.
+_EXACT_CLUSTERS, _HIGH_LEVERAGE = 200, 0.05
+# The covariances of the weightiest clusters with all others stand for those of the rest.
+_PAIRS, _FEWEST_UNITS = 2**16, 16
+_CLUSTER_CELLS, _FEWEST_CLUSTERS = 2**20, 6
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """A fit as one side sees it. Each stack has terms, that side's units, and the other side's."""
+
+    operators: Operators
+    clusters: Clusters
+    influence: Array  # of the reported estimate
+    adjusted: Array  # v
+    own_influence: Array  # W, of the estimate that left the residuals
+    regressors: Array
+    least_share: float  # where A is approximate, the least that is believed to be left of a score
+
+
+def allow_for_regressors(parts: Scores, scores: Array) -> tuple[Array, Array]:
+    """Return scores whose outer products are unbiased, and each term's degrees of freedom."""
+    clusters = parts.clusters
+    root = _cholesky(inner(parts.own_influence, parts.own_influence))
+    whiten = np.linalg.inv(root)
+    moved = np.stack([parts.operators.apply(term) for term in parts.own_influence])
+    target = whiten @ clusters.totals(_products(parts.influence, parts.influence)) @ whiten.T
+    a = whiten @ clusters.totals(_products(parts.adjusted, parts.regressors)) @ root
+    b = whiten @ clusters.totals(_products(parts.adjusted, moved)) @ whiten.T
+    actual = target - a @ flip(b) - b @ flip(a) + a @ flip(a)
+    gains = np.eye(len(root)) + a / 2
+    leverage = np.abs(np.trace(a, axis1=1, axis2=2))
+    exact = _highest(leverage, max(_EXACT_CLUSTERS, int((leverage > _HIGH_LEVERAGE).sum())))
+    gains[exact] = _gains(target[exact], actual[exact], parts.least_share)
+    gains = root @ gains
+    variances = np.maximum(((gains @ actual) * gains).sum(axis=2), 0)
+    a, b, gains = gains @ a, gains @ b, gains @ whiten
+    df = [
+        _satterthwaite(parts, gains[:, k], variances[:, k], a[:, k], b[:, k])
+        for k in range(len(root))
+    ]
+    return np.einsum("ckl,cl->ck", gains, scores), np.array(df)
+
+
+def _cholesky(matrix: Array) -> Array:
+    sizes = np.sqrt(np.diag(matrix))[:, None]
+    return sizes * np.linalg.cholesky(matrix / sizes / sizes.T + 1e-13 * np.eye(len(matrix)))
+
+
+def _products(left: Array, right: Array) -> Array:
+    """Return each unit's K by K products of two stacks."""
+    if len(left) <= 2:
+        return np.einsum("kit,lit->ikl", left, right)
+    return left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)
+
+
+def _highest(values: Array, count: int) -> Array:
+    if count >= len(values):
+        return np.arange(len(values))
+    return np.argpartition(values, -count)[-count:]
+
+
+def _gains(target: Array, actual: Array, least_share: float) -> Array:
+    """Return J with J·actual·J' = target, which for a projection is (I − H_cc)^(−1/2)."""
+    values, vectors = np.linalg.eigh(target)
+    sizes = np.sqrt(values * (values > 1e-12 * np.abs(values).max()))[:, None, :]
+    inverse_root = vectors * divide(1.0, sizes)
+    shares, axes = np.linalg.eigh(flip(inverse_root) @ actual @ inverse_root)
+    # A cluster that fixes a coefficient on its own has no residual to scale up.
+    shares = np.where(np.abs(shares) > 1e-9, np.maximum(shares, least_share), 1.0)
+    more = ((vectors * sizes) @ axes * (shares**-0.5 - 1)[:, None, :]) @ flip(inverse_root @ axes)
+    return np.eye(target.shape[1]) + more
+
+
+def _satterthwaite(parts: Scores, gains: Array, variances: Array, a: Array, b: Array) -> float:
+    """Return (Σ_c P_cc)² / Σ_cd P_cd², for the covariances P of one term's corrected scores."""
+    clusters, total = parts.clusters, variances.sum()
+    if total <= 0:
+        return 1.0
+    codes = np.arange(len(gains)) if clusters.coarse is None else clusters.codes
+    weights = np.einsum("il,lit->it", gains[codes], parts.adjusted)
+
+    def noise(values: Array) -> Array:
+        return parts.operators.apply(parts.operators.apply(values, transposed=True))
+
+    if clusters.coarse is None:
+        heavy = _highest(variances, max(_FEWEST_UNITS, _PAIRS // len(codes)))
+        rows = noise(1.0 * (codes[:, None] == heavy))
+        rows *= weights @ weights[heavy].T
+    else:
+        heavy = _highest(variances, max(_FEWEST_CLUSTERS, _CLUSTER_CELLS // weights.size))
+        spread = (noise(weights * (codes == cluster)[:, None]) for cluster in heavy)
+        rows = clusters.totals(np.column_stack([np.einsum("it,it->i", weights, s) for s in spread]))
+    rows += np.hstack([a, b]) @ np.hstack([a[heavy] - b[heavy], -a[heavy]]).T
+    rows[heavy, np.arange(len(heavy))] = 0
+    shares = variances / total
+    between = ((rows / total) ** 2).sum() / (shares[heavy] ** 2).sum()
+    return float(1 / (shares**2).sum() / (1 + between))

@@ -1,0 +1,59 @@
+"""From a choice of covariance to its matrix, for any influence weights on a fit's residuals."""
+
+from panelhet.core.arrays import Array
+from panelhet.core.effects.sides import all_terms
+from panelhet.core.effects.sparse_effects import SparseEffects
+from panelhet.core.estimate import Estimate
+from panelhet.core.factors.factor_operators import FactorOperators
+from panelhet.core.inference import by_cell, covariance
+from panelhet.core.inference.covariance_matrix import Covariance
+from panelhet.core.matching.beside_groups import group_terms
+from panelhet.fitting.clusters import read_clusters
+from panelhet.fitting.fit import Fit
+from panelhet.fitting.settings import require_lags
+
+
+def sandwich(fit: Fit, estimate: Estimate, influence: Array) -> tuple[Covariance, str | None]:
+    """Return the covariance of ⟨influence, ε⟩ from the estimate's residuals, and a word on it.
+
+    The bootstrap and the paper's formula are for coefficients alone; clusters stand in for them.
+    """
+    choice, panel = fit.settings.covariance, fit.panel
+    grid, small_sample = panel.grid, choice.small_sample
+    match choice.name:
+        case "robust":
+            return by_cell.robust(estimate, influence, small_sample), None
+        case "HC1" | "HC2" if not small_sample:  # what these names meant in release 0.1
+            return by_cell.robust(estimate, influence), None
+        case "HC0" | "HC1" | "HC2" | "HC3":
+            kind = int(choice.name[-1])
+            share = _exact_share(fit, estimate) if kind > 1 else by_cell.share_left(estimate)
+            return by_cell.white(estimate, influence, kind, grid.nobs, share), None
+        case "nonrobust":
+            return covariance.nonrobust(estimate, influence, grid), None
+        case "driscoll-kraay":
+            # Newey and West's (1994) rule, the default of Stata's xtscc and of linearmodels.
+            lags = choice.options.get("maxlags", int(4 * (len(panel.periods) / 100) ** (2 / 9)))
+            require_lags("maxlags", lags, panel)
+            found = covariance.driscoll_kraay(estimate, influence, panel.period_steps, lags)
+            return found, f"{lags} lag{'s' * (lags != 1)}"
+    ways, names = zip(*read_clusters(panel, choice.options.get("groups")), strict=True)
+    if len(ways) == 1:
+        return covariance.clustered(
+            estimate, influence, ways[0], small_sample, grid.weights
+        ), names[0]
+    return covariance.two_way(estimate, influence, ways, small_sample, grid.weights), ", ".join(
+        names
+    )
+
+
+def _exact_share(fit: Fit, estimate: Estimate) -> Array:
+    """Return 1 − h for all but the regressors. For a dummy regression it is exact with gaps too."""
+    grid, operators, terms = fit.panel.grid, estimate.operators, []
+    if operators.groups(0) is not None:
+        terms = [*group_terms(operators), *grid.absorbed]
+    elif isinstance(operators, FactorOperators) and estimate.factors is None:
+        terms = all_terms(grid, fit.setup.estimator.effects)
+    if terms and (grid.weights is not None or grid.absorbed):
+        return 1 - SparseEffects(terms, grid.cell_weights).leverage()
+    return by_cell.share_left(estimate)

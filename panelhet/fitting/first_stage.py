@@ -1,0 +1,79 @@
+"""How strongly the instruments move each endogenous term."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from panelhet.core.arrays import Array, combine, inner, sum_of_squares, weigh
+from panelhet.core.estimate import Estimate
+from panelhet.exceptions import show_some
+from panelhet.fitting.covariances import sandwich
+from panelhet.fitting.fit import Fit
+from panelhet.fitting.notices import Notice
+
+_WEAK = 10  # Staiger and Stock's rule of thumb
+
+
+def first_stage_table(fit: Fit) -> pd.DataFrame | None:
+    """Test the instruments in each term's first stage, under the fit's own covariance."""
+    grid, stages = fit.panel.grid, fit.estimate.first_stages
+    if grid.instruments is None:
+        return None
+    n_instruments, rows = len(grid.instruments.z), []
+    own = slice(-n_instruments, None)
+    # What the exogenous terms leave of the instruments has this cross-product.
+    products = inner(weigh(stages[0].regressors, grid.weights), stages[0].regressors)
+    metric = np.linalg.inv(_inverse(products)[own, own])
+    moved = np.array([stage.params[own] for stage in stages])
+    explained = moved @ metric @ moved.T
+    for k, stage in enumerate(stages):
+        wald, df = _wald(fit, stage, n_instruments)
+        f = conditional = wald / n_instruments
+        if len(stages) > 1:
+            # Sanderson and Windmeijer: the part of this term that the others' fits do not explain.
+            mix = _inverse(explained)[k]
+            conditional = _wald(fit, _mixed(stages, mix), n_instruments)[0]
+            conditional /= n_instruments - len(stages) + 1
+        partial = explained[k, k] / (explained[k, k] + sum_of_squares(stage.resid, grid.weights))
+        rows.append([f, n_instruments, df, stats.f.sf(f, n_instruments, df), conditional, partial])
+    columns = ["f_statistic", "df_num", "df_denom", "pvalue", "conditional_f", "partial_rsquared"]
+    return pd.DataFrame(rows, [grid.names[k] for k in grid.instruments.endogenous], columns)
+
+
+def _inverse(matrix: Array) -> Array:
+    sizes = np.outer(*[np.sqrt(np.diag(matrix)) + 1e-150] * 2)
+    return np.linalg.pinv(matrix / sizes, hermitian=True) / sizes
+
+
+def _wald(fit: Fit, stage: Estimate, n_instruments: int) -> tuple[float, float]:
+    found, own = sandwich(fit, stage, stage.influence)[0], slice(-n_instruments, None)
+    df = found.df if found.df_terms is None else found.df_terms[own].min()
+    return float(stage.params[own] @ _inverse(found.matrix[own, own]) @ stage.params[own]), float(
+        df
+    )
+
+
+def _mixed(stages: tuple[Estimate, ...], mix: Array) -> Estimate:
+    """Return the first stage of a linear combination of the endogenous terms."""
+    return replace(
+        stages[0],
+        params=mix @ np.array([stage.params for stage in stages]),
+        resid=combine(mix, np.stack([stage.resid for stage in stages])),
+        remainder=combine(mix, np.stack([stage.remainder for stage in stages])),
+    )
+
+
+def weak_instrument_notices(table: pd.DataFrame) -> Iterator[Notice]:
+    strength = table[["f_statistic", "conditional_f"]].min(axis=1)
+    if len(weak := strength[strength < _WEAK]):
+        given = ", given the other instrumented terms," * (len(table) > 1)
+        yield Notice(
+            f"The instruments are weak for {show_some(weak.index)}: the first-stage F{given} is "
+            f"{weak.min():.1f}, under {_WEAK}, so estimates and intervals are unreliable.",
+            ValueWarning,
+            "Use stronger instruments, or an estimator that leaves more of their variation.",
+        )

@@ -1,0 +1,100 @@
+"""Hausman's test that two estimators agree, robust as their covariance is."""
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
+
+from panelhet.exceptions import OptionError, PanelDataError, show_some
+from panelhet.fitting.clusters import label_cells
+from panelhet.fitting.covariances import sandwich
+from panelhet.fitting.fit import Fit
+from panelhet.fitting.threads import suitable_threads
+from panelhet.results.results import PanelResults, fit_of
+
+
+def hausman(restricted: PanelResults, general: PanelResults) -> ContrastResults:
+    """Test whether two fits on one sample estimate the same coefficients.
+
+    Parameters
+    ----------
+    restricted : PanelResults
+        The fit that is consistent only under the null hypothesis, such as two-way effects. Its
+        residuals give the covariance of the difference.
+    general : PanelResults
+        A fit with the same ``cov_type`` and clusters that is consistent either way.
+
+    Returns
+    -------
+    statsmodels.stats.contrast.ContrastResults
+        An F test on the shared terms, an intercept aside, with ``statistic`` and ``pvalue``.
+
+    Notes
+    -----
+    Neither estimator needs to be efficient. A bootstrap or "freeman-weidner" covariance is replaced
+    by the clustered one. A test that does not reject is no proof that either fit is unbiased.
+    """
+    if not all(isinstance(results, PanelResults) for results in (restricted, general)):
+        raise OptionError(
+            "hausman takes two results of panelhet's fit(), the restricted one first."
+        )
+    first, second = fit_of(restricted), fit_of(general)
+    _require_one_sample(first, second)
+    names = [fit.panel.grid.names for fit in (first, second)]
+    shared = [name for name in names[0] if name in names[1] and name != "Intercept"]
+    if not shared:
+        raise PanelDataError(
+            f"The fits share no term: {show_some(names[0])}; {show_some(names[1])}."
+        )
+    own, other = ([terms.index(name) for name in shared] for terms in names)
+    if not np.allclose(first.panel.grid.x[own], second.panel.grid.x[other], atol=0):
+        raise PanelDataError("Terms of one name have other values in the two fits. Use one frame.")
+    influence = np.zeros_like(first.influence)
+    influence[own] = first.total_influence[own] - second.total_influence[other]
+    sizes = np.linalg.norm(first.influence[own], axis=(1, 2))
+    if (np.linalg.norm(influence[own], axis=(1, 2)) < 1e-6 * sizes).all():
+        raise PanelDataError("The two fits are the same estimator, so there is nothing to test.")
+    with suitable_threads(first.panel.grid.shape):
+        found = sandwich(first, first.final, influence)[0]
+    values, axes = np.linalg.eigh(found.matrix[np.ix_(own, own)] / np.outer(sizes, sizes))
+    kept = values > 1e-9 * values[-1]
+    along = axes[:, kept].T @ ((first.params[own] - second.params[other]) / sizes)
+    n_tested = int(kept.sum())
+    df = found.df if found.df_terms is None else float(found.df_terms[own].min())
+    # Hotelling's T²: a covariance with few degrees of freedom inflates a joint statistic.
+    df_denom = df - n_tested + 1
+    if df_denom < 1:
+        raise PanelDataError(
+            f"{n_tested} terms are too many to test with {df:.1f} degrees of freedom. "
+            "Use finer clusters, or fewer terms."
+        )
+    statistic = float(along @ (along / values[kept])) / n_tested * df_denom / df
+    return ContrastResults(F=statistic, df_num=n_tested, df_denom=df_denom)
+
+
+def _require_one_sample(first: Fit, second: Fit) -> None:
+    one, other = first.panel, second.panel
+    if not (
+        one.entities.equals(other.entities)
+        and one.periods.equals(other.periods)
+        and np.array_equal(one.grid.observed, other.grid.observed)
+    ):
+        raise PanelDataError(
+            f"The fits have different samples, of {one.grid.nobs:,} and {other.grid.nobs:,} rows. "
+            "Fit both with subset= the rows that they share, or take them from compare_estimators."
+        )
+    if not np.allclose(one.grid.y, other.grid.y, atol=0):
+        raise PanelDataError("The fits have different outcomes. Fit both to the same one.")
+    choices = [fit.settings.covariance for fit in (first, second)]
+    clusters = [_clusters(fit) for fit in (first, second)]
+    if choices[0].name != choices[1].name or not np.array_equal(clusters[0], clusters[1]):
+        raise PanelDataError(
+            "The fits have different covariances or clusters. Give both the same cov_type and "
+            "cov_kwds, as with get_robustcov_results."
+        )
+
+
+def _clusters(fit: Fit) -> np.ndarray:
+    """Return each way's clusters of the observed cells, numbered as they first appear."""
+    groups = fit.settings.covariance.options.get("groups")
+    ways = label_cells(fit.panel, fit.panel.entity_name if groups is None else groups)
+    return np.array([pd.factorize(codes[fit.panel.grid.observed])[0] for codes, _ in ways])
