@@ -12,6 +12,7 @@ from panelhet.exceptions import OptionError, PanelDataError, show_some
 from panelhet.options import suggest
 from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.values import to_numbers
+from panelhet.panel.time.wording import count_of
 
 
 def exog_frame(exog: Any, role: str = "exog", prefix: str = "x") -> tuple[pd.DataFrame, bool]:
@@ -77,8 +78,9 @@ class ArrayRegressors:
             found = {k: frame.iloc[:, at] for at, k in enumerate(order)}
         else:
             raise PanelDataError(
-                f"The new rows have {len(names)} columns, but the fit had {len(self.given)}: "
-                f"{show_some(self.given)}. Pass an array with a row for each observation."
+                f"The new rows have {count_of(len(names), 'column')}, but the fit had "
+                f"{len(self.given)}: {show_some(self.given)}. Pass an array with a row for each "
+                "observation."
             )
         x = np.ones((len(frame), len(self.chosen)))
         for at, k in enumerate(self.chosen):

@@ -10,14 +10,14 @@ import patsy
 from panelhet.core.absorbed import Absorbed, trend_terms
 from panelhet.core.arrays import Array
 from panelhet.exceptions import OptionError, PanelDataError, show_some
-from panelhet.panel.formula.absorption import AbsorbedTerms, parse_absorb
+from panelhet.panel.absorption import AbsorbedTerms, parse_absorb
+from panelhet.panel.formula.pitfalls import check_odd_names
 from panelhet.panel.formula.scope import Scope
+from panelhet.panel.formula.terms import Terms
 from panelhet.panel.formula.variables import capture
 from panelhet.panel.inputs import frames
 from panelhet.panel.rows.layout import Layout
 from panelhet.panel.rows.sample import Sample, Source
-
-_HIGHEST_DEGREE = 20
 
 
 class ExtraEffects:
@@ -36,11 +36,11 @@ class ExtraEffects:
         self._reading = None if self.terms is None else self.terms.read(sample)
         self.hold_constant = trends > 0 or bool(self._reading and self._reading.holds_constant)
 
-    def on_grid(self, layout: Layout) -> tuple[Absorbed, ...]:
+    def on_grid(self, layout: Layout, margins: Terms = ()) -> tuple[Absorbed, ...]:
         trends = trends_on_grid(self._trends, self._source, layout)
         if self._reading is None:
             return trends
-        self._reading.check()
+        self._reading.check(margins)
         return trends + self._reading.on_grid(layout)
 
 
@@ -48,11 +48,10 @@ def trends_on_grid(degree: int, source: Source, layout: Layout) -> tuple[Absorbe
     n_entities, n_periods = layout.shape
     if degree == 0:
         return ()
-    if degree > (most := min(n_periods - 2, _HIGHEST_DEGREE)):
-        cause = f"with {n_periods} periods " if most < _HIGHEST_DEGREE else ""
+    if degree > n_periods - 2:
         raise PanelDataError(
-            f"trends={degree} is the degree of a polynomial for each entity, and {cause}it can be "
-            f"at most {most}. Lower it."
+            f"trends={degree} is the degree of a polynomial for each entity, and with {n_periods} "
+            f"periods it can be at most {n_periods - 2}. Lower it."
         )
     if source.time.steps is None:
         raise PanelDataError(
@@ -85,6 +84,7 @@ def _read_absorb(
         )
     if not (text := " + ".join(filter(str.strip, texts))):
         return None
+    check_odd_names(text, frame.columns)
     columns, variables = capture(parse_absorb(text)[1].values(), frame, environment)
     return AbsorbedTerms(text, Scope(columns | given, variables, eligible).snapshot())
 

@@ -13,9 +13,9 @@ from panelhet.core.absorbed import Absorbed
 from panelhet.core.arrays import Array
 from panelhet.core.grid import Grid
 from panelhet.exceptions import PanelDataError
+from panelhet.panel.absorption import AbsorbedTerms, NewTerm
 from panelhet.panel.array_regressors import ArrayRegressors, exog_frame
 from panelhet.panel.extra_effects import trends_on_grid, with_keys
-from panelhet.panel.formula.absorption import AbsorbedTerms, NewTerm
 from panelhet.panel.formula.regressors import FormulaRegressors
 from panelhet.panel.formula.scope import NewData
 from panelhet.panel.formula.terms import INTERCEPT
@@ -50,6 +50,17 @@ class Panel(Placement):
     design: FormulaRegressors | ArrayRegressors = field(repr=False)
     trends: int = 0
     absorbed_terms: AbsorbedTerms | None = field(default=None, repr=False)
+    event_columns: dict[str, dict[int, str | None]] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()  # sentences for the summary
+
+    @property
+    def events(self) -> dict[str, dict[int, int | None]]:
+        """For each series of event dummies, each period's place in grid.x; None at a reference."""
+        positions = {name: k for k, name in enumerate(self.grid.names)}
+        return {
+            title: {time: None if name is None else positions[name] for time, name in names.items()}
+            for title, names in self.event_columns.items()
+        }
 
     @property
     def absorb(self) -> str | None:
@@ -93,7 +104,7 @@ class Panel(Placement):
         layout = Layout.of(self.source, used)
         panel = replace(self, left_out=left_out, layout=layout)
         if isinstance(self.design, FormulaRegressors) and self.design.learns:
-            return panel._read_again(self.design)
+            return panel.read_again(self.design)
         grid = self.grid.take(
             np.searchsorted(self.layout.entities, layout.entities),
             np.searchsorted(self.layout.periods, layout.periods),
@@ -114,13 +125,20 @@ class Panel(Placement):
     def _sample(self) -> Sample:
         return Sample(self.source, "raise", self.layout.used)
 
-    def _read_again(self, design: FormulaRegressors) -> Panel:
+    def read_again(self, design: FormulaRegressors) -> Panel:
+        """Evaluate a design, which has kept its inputs, on the rows used."""
         evaluated = design.evaluate(self._sample())
         coding = evaluated.learnt.coding
         grid = replace(evaluated.grid(self.layout), absorbed=self._absorbed())
         design = replace(design, learnt=evaluated.learnt)
         return replace(
-            self, grid=grid, terms=coding.terms, references=coding.references, design=design
+            self,
+            grid=grid,
+            terms=coding.terms,
+            references=coding.references,
+            design=design,
+            event_columns=coding.events,
+            notes=evaluated.notes,
         )
 
     def with_intercept(self) -> Panel:
@@ -133,7 +151,7 @@ class Panel(Placement):
             if design.intercept != "absorbed" and terms.get(INTERCEPT) == [0]:
                 return self
             if design.intercept == "as written" and design.learns:  # it has one dummy too many
-                return self._read_again(replace(design, intercept="added"))
+                return self.read_again(replace(design, intercept="added"))
             design = design.with_intercept()
         else:
             others = [k for k in others if not np.array_equal(grid.x[k], grid.observed)]

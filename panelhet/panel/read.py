@@ -7,23 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelhet.core.grid import Instruments
-from panelhet.exceptions import OptionError, PanelDataError, show_some
+from panelhet.exceptions import OptionError, PanelDataError, show_some, warn
 from panelhet.options import check_choice, check_count
 from panelhet.panel.array_regressors import ArrayRegressors, endogenous_columns, exog_frame
 from panelhet.panel.extra_effects import ExtraEffects, with_keys
-from panelhet.panel.formula.parsing import parse_formula
+from panelhet.panel.formula.parsing import Formula, parse_formula
+from panelhet.panel.formula.pitfalls import check_odd_names
 from panelhet.panel.formula.regressors import FormulaRegressors
 from panelhet.panel.formula.scope import Scope
 from panelhet.panel.formula.variables import capture
 from panelhet.panel.inputs import frames
+from panelhet.panel.inputs.dialects import our_formula
 from panelhet.panel.inputs.labels import warn_of_lookalikes
 from panelhet.panel.inputs.values import to_numbers
 from panelhet.panel.panel import Panel
 from panelhet.panel.rows.keys import new_columns, read_keys
 from panelhet.panel.rows.layout import Layout
 from panelhet.panel.rows.sample import Sample, Source, positions
+from panelhet.panel.time.wording import count_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +82,16 @@ def read_formula(
     """
     if not isinstance(formula, str):
         raise OptionError(f"formula must be text, such as 'y ~ x', not {type(formula).__name__}.")
-    parsed = parse_formula(formula)
     frame = frames.as_frame(data)
+    parsed = _parse(formula, frame, how)
     source = how.source(frame)
     sample = Sample.start(source, how.missing, subset)
     scope = Scope(*capture(parsed.expressions.values(), frame, eval_env), sample.used.copy())
     extra = ExtraEffects(how.trends, how.absorb, frame, eval_env, sample)
     intercept = "absorbed" if absorb_intercept or extra.hold_constant else "as written"
     design = FormulaRegressors(formula, intercept, scope)
+    if extra.terms is not None:
+        design = design.beside(extra.terms.terms)
     evaluated = design.evaluate(sample)
     learnt = evaluated.learnt
     _check_names(learnt.coding.names)
@@ -97,7 +103,7 @@ def read_formula(
     layout = Layout.of(source, sample.used)
     layout.check(source)
     return Panel(
-        grid=replace(evaluated.grid(layout), absorbed=extra.on_grid(layout)),
+        grid=replace(evaluated.grid(layout), absorbed=extra.on_grid(layout, design.margins)),
         outcome_name=parsed.outcome.text,
         terms=learnt.coding.terms,
         references=learnt.coding.references,
@@ -108,7 +114,25 @@ def read_formula(
         design=design.having_learnt(learnt),
         trends=int(how.trends),
         absorbed_terms=extra.terms,
+        event_columns=learnt.coding.events,
+        notes=evaluated.notes,
     )
+
+
+def _parse(formula: str, frame: pd.DataFrame, how: DataOptions) -> Formula:
+    """Parse a formula, and speak up where it may not mean what its author did."""
+    keys = [key for key in (how.entity, how.time, *frame.index.names) if isinstance(key, str)]
+    if advice := our_formula(formula, keys):
+        raise PanelDataError(f"A formula has no parts after '|'. {advice}")
+    check_odd_names(formula, frame.columns)
+    parsed = parse_formula(formula)
+    if parsed.idle:
+        warn(
+            f"In a formula, a minus sign removes a term, and {show_some(parsed.idle)} was not "
+            "there to remove. For a difference, write I(a - b).",
+            SpecificationWarning,
+        )
+    return parsed
 
 
 def read_arrays(endog: Any, exog: Any, how: DataOptions, absorb_intercept: bool) -> Panel:
@@ -192,7 +216,9 @@ def _instrument_frame(instruments: Any, index: pd.Index) -> pd.DataFrame:
     if has_index:
         return frames.on_rows(frame, index, "instruments")
     if len(frame) != len(index):
-        raise PanelDataError(f"instruments has {len(frame):,} rows, but exog has {len(index):,}.")
+        raise PanelDataError(
+            f"instruments has {count_of(len(frame), 'row')}, but exog has {len(index):,}."
+        )
     return frame.set_axis(index)
 
 
@@ -211,7 +237,9 @@ def _on_common_index(endog: Any, exog: Any, *others: Any) -> pd.DataFrame:
     inputs = [endog, frame if has_index else None, *others]
     index = next((v.index for v in inputs if isinstance(v, pd.Series | pd.DataFrame)), frame.index)
     if len(frame) != len(endog):
-        raise PanelDataError(f"endog has {len(endog):,} rows, but exog has {len(frame):,}.")
+        raise PanelDataError(
+            f"endog has {count_of(len(endog), 'row')}, but exog has {len(frame):,}."
+        )
     if has_index:
         return frames.on_rows(frame, index, "exog")
     if len(index) == len(frame):

@@ -19,13 +19,19 @@ _LIBRARIES = ("numpy", "scipy.special", "math", "pandas", "patsy", "builtins")
 
 
 def formula_to_state(design: FormulaRegressors) -> dict[str, Any]:
-    state = {"text": design.text, "intercept": design.intercept, "learns": design.learns}
+    state: dict[str, Any] = {
+        "text": design.text,
+        "intercept": design.intercept,
+        "learns": design.learns,
+    }
+    state["margins"] = [list(term) for term in design.margins]
     return state | scope_to_state(design.scope)
 
 
 def formula_from_state(state: dict[str, Any], index: pd.Index) -> FormulaRegressors:
     scope = scope_from_state(state, index)
-    return FormulaRegressors(state["text"], state["intercept"], scope, state["learns"])
+    margins = tuple(map(tuple, state.get("margins", [])))
+    return FormulaRegressors(state["text"], state["intercept"], scope, state["learns"], margins)
 
 
 def scope_to_state(scope: Scope) -> dict[str, Any]:
@@ -50,7 +56,13 @@ def _reduce_scope(scope: Scope) -> tuple[Any, ...]:
 
 
 def _reduce_design(design: FormulaRegressors) -> tuple[Any, ...]:
-    return FormulaRegressors, (design.text, design.intercept, design.scope, design.learns)
+    return FormulaRegressors, (
+        design.text,
+        design.intercept,
+        design.scope,
+        design.learns,
+        design.margins,
+    )
 
 
 copyreg.pickle(Scope, _reduce_scope)

@@ -5,8 +5,8 @@ from typing import Any
 
 from panelhet.core.absorbed import Absorbed
 from panelhet.core.grid import Grid, Instruments
+from panelhet.panel.absorption import AbsorbedTerms
 from panelhet.panel.array_regressors import ArrayRegressors
-from panelhet.panel.formula.absorption import AbsorbedTerms
 from panelhet.panel.formula.regressors import FormulaRegressors
 from panelhet.panel.panel import Panel
 from panelhet.panel.rows.layout import Layout
@@ -34,6 +34,11 @@ def panel_to_state(panel: Panel) -> dict[str, Any]:
         ],
         "instruments": instruments
         and [instruments.z, list(instruments.names), list(instruments.endogenous)],
+        "events": [
+            [title, [list(pair) for pair in names.items()]]
+            for title, names in panel.event_columns.items()
+        ],
+        "notes": list(panel.notes),
         "trends": panel.trends,
         "absorb": terms and {"text": terms.text} | scope_to_state(terms.scope),
         "outcome_name": panel.outcome_name,
@@ -70,6 +75,8 @@ def panel_from_state(state: dict[str, Any]) -> Panel:
     absorb = state.get("absorb")
     return Panel(
         grid=grid,
+        event_columns={title: dict(pairs) for title, pairs in state.get("events", [])},
+        notes=tuple(state.get("notes", [])),
         trends=state.get("trends", 0),
         absorbed_terms=absorb
         and AbsorbedTerms(absorb["text"], scope_from_state(absorb, frame.index)),

@@ -8,11 +8,9 @@ import pandas as pd
 
 from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, show_some
+from panelhet.limits import LIMITS
 from panelhet.panel.inputs import labels
 from panelhet.panel.inputs.values import is_numeric, plain, refuse_numbers_as_text, to_numbers
-
-_MOST_UNASKED_LEVELS = 200
-_MOST_LEVELS = 5000
 
 
 @dataclass(frozen=True)
@@ -79,10 +77,11 @@ def as_categories(value: pd.Series | Coded, used: Array | slice, name: str) -> C
             f"{name} is {show_some(levels)} in every row used, so it has no effect to estimate. "
             "Leave it out of the formula."
         )
-    if len(levels) > _MOST_LEVELS or len(levels) == len(codes) > 2:
+    if len(levels) > (most := LIMITS["categories"]) or len(levels) == len(codes) > 2:
         raise PanelDataError(
             f"{name} has {len(levels):,} categories in {len(codes):,} rows; the limit is "
-            f"{min(_MOST_LEVELS, len(codes) - 1):,}. Use it as a number, or merge its categories."
+            f"{min(most, len(codes) - 1):,}. Use it as a number, merge its categories, or "
+            f"take it out and pass absorb={name!r}, which has no limit."
         )
     return found
 
@@ -98,7 +97,7 @@ def _refuse_unasked(column: pd.Series, levels: pd.Index, name: str) -> None:
                 f"Convert them to real numbers.{remedy}"
             )
         refuse_numbers_as_text(levels, name, remedy)
-    if len(levels) > _MOST_UNASKED_LEVELS:
+    if len(levels) > LIMITS["categories without C()"]:
         raise PanelDataError(
             f"{name} is not numeric and has {len(levels):,} different values, such as "
             f"{show_some(levels, 3)}. If they stand for numbers, convert them.{remedy}"

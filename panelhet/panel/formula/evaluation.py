@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy.builtins
 
 from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError
 from panelhet.panel.formula.categories import Coded, as_numbers
+from panelhet.panel.formula.events import Event, Show, Timing, time_event
 from panelhet.panel.formula.lags import History, Rows
-from panelhet.panel.formula.syntax import CALL_PREFIX, Expression, Lag
-from panelhet.panel.formula.variables import look_up
-from panelhet.panel.inputs import frames
+from panelhet.panel.formula.syntax import ADAPTER, CALL_PREFIX, Expression, Lag
+from panelhet.panel.formula.terms import most_columns
+from panelhet.panel.formula.variables import EVENT, look_up
+from panelhet.panel.inputs import dialects, frames
 from panelhet.panel.inputs.values import is_numeric, plain, refuse_numbers_as_text
 
 # Learnt transforms such as center(), by: inside a lag or not, expression, and order of the call.
@@ -33,6 +37,8 @@ class Evaluator:
     transforms: Transforms
     history: History | None
     in_lag: bool = False
+    # A difference needs its argument twice, so without this the time doubles with each nesting.
+    lagged: dict[tuple[str, int], tuple[Rows, Any, Array]] = field(default_factory=dict)
 
     def evaluate(self, expression: Expression, rows: Rows) -> tuple[Any, Array]:
         """Return a Series, a frame or `Coded`, and the rows where a missing input spoils it."""
@@ -58,30 +64,54 @@ class Evaluator:
                 missing |= gap if is_tested else gap & undefined
         return value, missing
 
+    def timing(self, expression: Expression, rows: Rows, show: Show) -> Timing:
+        """Evaluate a call of ``event``."""
+        assert self.history is not None
+        assert expression.event_name is not None
+        evaluate = functools.partial(self.evaluate, expression)
+        return time_event(expression.event_name, evaluate, rows, self.history, show)
+
     def _run(self, expression: Expression, inputs: dict[str, Any], n_rows: int) -> Any:
         wanted = {key: name for key, name in expression.names.items() if key not in inputs}
         calls = {CALL_PREFIX + name: CALL_PREFIX + name for name in expression.functions}
         namespace = look_up(wanted | calls, self.variables)
-        counter = itertools.count()
         for identifier in calls:
             if identifier not in namespace:
-                raise PanelDataError(
-                    f"{expression.text}: there is no function "
-                    f"{identifier.removeprefix(CALL_PREFIX)!r}. Define or import it first; "
-                    "numpy's are written as in np.log(x)."
+                name = identifier.removeprefix(CALL_PREFIX)
+                advice = dialects.our_call(expression.text, name) or (
+                    "Define or import it first; numpy's are written as in np.log(x)."
                 )
-            if make := getattr(namespace[identifier], "__patsy_stateful_transform__", None):
-                namespace[identifier] = self._stateful(make, expression.text, counter, n_rows)
+                raise PanelDataError(f"{expression.text}: there is no function {name!r}. {advice}")
+        if EVENT in calls and EVENT not in self.variables and not expression.event_name:
+            raise PanelDataError(
+                f"{expression.text}: event() cannot stand inside another call. Interact it as in "
+                "event(treated):x."
+            )
+        counter = itertools.count()
+
+        def adapted(function: Any) -> Any:
+            if make := getattr(function, "__patsy_stateful_transform__", None):
+                return self._stateful(make, expression.text, counter, n_rows)
+            return Coded if function is patsy.builtins.C else function
+
+        namespace[ADAPTER] = adapted
         # Copies, since the user's own function may write to its argument.
         namespace |= {identifier: frames.snapshot(given) for identifier, given in inputs.items()}
-        with frames.explained(f"{expression.text} cannot be computed"), np.errstate(all="ignore"):
+        with (
+            frames.explained(f"{frames.brief(expression.text)} cannot be computed"),
+            np.errstate(all="ignore"),
+        ):
             try:
                 return eval(expression.code, namespace)
-            except NameError as error:
-                if error.name not in wanted:
-                    raise
-                raise frames.unknown_column(self.frame, wanted[error.name], "formula") from None
-            except Exception:
+            except Exception as error:
+                ours = dialects.our_operators(expression.text)
+                if ours and isinstance(error, NameError | AttributeError):
+                    raise PanelDataError(
+                        f"{expression.text} cannot be computed: {error}. If that is Stata's "
+                        f"notation, write {ours}."
+                    ) from None
+                if isinstance(error, NameError) and error.name in wanted:
+                    raise frames.unknown_column(self.frame, wanted[error.name], "formula") from None
                 self._blame_inputs(expression, inputs)
                 raise
 
@@ -97,6 +127,11 @@ class Evaluator:
             raise frames.unknown_column(self.frame, names[0], "formula")
 
     def _as_columns(self, value: Any, expression: Expression, index: pd.Index) -> Any:
+        if isinstance(value, Event):
+            column = self._on_index(value.data, expression, index)
+            if column.ndim > 1:
+                raise PanelDataError(f"{expression.text}: event() takes one column.")
+            return replace(value, data=column)
         if isinstance(value, Coded):
             while isinstance(inner := value.data, Coded):
                 contrast = inner.contrast if value.contrast is None else value.contrast
@@ -116,7 +151,7 @@ class Evaluator:
             if expression.is_bare or expression.keeps_dtypes:
                 self._blame_inputs(expression, {})
             raise PanelDataError(
-                f"{expression.text} must give a value for each of the {len(index):,} rows. "
+                f"{expression.text} must give a value for each row ({len(index):,} in all). "
                 "Build it from columns of the data."
             )
         if isinstance(value, pd.Series | pd.DataFrame):
@@ -135,6 +170,10 @@ class Evaluator:
 
         def apply(*args: Any, **kwargs: Any) -> Array:
             key = (self.in_lag, text, next(counter))
+            if key not in self.transforms and make.__module__.startswith("patsy"):
+                _refuse_wide_spline(
+                    text, [*args[:2], kwargs.get("df"), kwargs.get("degree")], n_rows
+                )
             per_row = {
                 i: as_numbers(pd.DataFrame(arg), text).reshape(np.shape(arg))
                 for i, arg in enumerate(args)
@@ -165,7 +204,11 @@ class Evaluator:
         inside = replace(self, in_lag=True)
 
         def evaluate(table: Rows) -> tuple[Any, Array]:
-            value, missing = inside.evaluate(lag.argument, table)
+            if (key := (lag.argument.text, id(table))) not in self.lagged:
+                self.lagged[key] = table, *inside.evaluate(lag.argument, table)
+            _, value, missing = self.lagged[key]
+            if isinstance(value, Event):
+                raise PanelDataError(f"{lag.text}: put event() outside, as in event(lag(x)).")
             if isinstance(value, Coded):
                 raise PanelDataError(f"{lag.text}: put C() outside, as in C(lag(x)).")
             if lag.is_difference or value.ndim > 1 or value.dtype.kind == "b":
@@ -183,6 +226,13 @@ class Evaluator:
         ), missing | missing_now
 
 
+def _refuse_wide_spline(text: str, sizes: list[Any], n_rows: int) -> None:
+    counts = [int(size) for size in sizes if isinstance(size, Integral)]
+    most = most_columns(max(n_rows, 1))
+    if max(counts, default=0) > most:
+        raise PanelDataError(f"{text} would make over {most:,} columns, the limit. Lower df.")
+
+
 def _prepare(column: Any, expression: Expression) -> Any:
     if not isinstance(column, pd.Series) or expression.keeps_dtypes:
         return column
@@ -194,7 +244,7 @@ def _prepare(column: Any, expression: Expression) -> Any:
 
 def is_missing(value: Any) -> Array:
     """Return the mask of the rows where a value, or any of its columns, is missing."""
-    value = value.data if isinstance(value, Coded) else value
+    value = value.data if isinstance(value, Coded | Event) else value
     if isinstance(value, pd.Series) and value.dtype.kind == "f":
         return np.isnan(value.to_numpy(na_value=np.nan) if value.dtype != float else value.values)
     mask = np.asarray(pd.isna(value), bool)

@@ -4,16 +4,18 @@ import functools
 import re
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
+from typing import Any
 
-import patsy
+import patsy.desc
+import patsy.parse_formula
 
 from panelhet.exceptions import PanelDataError
-from panelhet.panel.formula.pitfalls import refuse_lost_powers
-from panelhet.panel.formula.syntax import Expression, parse_factor
-from panelhet.panel.formula.terms import Terms
-from panelhet.panel.inputs.frames import explained
+from panelhet.panel.formula.pitfalls import refuse_lost_power
+from panelhet.panel.formula.syntax import Expression, parse_factor, unreadable
+from panelhet.panel.formula.terms import INTERCEPT, Terms
+from panelhet.panel.inputs import dialects
+from panelhet.panel.inputs.frames import brief, explained
 
-_QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 # Stands for the bracket while patsy parses the rest.
 _BRACKET = "_instrumented_terms_"
 _EXAMPLE = "as in 'y ~ w + [x1 + x2 ~ z1 + z2]'"
@@ -24,6 +26,7 @@ class Formula:
     """The outcome, the terms as lists of factors (none for the intercept), and each factor.
 
     ``endogenous`` are among ``terms``. The ``instruments`` are not; ``excluded`` has their factors.
+    ``idle`` are terms that a minus sign removes though they were not there.
     """
 
     outcome: Expression
@@ -32,10 +35,22 @@ class Formula:
     endogenous: Terms
     instruments: Terms
     excluded: dict[str, Expression]
+    idle: tuple[str, ...]
 
     @property
     def expressions(self) -> dict[str, Expression]:
         return {self.outcome.text: self.outcome, **self.factors, **self.excluded}
+
+    def without(self, removed: Terms) -> str:
+        """Write the formula again, leaving some terms out."""
+
+        def written(terms: Terms) -> list[str]:
+            return [":".join(term) for term in terms if term and term not in removed]
+
+        right = written(tuple(term for term in self.terms if term not in self.endogenous))
+        if endogenous := written(self.endogenous):
+            right.append(f"[{' + '.join(endogenous)} ~ {' + '.join(written(self.instruments))}]")
+        return f"{self.outcome.text} ~ {' + '.join(['0'] * (() not in self.terms) + right) or 1}"
 
     def terms_lagging_outcome(self, columns: Container[str]) -> list[str]:
         """Return the terms with a lag of the first column that the outcome is made of."""
@@ -53,11 +68,11 @@ class Formula:
 @functools.lru_cache(maxsize=128)
 def parse_formula(text: str) -> Formula:
     outer, bracket = _without_bracket(text)
-    left, terms = parse_sides(outer, f"The formula {text!r}")
+    left, terms, idle = parse_sides(outer, f"The formula {brief(text)!r}")
     outcomes = [code for term in left for code in term]
     if len(outcomes) != 1:
         raise PanelDataError(
-            f"The formula {text!r} must have one outcome left of '~', as in 'y ~ x'. "
+            f"The formula {brief(text)!r} must have one outcome left of '~', as in 'y ~ x'. "
             "Put arithmetic inside I(), as in 'I(y / z) ~ x'."
         )
     endogenous: Terms = ()
@@ -70,20 +85,53 @@ def parse_formula(text: str) -> Formula:
         raise PanelDataError(
             f"{outcomes[0]} is on both sides of the formula. Did you mean its lag()?"
         )
+    if (INTERCEPT,) in (*terms, *instruments):
+        raise PanelDataError(
+            f"{INTERCEPT!r} is the name of the constant, which a formula writes as 1. For a column "
+            f"of that name, write Q({INTERCEPT!r}) or rename it."
+        )
     factors, excluded = factors_of(terms), factors_of(instruments)
-    return Formula(parse_factor(outcomes[0]), terms, factors, endogenous, instruments, excluded)
+    return Formula(
+        parse_factor(outcomes[0]), terms, factors, endogenous, instruments, excluded, idle
+    )
 
 
-def parse_sides(text: str, what: str) -> tuple[Terms, Terms]:
-    """Return the terms to the left of any '~', and those to its right."""
-    with explained(f"{what} cannot be read (write an odd name as Q('my name'))"):
-        description = patsy.ModelDesc.from_formula(text)
-    refuse_lost_powers(text)
+class _LoopingEvaluator(patsy.desc.Evaluator):
+    """patsy recurses once for each '+', which overflows the stack at some hundreds of terms."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.known: dict[int, Any] = {}
+        self.idle: list[str] = []
+
+    def eval(self, tree: Any, require_evalexpr: bool = True) -> Any:
+        return self.known.get(id(tree)) or super().eval(tree, require_evalexpr)
+
+    def describe(self, tree: Any) -> Any:
+        nodes = [tree]
+        for node in nodes:
+            refuse_lost_power(node)
+            nodes += node.args
+        for node in reversed(nodes):
+            if node.type in ("+", "-") and len(node.args) == 2:
+                self.known[id(node)] = self.eval(node)
+            if node.type == "-" and len(node.args) == 2:
+                there, removed = (self.eval(side).terms for side in node.args)
+                self.idle += [term.name() for term in removed if term not in there]
+        return self.eval(tree, require_evalexpr=False)
+
+
+def parse_sides(text: str, what: str) -> tuple[Terms, Terms, tuple[str, ...]]:
+    """Return the terms left of any '~', those right of it, and those removed in vain."""
+    evaluator = _LoopingEvaluator()
+    advice = dialects.our_unreadable(text) if "#" in text or "as.factor" in text else None
+    with explained(unreadable(what, advice)):
+        description = evaluator.describe(patsy.parse_formula.parse_formula(text))
     left, right = (
         tuple(tuple(factor.code for factor in term.factors) for term in side)
         for side in (description.lhs_termlist, description.rhs_termlist)
     )
-    return left, right
+    return left, right, tuple(evaluator.idle)
 
 
 def factors_of(terms: Terms) -> dict[str, Expression]:
@@ -97,8 +145,8 @@ def _without_bracket(text: str) -> tuple[str, str | None]:
         return text, None
     if len(spans) > 1:
         raise PanelDataError(
-            f"The formula {text!r} has {len(spans)} brackets of instruments. Every instrument "
-            f"serves every endogenous term, so write them in one, {_EXAMPLE}."
+            f"The formula {brief(text)!r} has {len(spans)} brackets of instruments. Each "
+            f"instrument serves every endogenous term, so write them in one, {_EXAMPLE}."
         )
     start, end = spans[0]
     return text[:start] + _BRACKET + text[end + 1 :], text[start + 1 : end]
@@ -106,7 +154,7 @@ def _without_bracket(text: str) -> tuple[str, str | None]:
 
 def _instrument_brackets(text: str) -> Iterator[tuple[int, int]]:
     """Yield the ends of each square bracket that has a '~' of its own, and indexes nothing."""
-    plain = _QUOTED.sub(lambda quote: "_" * len(quote[0]), text)
+    plain = dialects.without_quotes(text)
     opened: list[int] = []
     with_tilde = set()
     for at, char in enumerate(plain):
@@ -128,7 +176,7 @@ def _read_bracket(bracket: str, outer: Terms) -> tuple[Terms, Terms]:
             "interaction inside it, as in [x:w ~ z:w]."
         )
     is_whole = all(side.strip() for side in bracket.split("~", 1))
-    sides = parse_sides(bracket, f"The bracket [{bracket}]") if is_whole else ((), ())
+    sides = parse_sides(bracket, f"The bracket [{bracket}]")[:2] if is_whole else ((), ())
     endogenous, instruments = (tuple(filter(None, side)) for side in sides)
     if not endogenous or not instruments:
         raise PanelDataError(

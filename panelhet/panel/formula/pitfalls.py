@@ -2,10 +2,14 @@
 
 import ast
 import re
+from collections.abc import Iterable
 
-from patsy.parse_formula import parse_formula
+from patsy.infix_parser import ParseNode
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from panelhet.exceptions import PanelDataError
+from panelhet.exceptions import PanelDataError, warn
+from panelhet.panel.inputs import dialects
+from panelhet.panel.inputs.frames import brief
 
 # These run down the rows as they stand, across entities and over gaps.
 _FOLLOW_ROWS = {
@@ -14,42 +18,28 @@ _FOLLOW_ROWS = {
 }
 
 
-def refuse_lost_powers(formula: str) -> None:
+def refuse_lost_power(node: ParseNode) -> None:
     """To patsy, ``x**2`` is the interaction of x with itself, which is x."""
-    nodes = [parse_formula(formula)]
-    while nodes:
-        node = nodes.pop()
-        if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
-            power = f"{node.args[0].token.extra}**{node.args[1].origin.relevant_code()}"
-            raise PanelDataError(f"In a formula, {power} is not a power. Write I({power}).")
-        nodes += node.args
+    if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
+        power = f"{node.args[0].token.extra}**{node.args[1].origin.relevant_code()}"
+        raise PanelDataError(f"In a formula, {power} is not a power. Write I({power}).")
 
 
-def refuse_foreign_absorb(text: str) -> None:
-    """Refuse the ways in which fixest and reghdfe write effects, and show ours."""
-    if (ours := _our_effects(text)) is not None:
-        raise PanelDataError(f"absorb={text!r} is not in patsy's notation. Write absorb={ours!r}.")
-
-
-def _our_effects(text: str) -> str | None:
-    """Translate a list of effects if it is written as other packages do."""
-    name = r"[^\W\d][\w.]*"
-    plain = re.sub(rf"\bC\(({name})\)", r"<\1>", re.sub(r"\s*([#^:*])\s*", r"\1", text))
-    if re.search(r"""[("'~-]""", plain):
-        return None
-    terms = []
-    for term in re.findall(r"[^\s+,]+", plain):
-        if slope := re.fullmatch(rf"<?({name})>?\[(\[?)({name})\]\]?", term):
-            effect = f"C({slope[1]})"
-            terms += [effect] * (not slope[2]) + [f"{effect}:{slope[3]}"]
-        elif re.fullmatch(rf"<?{name}>?((\^|##?)<?{name}>?)*", term):
-            parts = [part.strip("<>").removeprefix("i.") for part in re.split(r"[#^]+", term)]
-            ours = [part[2:] if part[:2] == "c." else f"C({part})" for part in parts]
-            terms.append(("*" if "##" in term else ":").join(ours))
-        else:
-            terms.append(re.sub(rf"<({name})>", r"C(\1)", term))
-    is_foreign = re.search(r"[#^[,]|\b[ic]\.|[\w>]\s+[\w<]", plain)
-    return " + ".join(terms) if is_foreign and " + ".join(terms) != text else None
+def check_odd_names(text: str, columns: Iterable[object]) -> None:
+    """Speak up where a column's name, such as exports-imports, is read as an expression."""
+    unquoted, outermost = dialects.without_quotes(text), dialects.outline(text)
+    for name in map(str, columns):
+        if name not in text or not re.search(r"\w.*[-+*/:].*\w", dialects.outline(name)):
+            continue
+        for found in re.finditer(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", unquoted):
+            message = (
+                f"{name} is a column of the data, but in {brief(text)!r} it is read as an "
+                f"expression. For the column write Q({name!r}); for the expression, space it "
+                "differently."
+            )
+            if "-" in outermost[found.start() : found.end()]:
+                raise PanelDataError(message)
+            warn(message, SpecificationWarning)
 
 
 def refuse_misleading_code(tree: ast.expr, text: str) -> None:
@@ -58,6 +48,11 @@ def refuse_misleading_code(tree: ast.expr, text: str) -> None:
         if isinstance(node, ast.BinOp) and (
             isinstance(node.op, ast.BitXor) or (node is tree and isinstance(node.op, ast.BitOr))
         ):
+            if isinstance(node.right, ast.Name) and (ours := dialects.our_effects(text)):
+                raise PanelDataError(
+                    f"The term {text} cannot be read. For effects, pass absorb={ours!r}. Write a "
+                    "power as I(x**2)."
+                )
             raise PanelDataError(
                 f"The term {text} cannot be read. Write a power as I(x**2), and leave entity and "
                 "time effects out of the formula: the model adds them."

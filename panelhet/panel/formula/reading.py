@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from panelhet.core.arrays import Array
+from panelhet.exceptions import show_some
 from panelhet.panel.formula.categories import as_numbers, is_categorical
 from panelhet.panel.formula.evaluation import Evaluator, is_missing
+from panelhet.panel.formula.events import EventDummies
 from panelhet.panel.formula.lost_periods import LagWatch
 from panelhet.panel.formula.scope import Scope
 from panelhet.panel.formula.syntax import Expression
@@ -28,12 +30,32 @@ class Reading:
         history = scope.history(factors.values(), source, watch)
         self.evaluator = Evaluator(source.frame, scope.variables, {}, history)
         self._rows = scope.source_rows(source).where(scope.eligible)
-        results = {text: self.evaluator.evaluate(f, self._rows) for text, f in factors.items()}
-        self._values = {text: value for text, (value, _) in results.items()}
+        self._values, self._timings, gaps = {}, {}, {}
+        for text, factor in factors.items():
+            if scope.is_event(factor):
+                self._timings[text] = self.evaluator.timing(factor, self._rows, self._show)
+                gaps[text] = self._timings[text].missing
+            else:
+                self._values[text], gaps[text] = self.evaluator.evaluate(factor, self._rows)
         if watch:
             watch.report()
-        for text, (_, missing) in results.items():
-            sample.drop_missing(self._on_source_rows(missing), text)
+        for text, missing in gaps.items():
+            name = self._timings[text].name if text in self._timings else text
+            sample.drop_missing(self._on_source_rows(missing), name)
+        for timing in self._timings.values():
+            sample.drop(self._on_source_rows(timing.from_start), "treated from the start")
+            if sample.is_first:
+                timing.warn_of_doubts(self._show)
+
+    def _show(self, rows: Array) -> str:
+        entity = self.sample.source.entity
+        return f"{entity.name} {show_some(entity.labels[np.unique(self._rows.entities[rows])])}"
+
+    def events(self) -> tuple[dict[str, EventDummies], tuple[str, ...]]:
+        """Return the dummies of each event on the rows used, and what a summary says of them."""
+        used = self.sample.used[positions(self._eligible)]
+        dummies = {text: timing.dummies(used) for text, timing in self._timings.items()}
+        return dummies, tuple(self._timings[t].note(dummies[t], used) for t in dummies)
 
     def is_categorical(self, text: str) -> bool:
         return is_categorical(self._values[text], is_bare=self.factors[text].is_bare)

@@ -19,10 +19,11 @@ from panelhet.panel.formula.categories import (
     in_known_categories,
 )
 from panelhet.panel.formula.evaluation import Evaluator, Transforms
+from panelhet.panel.formula.events import EventDummies
 from panelhet.panel.formula.parsing import Formula, parse_formula
 from panelhet.panel.formula.reading import Reading
 from panelhet.panel.formula.scope import NewData, Scope
-from panelhet.panel.formula.terms import Coding, Terms, Values, code_terms
+from panelhet.panel.formula.terms import Coding, Terms, Value, Values, check_size, code_terms
 from panelhet.panel.inputs import frames
 from panelhet.panel.rows.layout import Layout
 from panelhet.panel.rows.sample import Sample, Source
@@ -34,6 +35,7 @@ class Learnt:
 
     transforms: Transforms
     categories: dict[str, Categories]
+    events: dict[str, EventDummies]
     coding: Coding
 
 
@@ -47,6 +49,7 @@ class Evaluated:
     learnt: Learnt
     instruments: Coding | None
     endogenous: tuple[int, ...]
+    notes: tuple[str, ...]
 
     def grid(self, layout: Layout) -> Grid:
         source, coding = self.sample.source, self.learnt.coding
@@ -73,7 +76,10 @@ class FormulaRegressors:
     ----------
     intercept : {"absorbed", "added", "as written"}
     learns : bool
-        Its columns depend on the sample, through categories or stateful transforms.
+        Its columns depend on the sample, through categories, events or stateful transforms.
+    margins : tuple
+        Absorbed terms that are part of its interactions. These are coded as beside them, so that
+        ``C(year):treat`` has a reference year once ``treat`` is absorbed.
     learnt : Learnt or None
         None after loading, since patsy's objects cannot be saved: they are learnt again.
     """
@@ -82,20 +88,38 @@ class FormulaRegressors:
     intercept: str
     scope: Scope
     learns: bool = False
+    margins: Terms = ()
     learnt: Learnt | None = field(default=None, repr=False)
 
     @property
     def formula(self) -> Formula:
         return parse_formula(self.text)
 
+    def beside(self, absorbed: Terms) -> FormulaRegressors:
+        """Return the design that leaves to these absorbed terms what they span."""
+        terms = [set(term) for term in (*self.formula.terms, *self.formula.instruments)]
+        margins = (m for m in absorbed if set(m) not in terms and any(set(m) < t for t in terms))
+        return replace(self, margins=tuple(margins))
+
+    def learnt_on(self, source: Source, used: Array) -> Learnt | None:
+        """Return what the formula learnt from the rows used, if it learns."""
+        if self.learns and self.learnt is None:
+            return self.evaluate(Sample(source, "drop", used)).learnt
+        return self.learnt
+
     def evaluate(self, sample: Sample) -> Evaluated:
         """Evaluate the formula, and leave the rows with missing values out of ``sample``."""
         formula = self.formula
         reading = Reading(self.scope, formula.expressions, sample)
+        events, notes = reading.events()
+        if formula.outcome.text in events:
+            raise PanelDataError(f"{formula.outcome.text} cannot be the outcome.")
         y = reading.numbers(formula.outcome.text)
         if y.shape[1] != 1:
             raise PanelDataError(f"The outcome {formula.outcome.text} must be one column.")
-        values = {text: _read(reading, text) for text in formula.factors | formula.excluded}
+        texts = formula.factors | formula.excluded
+        values = {text: events.get(text) or _read(reading, text) for text in texts}
+        check_size((*formula.terms, *formula.instruments), values, sample)
         categories = {
             text: replace(value, codes=value.codes[:0].copy())
             for text, value in values.items()
@@ -107,13 +131,14 @@ class FormulaRegressors:
             exogenous = [term for term in formula.terms if term not in formula.endogenous]
             first_stage = self._code((*exogenous, *formula.instruments), values)
             instruments = first_stage.only(formula.instruments)
-        learnt = Learnt(reading.evaluator.transforms, categories, coding)
+        events = {text: replace(found, times=np.zeros(0)) for text, found in events.items()}
+        learnt = Learnt(reading.evaluator.transforms, categories, events, coding)
         endogenous = tuple(coding.positions(formula.endogenous))
-        return Evaluated(sample, y[:, 0], values, learnt, instruments, endogenous)
+        return Evaluated(sample, y[:, 0], values, learnt, instruments, endogenous, notes)
 
     def having_learnt(self, learnt: Learnt) -> FormulaRegressors:
         """Return the design to keep after reading, which the user's later edits cannot reach."""
-        learns = bool(learnt.transforms or learnt.categories)
+        learns = bool(learnt.transforms or learnt.categories or learnt.events)
         scope = replace(self.scope, columns=dict.fromkeys(self.scope.columns))
         if learns or self.scope.looks_back(self.formula.expressions.values()):
             scope = self.scope.snapshot()
@@ -131,26 +156,33 @@ class FormulaRegressors:
     def _code(self, terms: Terms, values: Values) -> Coding:
         if self.intercept != "as written" and () not in terms:
             terms = ((), *terms)
-        return code_terms(terms, values, drop_intercept=self.intercept == "absorbed")
+        absorbed = self.margins + ((),) * (self.intercept == "absorbed")
+        coded = (*terms, *self.margins)
+        return code_terms(coded, values).only(tuple(t for t in terms if t not in absorbed))
 
     def new_regressors(self, new: NewData, source: Source, used: Array) -> Array:
         """Return the regressors of new rows."""
-        frame, learnt, factors = new.frame, self.learnt, self.formula.factors
-        if self.learns and learnt is None:
-            learnt = self.evaluate(Sample(source, "drop", used)).learnt
+        frame, learnt, factors = new.frame, self.learnt_on(source, used), self.formula.factors
         rows, history = self.scope.new_rows(factors.values(), new, source)
         transforms = learnt.transforms if learnt else {}
         evaluator = Evaluator(frame, self.scope.variables, transforms, history)
-        values: dict[str, Array | Categories] = {}
+        known = learnt.categories if learnt else {}
+        values: dict[str, Value] = {}
         spoilt = np.zeros(len(frame), bool)
+
+        def show(among: Array) -> str:
+            return f"the new rows of index {show_some(frame.index[among], 3)}"
+
         for text, expression in factors.items():
-            value, missing = evaluator.evaluate(expression, rows)
-            if learnt and text in learnt.categories:
-                coded = in_known_categories(value, learnt.categories[text], text)
-                values[text], lacking = coded, coded.codes < 0
+            if learnt and text in learnt.events:
+                timing = evaluator.timing(expression, rows, show)
+                (values[text], lacking), missing = (
+                    timing.as_fitted(learnt.events[text]),
+                    timing.missing,
+                )
             else:
-                numbers = as_numbers(value, text)
-                values[text], lacking = numbers, np.asarray(~np.isfinite(numbers).all(axis=1))
+                value, missing = evaluator.evaluate(expression, rows)
+                values[text], lacking = _as_fitted(value, known.get(text), text)
             if (unusable := lacking & ~missing).any():
                 warn(
                     f"{text} is infinite, undefined or a category that the fit did not have in "
@@ -168,6 +200,15 @@ class FormulaRegressors:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> FormulaRegressors:
         return self  # nothing in it changes, and patsy's objects refuse to be copied
+
+
+def _as_fitted(value: Any, known: Categories | None, text: str) -> tuple[Value, Array]:
+    """Read a factor of new rows as the fit did, and mark the rows where that fails."""
+    if known is not None:
+        coded = in_known_categories(value, known, text)
+        return coded, coded.codes < 0
+    numbers = as_numbers(value, text)
+    return numbers, np.asarray(~np.isfinite(numbers).all(axis=1))
 
 
 def _read(reading: Reading, text: str) -> Array | Categories:

@@ -15,6 +15,7 @@ from panelhet.panel.formula.categories import as_numbers
 from panelhet.panel.formula.lags import History, Rows
 from panelhet.panel.formula.lost_periods import LagWatch
 from panelhet.panel.formula.syntax import Expression
+from panelhet.panel.formula.variables import EVENT
 from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.labels import recode
 from panelhet.panel.rows.keys import extend_entities, extend_periods
@@ -55,9 +56,13 @@ class Scope:
         index, entity, time = source.frame.index, source.entity, source.time
         return Rows(self.columns, index, entity.codes, time.codes, source.weights)
 
+    def is_event(self, expression: Expression) -> bool:
+        """Tell whether this calls our ``event``, and not one of the user's own."""
+        return expression.event_name is not None and EVENT not in self.variables
+
     def looks_back(self, expressions: Iterable[Expression]) -> bool:
         """Tell whether any of these reads other rows than its own."""
-        return any(part.lags for part in expressions)
+        return any(part.lags or self.is_event(part) for part in expressions)
 
     def history(
         self, expressions: Iterable[Expression], source: Source, watch: LagWatch | None
@@ -66,10 +71,10 @@ class Scope:
             return None
         if source.time.steps is None:
             raise PanelDataError(
-                f"lag() and diff() need evenly spaced periods, apart from gaps, but those of "
-                f"{source.time.name} are not: {show_some(source.time.labels)}. State the calendar "
-                "with freq=, such as 'M' or 'Y', or pass freq='consecutive' to make each period "
-                "follow the one before."
+                f"lag(), diff() and event() need evenly spaced periods, apart from gaps, but those "
+                f"of {source.time.name} are not: {show_some(source.time.labels)}. State the "
+                "calendar with freq=, such as 'M' or 'Y', or pass freq='consecutive' to make each "
+                "period follow the one before."
             )
         tables = (_placed(self.source_rows(source)),)
         return History(tables, source.time.steps, source.aggregates, watch)
@@ -89,14 +94,14 @@ class Scope:
             return Rows(columns, frame.index, unplaced, unplaced), None
         if entity is None or time is None:
             raise PanelDataError(
-                f"The formula has lags, so new rows need their {source.entity.name} and their "
-                f"{source.time.name}."
+                f"The formula has lags or events, so new rows need their {source.entity.name} "
+                f"and their {source.time.name}."
             )
         known, periods, steps = extend_periods(source.time, time)
         if steps is None:
             raise PanelDataError(
                 f"The new rows' {source.time.name} is not on the calendar of the fitted periods "
-                f"({show_some(source.time.labels, 3)}), so their lags cannot be found."
+                f"({show_some(source.time.labels, 3)}), so they have no lags or event times."
             )
         weights = None
         if source.aggregates and frames.has_column(frame, source.weights_name):

@@ -9,10 +9,13 @@ from types import CodeType
 
 from panelhet.exceptions import PanelDataError
 from panelhet.panel.formula.pitfalls import refuse_misleading_code
-from panelhet.panel.inputs.frames import explained
+from panelhet.panel.inputs.dialects import our_unreadable
+from panelhet.panel.inputs.frames import brief, explained
 
 # Called names get identifiers of their own, so that a column named C or I hides no function.
 CALL_PREFIX = "_call_"
+# Every function passes through this one before it is called, however it was named.
+ADAPTER = "_adapted_"
 _TESTS = {
     *("lt", "le", "gt", "ge", "eq", "ne", "isin", "between", "astype", "digitize"),
     *("less", "less_equal", "greater", "greater_equal", "equal", "not_equal", "isclose"),
@@ -50,6 +53,8 @@ class Expression:
         It is ``C(name, ...)``, whose levels are the column's own values.
     needs_floats : bool
         It does arithmetic, in which integers would overflow and True + True would be True.
+    event_name : str or None
+        If it is a call of ``event``, that call without its options.
     """
 
     text: str
@@ -61,6 +66,7 @@ class Expression:
     is_bare: bool
     keeps_dtypes: bool
     needs_floats: bool
+    event_name: str | None
 
     def walk(self) -> list[Expression]:
         """Return this expression and all those inside its lags."""
@@ -77,14 +83,26 @@ class Expression:
 
 
 def parse_factor(text: str) -> Expression:
-    with explained(f"The term {text} cannot be read (write an odd name as Q('my name'))"):
-        tree = ast.parse(text.strip(), mode="eval").body
-        refuse_misleading_code(tree, text)
-        return _compile(tree, text)
+    try:
+        with explained(unreadable(f"The term {brief(text)}", None)):
+            tree = ast.parse(text.strip(), mode="eval").body
+            refuse_misleading_code(tree, text)
+            return _compile(tree, text)
+    except PanelDataError as error:
+        if isinstance(error.__cause__, SyntaxError) and (advice := our_unreadable(text)):
+            raise PanelDataError(f"The term {brief(text)} cannot be read. {advice}") from None
+        raise
+
+
+def unreadable(what: str, advice: str | None) -> str:
+    """Begin the message of a syntax error."""
+    if advice is None:
+        return f"{what} cannot be read (write an odd name as Q('my name'))"
+    return f"{what} cannot be read. {advice} The parser says"
 
 
 def _compile(tree: ast.expr, text: str) -> Expression:
-    rewriter = _Rewriter()
+    rewriter, event_name = _Rewriter(), _event_name(tree)
     tree = rewriter.visit(tree)
     nodes = list(ast.walk(tree))
     methods = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
@@ -93,17 +111,29 @@ def _compile(tree: ast.expr, text: str) -> Expression:
         isinstance(node, ast.Add | ast.Sub | ast.Mult | ast.Pow | ast.USub) for node in nodes
     )
     has_logic = any(isinstance(node, ast.BitAnd | ast.BitOr | ast.Invert) for node in nodes)
+    tested = _tested(nodes, rewriter)
+    for call in nodes:
+        if isinstance(call, ast.Call):
+            call.func = ast.Call(ast.Name(ADAPTER, ast.Load()), [call.func], [])
     return Expression(
         text=text,
         code=compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval"),
         names=rewriter.names,
         lags=rewriter.lags,
         functions=tuple(rewriter.functions),
-        tested=_tested(nodes, rewriter),
+        tested=tested,
         is_bare=isinstance(tree, ast.Name),
         keeps_dtypes=bool(coded) and isinstance(coded[0], ast.Name),
         needs_floats=has_arithmetic and not has_logic and not coded,
+        event_name=event_name,
     )
+
+
+def _event_name(tree: ast.expr) -> str | None:
+    if not isinstance(tree, ast.Call) or _called(tree) != "event":
+        return None
+    treated = [*tree.args, *(word.value for word in tree.keywords if word.arg == "treated")]
+    return f"event({''.join(map(ast.unparse, treated[:1]))})"
 
 
 def _tested(nodes: list[ast.AST], rewriter: _Rewriter) -> frozenset[str]:

@@ -1,6 +1,7 @@
 """Turning terms into columns. patsy picks contrasts and names; each column is made when needed."""
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,12 +12,21 @@ from patsy.builtins import C
 
 from panelhet.contrasts import reference_categories
 from panelhet.core.arrays import Array
+from panelhet.exceptions import PanelDataError
+from panelhet.limits import LIMITS
 from panelhet.panel.formula.categories import Categories
+from panelhet.panel.formula.events import EventDummies
 from panelhet.panel.inputs.frames import explained
+from panelhet.panel.rows.layout import Layout
+from panelhet.panel.rows.sample import Sample
+from panelhet.panel.time.wording import count_of
 
 INTERCEPT = "Intercept"
 Terms = tuple[tuple[str, ...], ...]
-Values = Mapping[str, Array | Categories]
+Value = Array | Categories | EventDummies
+Values = Mapping[str, Value]
+# So many columns are accepted on a grid of any size.
+_FEW_COLUMNS = 200
 
 
 @dataclass(frozen=True)
@@ -26,16 +36,21 @@ class _Piece:
     factor: str
     column: int
     contrast: Array | None
+    name: str
 
 
 @dataclass(frozen=True)
 class Coding:
-    """The columns' names, each term's columns, and the pieces that each column multiplies."""
+    """The columns' names, each term's columns, and the pieces that each column multiplies.
+
+    ``events`` has, for each series of event dummies, each period's column (None at a reference).
+    """
 
     names: tuple[str, ...]
     terms: dict[str, list[int]]
     products: tuple[tuple[_Piece, ...], ...]
     references: dict[str, str]
+    events: dict[str, dict[int, str | None]]
 
     def with_intercept(self) -> "Coding":
         terms = {name: [k + 1 for k in columns] for name, columns in self.terms.items()}
@@ -43,16 +58,19 @@ class Coding:
         return replace(self, names=names, terms={INTERCEPT: [0], **terms}, products=products)
 
     def positions(self, terms: Terms) -> list[int]:
-        return sorted(k for term in terms for k in self.terms[":".join(term)])
+        return sorted(k for term in terms for k in self.terms[_name(term)])
 
     def only(self, terms: Terms) -> "Coding":
-        """Return the columns of these terms, and nothing else about them."""
+        """Return the columns of these terms."""
         kept = self.positions(terms)
-        names, products = (
-            tuple(self.names[k] for k in kept),
-            tuple(self.products[k] for k in kept),
+        moved = {old: new for new, old in enumerate(kept)}
+        wanted = set(map(_name, terms))
+        return replace(
+            self,
+            names=tuple(self.names[k] for k in kept),
+            terms={t: [moved[k] for k in at] for t, at in self.terms.items() if t in wanted},
+            products=tuple(self.products[k] for k in kept),
         )
-        return Coding(names, {}, products, {})
 
     def columns(self, values: Values, n_rows: int) -> Iterator[Array]:
         """Yield the columns, which are NaN where a category is unknown."""
@@ -65,7 +83,20 @@ class Coding:
             yield column
 
 
-def _column(piece: _Piece, value: Array | Categories) -> Array:
+def _name(term: tuple[str, ...]) -> str:
+    return ":".join(term) or INTERCEPT
+
+
+def _width(value: Value) -> int:
+    """Return the fewest columns that a factor can have."""
+    if isinstance(value, Categories):
+        return len(value.levels) - 1
+    return len(value.shown) if isinstance(value, EventDummies) else value.shape[1]
+
+
+def _column(piece: _Piece, value: Value) -> Array:
+    if isinstance(value, EventDummies):
+        return np.asarray(value.times == value.shown[piece.column], np.float64)
     if isinstance(value, Categories):
         assert piece.contrast is not None
         return np.append(piece.contrast[:, piece.column], np.nan).take(value.codes)
@@ -77,7 +108,7 @@ class _Outline:
 
     origin = None
 
-    def __init__(self, text: str, value: Array | Categories) -> None:
+    def __init__(self, text: str, value: Value) -> None:
         self.text, self.value = text, value
 
     def name(self) -> str:
@@ -89,10 +120,35 @@ class _Outline:
     def eval(self, state: Any, data: Any) -> Any:
         if isinstance(self.value, Categories):
             return C([], self.value.contrast, self.value.levels.tolist())
-        return np.zeros((1, self.value.shape[1]))
+        return np.zeros((1, _width(self.value)))
 
 
-def code_terms(terms: Terms, values: Values, *, drop_intercept: bool) -> Coding:
+def most_columns(n_cells: int) -> int:
+    return min(LIMITS["regressors"], max(_FEW_COLUMNS, LIMITS["dummy cells"] // n_cells))
+
+
+def check_size(terms: Terms, values: Values, sample: Sample) -> None:
+    """Refuse more columns than can be fitted, before any is made."""
+    widths = {term: math.prod(_width(values[text]) for text in term) for term in terms if term}
+    n_columns, n_rows = sum(widths.values()), int(np.count_nonzero(sample.used))
+    if n_columns > n_rows:
+        excess = f"more than the {count_of(n_rows, 'row')} used"
+    elif n_columns <= _FEW_COLUMNS:
+        return
+    elif n_columns > (most := most_columns(Layout.of(sample.source, sample.used).size)):
+        excess = f"and on a panel of this size the limit is {most:,}"
+    else:
+        return
+    widest, remedy = max(widths, key=widths.__getitem__), "Use fewer terms."
+    if any(isinstance(values[text], Categories) for text in widest):
+        remedy = (
+            f"{_name(widest)} alone makes {widths[widest]:,}. Take it out and pass "
+            f"absorb={_name(widest)!r}, which needs no dummies."
+        )
+    raise PanelDataError(f"The formula makes at least {n_columns:,} columns, {excess}. {remedy}")
+
+
+def code_terms(terms: Terms, values: Values) -> Coding:
     """Lay out the columns of these terms, as `patsy.dmatrix` would."""
     outlines = {text: _Outline(text, value) for text, value in values.items()}
     categorical = ", ".join(text for text, v in values.items() if isinstance(v, Categories))
@@ -104,19 +160,36 @@ def code_terms(terms: Terms, values: Values, *, drop_intercept: bool) -> Coding:
         )
     products: list[tuple[_Piece, ...]] = []
     for subterm in itertools.chain.from_iterable(design.term_codings.values()):
-        choices = []
-        for factor in subterm.factors:
-            contrast = subterm.contrast_matrices.get(factor)
-            matrix = None if contrast is None else contrast.matrix
-            width = (factor.value if matrix is None else matrix).shape[1]
-            choices.append([_Piece(factor.text, column, matrix) for column in range(width)])
+        choices = [_pieces(f, subterm.contrast_matrices.get(f)) for f in subterm.factors]
         # The first factor varies fastest.
         products += [product[::-1] for product in itertools.product(*choices[::-1])]
-    first = int(drop_intercept)
-    spans = list(design.term_name_slices.items())[first:]
-    return Coding(
-        tuple(design.column_names[first:]),
-        {name: list(range(span.start - first, span.stop - first)) for name, span in spans},
-        tuple(products[first:]),
-        reference_categories(design),
-    )
+    names = tuple(_name(tuple(piece.name for piece in product)) for product in products)
+    spans = {name: list(range(at.start, at.stop)) for name, at in design.term_name_slices.items()}
+    events = _event_series(names, products, values)
+    return Coding(names, spans, tuple(products), reference_categories(design), events)
+
+
+def _pieces(factor: _Outline, contrast: patsy.ContrastMatrix | None) -> list[_Piece]:
+    text, value = factor.text, factor.value
+    if contrast is not None:
+        names = [text + suffix for suffix in contrast.column_suffixes]
+    elif isinstance(value, EventDummies):
+        names = [f"{value.name}[{time}]" for time in value.shown]
+    else:
+        names = [text] if _width(value) == 1 else [f"{text}[{k}]" for k in range(_width(value))]
+    matrix = None if contrast is None else contrast.matrix
+    return [_Piece(text, k, matrix, name) for k, name in enumerate(names)]
+
+
+def _event_series(
+    names: tuple[str, ...], products: list[tuple[_Piece, ...]], values: Values
+) -> dict[str, dict[int, str | None]]:
+    """Gather the columns that differ only in their event time."""
+    series: dict[str, dict[int, str | None]] = {}
+    for name, product in zip(names, products, strict=True):
+        for piece in product:
+            if isinstance(found := values[piece.factor], EventDummies):
+                title = ":".join(found.name if part is piece else part.name for part in product)
+                series.setdefault(title, dict.fromkeys(found.references))
+                series[title][found.shown[piece.column]] = name
+    return {title: dict(sorted(columns.items())) for title, columns in series.items()}

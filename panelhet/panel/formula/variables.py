@@ -15,9 +15,11 @@ import patsy.builtins
 
 from panelhet.exceptions import PanelDataError
 from panelhet.panel.formula.categories import Coded
+from panelhet.panel.formula.events import event
 from panelhet.panel.formula.syntax import CALL_PREFIX, Expression
 from panelhet.panel.inputs import frames
 
+EVENT = CALL_PREFIX + "event"
 _RESERVED = {CALL_PREFIX + "C": Coded, CALL_PREFIX + "I": patsy.builtins.I}
 _DEFAULTS = {"np": np, "pd": pd} | {n: getattr(patsy.builtins, n) for n in patsy.builtins.__all__}
 
@@ -91,6 +93,8 @@ def look_up(identifiers: dict[str, str], variables: dict[str, Any]) -> dict[str,
         elif name in variables:
             value = variables[name]
             found[identifier] = value.find() if isinstance(value, Reference) else value
+        elif name == EVENT:
+            found[identifier] = event
         elif bare in _DEFAULTS or hasattr(builtins, bare):
             found[identifier] = _DEFAULTS.get(bare) or getattr(builtins, bare)
     return found

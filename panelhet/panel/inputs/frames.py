@@ -23,9 +23,18 @@ def explained(problem: str) -> Iterator[None]:
         yield
     except (PanelDataError, MemoryError):
         raise
+    except RecursionError:
+        raise PanelDataError(
+            f"{problem}: it is too long or too deeply nested. Make the column beforehand."
+        ) from None
     except Exception as error:
         cause = error.message if isinstance(error, PatsyError) else str(error)
         raise PanelDataError(f"{problem}: {cause or type(error).__name__}") from error
+
+
+def brief(text: str) -> str:
+    """Shorten a formula or a term for a message."""
+    return text if len(text) <= 200 else f"{text[:120]} ... {text[-60:]}"
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -114,8 +123,11 @@ def unknown_column(frame: pd.DataFrame, name: object, role: str) -> PanelDataErr
             f"Its columns are {show_some(headers)}. If the file has lines above its header, "
             "skip them (skiprows=)."
         )
-    elif role == "formula" and name in ("EntityEffects", "TimeEffects"):
-        advice = "Leave entity and time effects out of the formula: the model adds them."
+    elif role == "formula" and name in ("EntityEffects", "TimeEffects", "FixedEffects"):
+        advice = (
+            "Leave entity and time effects out of the formula: the model adds them, as "
+            "effects='twoway' (the default), 'entity' or 'time' says."
+        )
     elif role == "formula" and (odd := [h for h in headers if name in re.split(r"\W+", h)]):
         advice = f"If you mean the column {odd[0]!r}, write Q({odd[0]!r})."
     else:
@@ -157,7 +169,9 @@ def on_rows(values: Any, index: pd.Index, role: str) -> Any:
     """Match values to the rows: by label if they have an index, or else by position."""
     if not isinstance(values, pd.Series | pd.DataFrame):
         if len(values) != len(index):
-            raise PanelDataError(f"{role} has {len(values)} values for {len(index)} rows.")
+            raise PanelDataError(
+                f"{role} needs one value a row, {len(index):,} in all, but has {len(values):,}."
+            )
         if isinstance(values, pd.MultiIndex):
             values = values.to_flat_index()
         return pd.Series(values, index, values.dtype, copy=False)

@@ -10,6 +10,7 @@ from panelhet.exceptions import PanelDataError, show_some
 from panelhet.panel.inputs import frames, labels
 from panelhet.panel.rows.placement import Placement
 from panelhet.panel.rows.sample import positions
+from panelhet.panel.time.wording import count_of
 
 
 def cluster_codes(panel: Placement, groups: Any) -> tuple[Array, str]:
@@ -57,8 +58,9 @@ def _on_rows_used(panel: Placement, values: Any, codes: Array, name: str) -> Arr
         return of_cells[layout.cells]
     if not has_index:
         raise PanelDataError(
-            f"{name} has {len(values):,} values, but the data has {len(index):,} rows, of which "
-            f"{len(panel.row_index):,} are used. Pass a column's name, or a Series with an index."
+            f"{name} has {count_of(len(values), 'value')}, but the data has {len(index):,} "
+            f"rows, of which {len(panel.row_index):,} are used. Pass a column's name, or a Series "
+            "with an index."
         )
     return _by_label(panel, values.index, codes, name)
 

@@ -10,11 +10,13 @@ import numpy as np
 from panelhet.core.arrays import Array
 from panelhet.core.grid import Grid
 from panelhet.exceptions import PanelDataError, show_some
+from panelhet.limits import LIMITS
 from panelhet.panel.inputs.labels import compact
 from panelhet.panel.rows.sample import Source, positions
+from panelhet.panel.time.wording import count_of
 
 # A grid may have any share filled up to this many cells, and beyond it needs the share below.
-_SMALL_GRID = 1_000_000
+_SMALL_GRID = LIMITS["sparse grid"]
 _LEAST_SHARE_FILLED = 0.02
 _COARSEN = (
     "If time is finer than you mean it, coarsen it, as with data['date'].dt.to_period('M'), "
@@ -61,8 +63,8 @@ class Layout:
             cause = f"{time} has one value" if n_periods == 1 else f"{entity} never repeats"
             raise PanelDataError(
                 f"Each entity has one {'row' if n_entities == n_rows else 'period'}, since "
-                f"{cause} in the {n_rows:,} rows used. A panel follows each entity over several "
-                "periods: entity must not be a row number or a continuous column."
+                f"{cause} in the {count_of(n_rows, 'row')} used. A panel follows each entity over "
+                "several periods: entity must not be a row number or a continuous column."
             )
         if n_entities == 1:
             only = show_some(source.entity.labels[self.entities])

@@ -21,7 +21,8 @@ def data():
 def dummies(panel):
     columns = []
     for term in panel.grid.absorbed:
-        codes = panel.rows(np.broadcast_to(term.codes, panel.grid.shape))
+        cells = 0 if term.cell_codes is None else term.cell_codes
+        codes = panel.rows(term.entity_codes + 100 * term.period_codes + 10_000 * cells)
         values = 1.0 if term.values is None else term.values
         values = panel.rows(np.broadcast_to(values, panel.grid.shape))
         columns += [values * (codes == code) for code in np.unique(codes)]

@@ -23,12 +23,11 @@ from panelhet.panel.formula.categories import (
 )
 from panelhet.panel.formula.evaluation import Evaluator
 from panelhet.panel.formula.parsing import factors_of, parse_sides
-from panelhet.panel.formula.pitfalls import refuse_foreign_absorb
 from panelhet.panel.formula.reading import Reading
 from panelhet.panel.formula.scope import NewData, Scope
 from panelhet.panel.formula.syntax import Expression
 from panelhet.panel.formula.terms import Terms
-from panelhet.panel.inputs import frames
+from panelhet.panel.inputs import dialects, frames
 from panelhet.panel.inputs.labels import warn_of_lookalikes
 from panelhet.panel.rows.layout import Layout
 from panelhet.panel.rows.sample import Sample
@@ -40,8 +39,9 @@ NewTerm = tuple[Array | None, Array | None]
 @functools.lru_cache(maxsize=128)
 def parse_absorb(text: str) -> tuple[Terms, dict[str, Expression]]:
     """Return the terms, without any intercept, and their factors."""
-    refuse_foreign_absorb(text)
-    left, right = parse_sides(text, f"absorb={text!r}")
+    if (ours := dialects.our_effects(text)) is not None:
+        raise PanelDataError(f"absorb={text!r} is not in patsy's notation. Write absorb={ours!r}.")
+    left, right, _ = parse_sides(text, f"absorb={text!r}")
     terms = tuple(filter(None, right))
     if left or not terms:
         raise PanelDataError(
@@ -70,9 +70,15 @@ class AbsorbedTerms:
     text: str
     scope: Scope
 
+    @property
+    def terms(self) -> Terms:
+        return parse_absorb(self.text)[0]
+
     def read(self, sample: Sample) -> AbsorbedReading:
         """Evaluate the terms, and leave the rows with missing values out of ``sample``."""
         terms, factors = parse_absorb(self.text)
+        if events := list(filter(self.scope.is_event, factors.values())):
+            raise PanelDataError(f"{events[0].text} belongs in the formula, not in absorb.")
         return AbsorbedReading(self.scope, terms, Reading(self.scope, factors, sample))
 
 
@@ -133,11 +139,16 @@ class AbsorbedReading:
             )
         return on_grid.reshape(layout.shape)
 
-    def check(self) -> None:
-        """Refuse codes that would be read as numbers, and numbers that would be read as codes."""
+    def check(self, margins: Terms) -> None:
+        """Refuse codes that would be read as numbers, and numbers that would be read as codes.
+
+        ``margins`` are terms that the formula interacts, and so takes for what they are.
+        """
         by_category = {t for term in self.terms if set(term) & set(self._categories) for t in term}
         for term in self.terms:
-            if all(text not in by_category and self._looks_like_codes(text) for text in term):
+            if term not in margins and all(
+                text not in by_category and self._looks_like_codes(text) for text in term
+            ):
                 effects = ":".join(f"C({text})" for text in term)
                 raise PanelDataError(
                     f"In absorb, {':'.join(term)} is made of whole numbers, so it would get one "

@@ -1,0 +1,135 @@
+"""Formulas as other packages write them, formulas that mislead, and formulas too large."""
+
+import numpy as np
+import patsy
+import pytest
+from scipy import special
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from panelhet import InteractiveFE, PanelDataError
+from tests.panel.support import clean, read
+
+DATA = clean()
+
+
+@pytest.mark.parametrize(
+    ("formula", "advice"),
+    [
+        ("y ~ x | id + t", "Write from_formula('y ~ x', ...): leave entity and time effects out"),
+        ("y ~ x | id + g^t", "from_formula('y ~ x', ..., absorb='C(g):C(t)')"),
+        ("y ~ x | id[t] + t", "absorb='C(id) + C(id):t')"),
+        ("y ~ w | id + t | x ~ d", "from_formula('y ~ w + [x ~ d]', ...)"),
+        ("y ~ 1 | x ~ d", "from_formula('y ~ [x ~ d]', ...)"),
+        ("y ~ w | 0 | (x ~ d)", "from_formula('y ~ w + [x ~ d]', ...)"),
+        ("y ~ (x > 0) | (d > 0)", "inside I()"),
+        ("y ~ l(x, 1)", "Write lag(x, 1)."),
+        ("y ~ l(x, 1:2)", "Write lag(x, 1) + lag(x, 2)."),
+        ("y ~ np.exp(f(x, lead=2))", "Write np.exp(lag(x, -2))."),
+        ("d(y) ~ x", "Write diff(y)."),
+        ("y ~ log(w)", "Write np.log(w)."),
+        ("y ~ i(t)", "Write C(t)."),
+        ("y ~ i(t, x, ref=3)", "Write C(t, Treatment(3)):x, with absorb='x'."),
+        ("y ~ factor(g)", "Write C(g)."),
+        ("y ~ as.factor(g)", "Write C(g)."),
+        ("y ~ x + fe(g)", "absorb='C(g)'"),
+        ("y ~ L.x", "rite lag(x)."),
+        ("y ~ l2.x", "rite lag(x, 2)."),
+        ("y ~ L2D.x", "rite lag(diff(x), 2)."),
+        ("y ~ F.x", "rite lag(x, -1)."),
+        ("y ~ d.x", "rite diff(x)."),
+        ("y ~ L(1/2).x", "rite lag(x, 1) + lag(x, 2)."),
+        ("y ~ ib3.t", "rite C(t, Treatment(3))."),
+        ("y ~ i.g#c.x", "Write y ~ C(g):x."),
+        ("y ~ c.x##c.x", "Write y ~ x + I(x**2)."),
+        ("y ~ x + g^t", "absorb='C(g):C(t)'"),
+        ("y ~ x + EntityEffects", "effects='twoway'"),
+    ],
+)
+def test_other_notations_are_shown_ours(formula, advice):
+    with pytest.raises(PanelDataError) as caught:
+        read(formula, DATA)
+    assert advice in str(caught.value)
+    assert "Q(" not in str(caught.value)
+    assert "Define or import" not in str(caught.value)
+
+
+def test_effects_after_a_bar_name_the_keys_that_were_not_given():
+    with pytest.raises(PanelDataError, match=r"\('y ~ x', \.\.\., entity='id', time='t'\)"):
+        read("y ~ x | id + t", DATA, entity=None, time=None)
+
+
+def test_a_column_whose_name_reads_as_an_expression():
+    data = DATA.assign(**{"x-w": DATA["d"], "x/w": DATA["d"]})
+    with pytest.raises(PanelDataError, match=r"Q\('x-w'\)"):
+        read("y ~ x-w", data)
+    for formula in ("y ~ x/w", "y ~ np.exp(x-w)"):
+        with pytest.warns(SpecificationWarning, match="is a column of the data"):
+            read(formula, data)
+    with pytest.warns(SpecificationWarning, match="'w' was not there to remove"):
+        read("y ~ x - w", data)
+    panel = read("y ~ Q('x-w') + I(x - w) + x * w - x:w", data)
+    np.testing.assert_array_equal(panel.rows(panel.grid.x[:2]), [data["d"], data["x"] - data["w"]])
+
+
+@pytest.mark.parametrize("absorb_intercept", [True, False])
+def test_a_column_named_intercept(absorb_intercept):
+    data = DATA.assign(Intercept=DATA["w"])
+    with pytest.raises(PanelDataError, match=r"Q\('Intercept'\)"):
+        read("y ~ Intercept + x", data, absorb_intercept=absorb_intercept)
+    panel = read("y ~ Q('Intercept')", data, absorb_intercept=absorb_intercept)
+    np.testing.assert_array_equal(panel.rows(panel.grid.x[-1]), data["w"])
+
+
+@pytest.mark.parametrize("term", ["bs(x, df=4)", "center(x)", "builtins.C(g)"])
+def test_qualified_transforms_keep_what_they_learnt(term):
+    assert patsy.builtins
+    panel, bare = read(f"y ~ patsy.{term}", DATA), read(f"y ~ {term.split('.')[-1]}", DATA)
+    np.testing.assert_array_equal(panel.grid.x, bare.grid.x)
+    np.testing.assert_allclose(panel.new_rows(DATA[:9]).x, panel.rows(panel.grid.x).T[:9])
+
+
+def test_five_hundred_terms_are_fitted():
+    data = clean(40, 20)
+    x = np.random.default_rng(0).normal(size=(len(data), 500))
+    names = [f"x{k}" for k in range(500)]
+    columns = data[["id", "t"]].to_dict("series") | dict(zip(names, x.T, strict=True))
+    columns["y"] = x @ np.arange(500) + 1e-6 * data["y"]
+    formula = "y ~ " + " + ".join(names)
+    model = InteractiveFE.from_formula(formula, columns, entity="id", time="t", n_factors=0)
+    np.testing.assert_allclose(model.fit().params, np.arange(500), atol=1e-4)
+    with pytest.raises(PanelDataError, match="500 columns, more than the 100 rows"):
+        read(formula, columns, data["id"] < 5)
+    with pytest.raises(PanelDataError, match="too long") as caught:
+        read(f"y ~ I({' + '.join(names * 4)})", columns)
+    assert len(str(caught.value)) < 400
+
+
+def test_one_row_is_singular():
+    with pytest.raises(PanelDataError, match="in the 1 row used"):
+        read("y ~ x", DATA[:1])
+
+
+def test_too_many_columns_are_refused_before_they_are_made():
+    data = clean(4000, 50)
+    data = data.assign(a=data.index % 4900, b=data.index % 101)
+    for formula, message in [
+        ("y ~ x + C(a)", r"4,900 columns.*the limit is 500.*absorb='C\(a\)'"),
+        ("y ~ x + C(a):C(b)", r"more than the 200,000 rows.*absorb='C\(a\):C\(b\)'"),
+        ("y ~ bs(x, df=10**9)", "over 500 columns"),
+    ]:
+        with pytest.raises(PanelDataError, match=message):
+            read(formula, data)
+
+
+def test_nested_differences_evaluate_their_argument_twice_in_all():
+    calls = []
+
+    def counted(values):
+        calls.append(len(values))
+        return values
+
+    panel = read(f"y ~ {'diff(' * 12}counted(x){')' * 12}", DATA)
+    assert len(calls) <= 2
+    weights = (-1) ** np.arange(13) * special.comb(12, np.arange(13))
+    expected = [np.convolve(row, weights, "valid") for row in DATA["x"].to_numpy().reshape(6, 15)]
+    np.testing.assert_allclose(panel.grid.x[0], expected)
