@@ -12,7 +12,7 @@ from panelhet.core.arrays import Array
 from panelhet.core.estimator import Estimator
 from panelhet.core.grid import Grid
 from panelhet.core.inference.bootstrap import EntityDraws, GroupDraws, group_draws, spread
-from panelhet.core.inference.covariance import Covariance
+from panelhet.core.inference.covariance_matrix import Covariance
 from panelhet.exceptions import OptionError, PanelDataError
 from panelhet.fitting.clusters import read_clusters
 from panelhet.fitting.fit import Fit, Setup, estimate_and_correct
@@ -94,7 +94,7 @@ def _prepare_groups(fit: Fit) -> tuple[GroupDraws, int]:
     assert groups is not None
     if np.count_nonzero(np.bincount(groups.ravel()) > 1) < 2:
         raise PanelDataError("One entity group cannot be resampled. Use cov_type='cluster'.")
-    draw = group_draws(fit.estimate, fit.influence, groups)
+    draw = group_draws(fit.estimate, fit.total_influence, groups)
     return draw, len(draw.scores)
 
 

@@ -12,6 +12,7 @@ from statsmodels.stats.contrast import MultiCompResult
 
 from panelhet.core.arrays import sum_of_squares
 from panelhet.exceptions import DataRemovedError, UnavailableError
+from panelhet.fitting.first_stage import first_stage_table
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.inference import Inference, infer
 from panelhet.fitting.notices import issue
@@ -118,6 +119,16 @@ class PanelResults(CoefficientResults, Prediction, Diagnostics):
         if self._description.rsquared is None:
             raise UnavailableError("Only pooled OLS has rsquared. Use rsquared_within.")
         return self._description.rsquared
+
+    @property
+    def first_stage(self) -> pd.DataFrame | None:
+        """The strength of the instruments, with a row for each instrumented term.
+
+        ``f_statistic``, ``df_num``, ``df_denom`` and ``pvalue`` test them under the fit's
+        covariance. ``conditional_f`` is Sanderson and Windmeijer's, given the other instrumented
+        terms, and ``partial_rsquared`` is the share that the instruments explain.
+        """
+        return first_stage_table(self._fit)
 
     @property
     def rows_left_out(self) -> dict[str, int]:

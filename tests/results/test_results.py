@@ -52,10 +52,12 @@ def test_unknown_heterogeneity_is_nan_with_a_warning():
 @pytest.mark.parametrize("use_t", [True, False])
 def test_tests_and_intervals_share_one_distribution(use_t):
     results = build(GroupedFE, make_panel()).fit(use_t=use_t)
-    law = stats.t(30 - results.entity_groups.nunique()) if use_t else stats.norm()
+    assert results.df_resid_inference == 30 - results.entity_groups.nunique()
+    assert (results.df_terms < results.df_resid_inference).all()
+    law = stats.t(results.df_terms) if use_t else stats.norm()
     assert_allclose(results.conf_int(0.1)[1], results.params + law.ppf(0.95) * results.bse)
     assert_allclose(results.pvalues, 2 * law.sf(abs(results.params / results.bse)))
-    expected = 2 * law.sf(abs(results.params["x"] - 1) / results.bse["x"])
+    expected = 2 * law.sf(abs(results.params - 1) / results.bse)[0]
     assert_allclose(results.t_test("x = 1").pvalue, expected)
     assert_allclose(results.wald_test("x = 1").pvalue, expected)
     assert_allclose(results.wald_test_terms().table["pvalue"], results.pvalues)
@@ -105,3 +107,11 @@ def test_group_distances():
     assert split.groupby("side")["size"].sum().tolist() == [60, 48]
     assert len(build(NeighborFE, frame).fit().group_distances) == 30 + 24
     assert build(InteractiveFE, frame).fit().group_distances is None
+
+
+def test_the_first_stage_is_the_regression_on_the_instruments():
+    frame = make_panel().eval("q = x + 2 * z")
+    results = build(InteractiveFE, frame, "y ~ [q ~ z]", n_factors=0).fit()
+    stage = build(InteractiveFE, frame, "q ~ z", n_factors=0).fit()
+    assert_allclose(results.first_stage.loc["q", "f_statistic"], stage.tvalues["z"] ** 2)
+    assert stage.first_stage is None
