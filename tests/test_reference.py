@@ -60,7 +60,11 @@ def test_estimators(entry):
     assert_allclose(results.params, entry["params"], rtol=1e-6)
     for name, expected in entry.items():
         if name.startswith("bse_"):
-            assert_allclose(model.fit(cov_type=name[4:].replace("_", "-")).bse, expected, rtol=1e-6)
+            assert_allclose(
+                model.fit(name[4:].replace("_", "-"), {"small_sample": False}).bse,
+                expected,
+                rtol=1e-6,
+            )
         elif name == "params_jackknife":
             assert_allclose(model.fit(bias_correction="jackknife").params, expected, rtol=1e-6)
         elif name.endswith("_groups"):

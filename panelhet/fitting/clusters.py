@@ -9,6 +9,7 @@ from panelhet.core.arrays import Array, renumber
 from panelhet.core.inference.clusters import CELLS, Clusters
 from panelhet.exceptions import PanelDataError
 from panelhet.panel.panel import Panel
+from panelhet.panel.time.wording import count_of
 
 
 def label_cells(panel: Panel, groups: Any) -> list[tuple[Array, str]]:
@@ -34,7 +35,7 @@ def drop_unlabelled(panel: Panel, groups: Any) -> Panel:
         n_missing = panel.grid.nobs - np.count_nonzero(codes >= 0)
         if n_missing and (panel.missing == "raise" or n_missing == panel.grid.nobs):
             raise PanelDataError(
-                f"The cluster {name!r} is missing in {n_missing:,} rows. Fill it in or, "
+                f"The cluster {name!r} is missing in {count_of(n_missing, 'row')}. Fill it in or, "
                 "where other rows have it, use missing='drop'."
             )
     labelled = [codes >= 0 for codes, _ in label_cells(panel, groups)]

@@ -65,7 +65,7 @@ def describe(fit: Fit, inference: Inference) -> Description:
     name, instruments = settings.covariance.name, panel.grid.instruments
     searched = estimate.convergence is not None
     corrected = fit.correction is None or fit.correction.converged
-    notes = [*fit.notes, *(notice.fact for notice in inference.notices)]
+    notes = [*panel.notes, *fit.notes, *(notice.fact for notice in inference.notices)]
     if panel.n_aggregated is not None:
         notes.insert(0, f"The observations are cell means of {panel.n_aggregated:,} rows.")
     if settings.correction.n_halvings:
@@ -98,6 +98,12 @@ def describe(fit: Fit, inference: Inference) -> Description:
         absorbed=panel.absorb,
         instruments=() if instruments is None else instruments.names,
         first_stage_f=inference.first_stage_f,
+        events={
+            term: [
+                (int(time), None if k is None else panel.grid.names[k]) for time, k in at.items()
+            ]
+            for term, at in panel.events.items()
+        },
         **fit.setup.facts | _rsquared(fit),
     )
 

@@ -91,10 +91,10 @@ def test_a_term_that_one_half_absorbs():
         (CCE, {"kind": "meangroup"}, {}, "Did you mean 'mean-group'"),
         (GroupedFE, {}, {"covtype": "robust"}, "Did you mean 'cov_type'"),
         (GroupedFE, {}, {"cov_type": "robsut"}, "Did you mean 'robust'"),
-        (GroupedFE, {}, {"cov_type": "HC3"}, "nearest is cov_type='robust'"),
+        (GroupedFE, {}, {"cov_type": "HAC"}, "nearest is cov_type='driscoll-kraay'"),
         (GroupedFE, {}, {"cov_kwds": {"group": "region"}}, "Did you mean 'groups'"),
         (GroupedFE, {}, {"cov_kwds": {"groups": "regoin"}}, "region"),
-        (GroupedFE, {}, {"cov_kwds": {"groups": "x"}}, "whole entities or whole periods"),
+        (CCE, {}, {"cov_kwds": {"groups": "x"}}, "by clusters of entities"),
         (GroupedFE, {}, {"cov_kwds": {"groups": "w"}}, "single cluster"),
         (GroupedFE, {}, {"bias_correction": "jacknife"}, "Did you mean 'jackknife'"),
         (GroupedFE, {}, {"bias_correction": "analytical"}, "use 'jackknife'"),
@@ -222,7 +222,9 @@ def test_a_policy_that_no_period_group_spans():
 
 
 def test_many_regressors_are_noted():
-    results = build(GroupedFE, make_panel(), "y ~ x:C(region) + z:C(time)").fit("robust")
+    results = build(GroupedFE, make_panel(), "y ~ x:C(region) + z:C(time)").fit(
+        "robust", {"small_sample": False}
+    )
     assert "regressors use 34 of" in " ".join(results._description.notes)
 
 

@@ -31,7 +31,9 @@ def assert_equals_dummy_regression(results, frame, g, c):
     assert_allclose(results.params, ols.params[:2], rtol=1e-8)
     assert_allclose(results.resid, ols.resid, atol=1e-8)
     assert results.df_resid == ols.df_resid
-    assert_allclose(results.get_robustcov_results("nonrobust").bse, ols.bse[:2], rtol=1e-7)
+    assert_allclose(
+        results.get_robustcov_results("nonrobust", small_sample=False).bse, ols.bse[:2], rtol=1e-7
+    )
 
 
 def own_proxies(n=30, t=24):

@@ -1,23 +1,63 @@
-"""Run a study whose figures the manual quotes, and print its tables as reStructuredText."""
+"""Run a study and print its tables. A whole run also writes them to docs/tables, for the manual."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
 
 from panelhet.simulation.command import execute, parser_for
-from tests.studies import accuracy, criteria, dynamic, intervals, placebo
+from tests.studies import accuracy, criteria, dynamic, intervals, placebo, referee
 
+FOLDER = Path(__file__).parents[2] / "docs" / "tables"
 STUDIES = {
     study.name: study
     for study in [
-        accuracy.MISSING,
-        intervals.COVERAGE,
-        intervals.DEPENDENCE,
-        intervals.BOOTSTRAP,
+        accuracy.DESIGNS,
+        accuracy.SHAPES,
+        accuracy.GAPS,
+        accuracy.SPELLS,
+        intervals.COVARIANCES,
         placebo.PLACEBO,
         dynamic.DYNAMIC,
-        accuracy.CHOOSING,
-        accuracy.SHAPES,
+        referee.INSTRUMENTS,
+        referee.WEAK_FACTORS,
+        referee.HAUSMAN,
         criteria.CRITERIA,
     ]
 }
+CHARTED = ("designs", "shapes")
+
+
+def written(study):
+    """Return the study with a report that also writes the manual's files."""
+
+    def report(runs):
+        text = study.report(runs)
+        if all(name in runs and runs[name].reps == part.reps for name, part in study.parts.items()):
+            FOLDER.mkdir(exist_ok=True)
+            (FOLDER / f"{study.name}.txt").write_text(f"{text}\n\n{footer(study, runs)}\n", "utf-8")
+            if study.name in CHARTED:
+                tables = {name: run.table[["coverage"]] for name, run in runs.items()}
+                pd.concat(tables, names=["part", "estimator"]).to_csv(FOLDER / f"{study.name}.csv")
+        return text
+
+    return replace(study, report=report)
+
+
+def footer(study, runs):
+    reps = " or ".join(f"{count:,}" for count in sorted({run.reps for run in runs.values()}))
+    faults = [
+        f"{row.Index} on {name}, {int(count)} {fault}".replace(" | ", ", ")
+        for name, run in runs.items()
+        for row in run.table.itertuples()
+        for fault, count in (("failed", row.failed), ("did not converge", row.not_converged))
+        if count
+    ]
+    ending = f"Of the fits: {'; '.join(faults)}." if faults else "Every fit converged."
+    return f"{reps} replications, from ``python -m tests.studies {study.name}``. {ending}"
+
 
 if __name__ == "__main__":
     options = parser_for("python -m tests.studies", __doc__, list(STUDIES)).parse_args()
-    execute(STUDIES[options.name], options)
+    study = STUDIES[options.name]
+    execute(written(study) if options.seed == 0 else study, options)

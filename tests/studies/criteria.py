@@ -16,7 +16,7 @@ def report(runs):
     for part, run in runs.items():
         picked = run.draws.groupby("estimator", sort=False)["estimate"]
         cells = {
-            (f"``{name}``", f"{count:.0f}"): f"{(counts == count).mean():.1%}"
+            (f"``{name}``", f"{count:.0f}"): f"{(counts == count).mean():.0%}"
             for count in sorted(run.draws["estimate"].dropna().unique())
             for name, counts in picked
         }

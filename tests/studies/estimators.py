@@ -29,17 +29,12 @@ class Recipe:
 RECIPES = {
     "Fixed effects": Recipe(InteractiveFE, {"n_factors": 0}),
     "LS": Recipe(InteractiveFE),
-    **{f"LS {count}": Recipe(InteractiveFE, {"n_factors": count}) for count in (10, 20, 50)},
+    **{f"LS {count}": Recipe(InteractiveFE, {"n_factors": count}) for count in (4, 20)},
     "Grouped": Recipe(GroupedFE),
     "Grouped jackknife": Recipe(GroupedFE, {}, JACKKNIFE),
-    "Grouped, joint proxies": Recipe(GroupedFE, {"proxies": "joint"}),
     "Split": Recipe(SplitGroupedFE),
     "Neighbor": Recipe(NeighborFE),
-    "Neighbor jackknife": Recipe(NeighborFE, {}, JACKKNIFE),
-    "Neighbor, factor proxies": Recipe(NeighborFE, {"proxies": "factors"}),
-    "Neighbor, 20 proxies": Recipe(NeighborFE, {"n_proxies": 20}),
-    "Neighbor jackknife, 20 proxies": Recipe(NeighborFE, {"n_proxies": 20}, JACKKNIFE),
-    "CCE pooled": Recipe(CCE),
+    "CCE": Recipe(CCE),
 }
 
 

@@ -3,16 +3,14 @@
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from panelhet import InteractiveFE
+from panelhet import GroupedFE
 from panelhet.simulation import Design
 from panelhet.simulation.catalog import autoregress, serial_noise
 from panelhet.simulation.command import Part, Study
 from tests.studies import tables
 from tests.studies.estimators import paper_formula, seed_of, with_covariances
 
-REPS = 1000
-LEAST_SQUARES = ["LS 10", "LS 20", "LS 50"]
-ALL = [*LEAST_SQUARES, "Grouped", "Grouped jackknife", "Split"]
+REPS = 500
 CLUSTER_SIZE = 4
 
 
@@ -51,62 +49,30 @@ def coarse_clusters(results, panel):
     return results.get_robustcov_results("cluster", groups=panel["entity"] // CLUSTER_SIZE)
 
 
-def group_bootstrap(results, panel):
-    if isinstance(results.model, InteractiveFE):
+def bootstrap(results, panel):
+    if not isinstance(results.model, GroupedFE):
         return None
-    return results.get_robustcov_results("bootstrap", scheme="groups", reps=199, rng=seed_of(panel))
+    return results.get_robustcov_results("bootstrap", reps=199, rng=seed_of(panel))
 
 
-def entity_bootstrap(results, panel):
-    return results.get_robustcov_results(
-        "bootstrap", scheme="entities", reps=20, rng=seed_of(panel)
-    )
+def part(covariances, design="uniform", **changes):
+    estimators = with_covariances(["LS 20", "Grouped", "Neighbor"], covariances)
+    return Part(Design.named(design, **changes), estimators, REPS)
 
 
-def coverage_part(design, more):
-    covariances = {"freeman-weidner": paper_formula} | more
-    return Part(Design.named(design), with_covariances(ALL, covariances), REPS)
-
-
-def dependence_part(noise, covariances):
-    return Part(Design.named("uniform", noise=noise), with_covariances(ALL, covariances), REPS)
-
-
-COVERAGE = Study(
-    "coverage",
+COVARIANCES = Study(
+    "covariances",
     {
-        "uniform": coverage_part("uniform", {"nonrobust": covariance("nonrobust")}),
-        "serial": coverage_part("serial", {"bootstrap of groups": group_bootstrap}),
-        "hetero": coverage_part("hetero", {"robust": covariance("robust")}),
-    },
-    tables.covariances,
-)
-
-DEPENDENCE = Study(
-    "dependence",
-    {
-        "clusters": dependence_part(cluster_noise, {"25 clusters": coarse_clusters}),
-        "spatial": dependence_part(
-            spatial_noise, {"by period": covariance("cluster", groups="time")}
+        "Serial": part({"freeman-weidner": paper_formula, "bootstrap": bootstrap}, "serial"),
+        "Unequal variances": part({"robust": covariance("robust")}, "hetero"),
+        "Shared by four entities": part({"25 clusters": coarse_clusters}, noise=cluster_noise),
+        "Spatial": part({"by period": covariance("cluster", groups="time")}, noise=spatial_noise),
+        "Spatial or serial": part(
+            {"two-way": covariance("cluster", groups=["entity", "time"])}, noise=two_way_noise
         ),
-        "two-way": dependence_part(
-            two_way_noise, {"two-way": covariance("cluster", groups=["entity", "time"])}
+        "Spatial and persistent": part(
+            {"driscoll-kraay": covariance("driscoll-kraay")}, noise=persistent_spatial_noise
         ),
-        "spatial-serial": dependence_part(
-            persistent_spatial_noise, {"driscoll-kraay": covariance("driscoll-kraay")}
-        ),
-    },
-    tables.covariances,
-)
-
-BOOTSTRAP = Study(
-    "bootstrap",
-    {
-        "serial": Part(
-            Design.named("serial"),
-            with_covariances(LEAST_SQUARES, {"bootstrap of entities": entity_bootstrap}),
-            REPS,
-        )
     },
     tables.covariances,
 )

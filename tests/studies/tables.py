@@ -1,6 +1,6 @@
 """The layouts of the studies' tables."""
 
-from panelhet.simulation.printing import HEADINGS, show, text_table
+from panelhet.simulation.printing import text_table
 
 
 def cross_table(corner, cells):
@@ -10,47 +10,35 @@ def cross_table(corner, cells):
     return text_table([corner, *columns], body)
 
 
-def a_table_a_part(runs, cells_of):
-    return "\n\n".join(
-        f"``{part}``:\n\n{cross_table('Estimator', cells_of(run))}" for part, run in runs.items()
-    )
-
-
-def measures(runs):
-    """Give each part a table of the main measures, the bias with its Monte Carlo error."""
-
-    def cells_of(run):
-        cells, bias_errors = {}, run.mc_errors["bias"]
-        for name, row in run.table.iterrows():
-            for key in ("bias", "sd", "mean_se", "rmse", "coverage"):
-                cells[name, HEADINGS[key]] = show(key, row[key])
-            cells[name, "Bias"] += f" ({show('bias', bias_errors[name])})"
-        return cells
-
-    legend = "The bias has its Monte Carlo standard error in parentheses."
-    return f"{a_table_a_part(runs, cells_of)}\n\n{legend}"
+def by_part(runs, cell, legend):
+    """Give one table, with a row a part and a column an estimator."""
+    cells = {
+        (part, name): cell(row) for part, run in runs.items() for name, row in run.table.iterrows()
+    }
+    return f"{cross_table('Panel', cells)}\n\n{legend}"
 
 
 def rmse_and_coverage(runs):
-    """Give one table, with a row an estimator and a column a part."""
-    cells = {
-        (name, f"``{part}``"): f"{row.rmse:.3f}, {row.coverage:.0%}"
-        for part, run in runs.items()
-        for name, row in run.table.iterrows()
-    }
-    return f"{cross_table('Estimator', cells)}\n\nEach cell has the RMSE and the coverage."
+    legend = "A cell has the RMSE, and the coverage of the default 95% interval."
+    return by_part(runs, lambda row: f"{row.rmse:.3f}, {row.coverage:.1%}", legend)
+
+
+def bias_and_coverage(runs):
+    legend = "A cell has the bias, and the coverage of the default 95% interval."
+    return by_part(runs, lambda row: f"{row.bias:.3f}, {row.coverage:.1%}", legend)
+
+
+def rejections(runs):
+    legend = "A cell has the share of the panels in which the test rejects at the 5% level."
+    return by_part(runs, lambda row: f"{1 - row.coverage:.1%}", legend)
 
 
 def covariances(runs):
-    """Give each part a table with a row an estimator and a column a covariance."""
-
-    def cells_of(run):
-        cells = {}
+    """Give one table, with a row for each part and covariance."""
+    cells = {}
+    for part, run in runs.items():
         for label, row in run.table.iterrows():
             name, _, covariance = label.partition(" | ")
-            cells[name, "Bias"], cells[name, "SD"] = show("bias", row.bias), show("sd", row.sd)
-            cells[name, covariance or "default"] = f"{row.mean_se / row.sd:.2f}, {row.coverage:.1%}"
-        return cells
-
-    legend = "Under each covariance: mean standard error over standard deviation, and coverage."
-    return f"{a_table_a_part(runs, cells_of)}\n\n{legend}"
+            cells[f"{part}: {covariance}", name] = f"{row.mean_se / row.sd:.2f}, {row.coverage:.0%}"
+    legend = "A cell has the mean standard error over the estimates' spread, and the coverage."
+    return f"{cross_table('Errors: covariance', cells)}\n\n{legend}"

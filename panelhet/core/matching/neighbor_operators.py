@@ -42,7 +42,9 @@ class NeighborOperators(Operators):
     def entity_rank(self) -> int:
         """A loses one dimension for each set of entities that has no neighbour outside it."""
         neighbors = self.entity_neighbors
-        _, sets = connected_components(self.matrix(), connection="strong")
+        _, sets = connected_components(
+            _mean_matrix(neighbors, np.ones(neighbors.shape)), connection="strong"
+        )
         leaving = (sets[neighbors] != sets[:, None]).any(axis=1)
         return len(sets) - len(np.setdiff1d(sets, sets[leaving]))
 
