@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelhet.core.absorbed import Absorbed, entity_effects, entity_slopes
-from panelhet.core.arrays import Array, combine, divide, flip
+from panelhet.core.arrays import Array, combine, divide, flip, lag_pairs
 from panelhet.core.effects.additive import means
 from panelhet.core.effects.sides import known_terms
 from panelhet.core.effects.sparse_effects import SparseEffects
@@ -63,14 +63,26 @@ class SlopeOperators(Operators):
         return len(first) / self.entity_rank**2
 
 
-def _common_series(grid: Grid) -> Array:
-    """Return a constant, the known factors, and the scaled cross-section averages."""
+def cross_section_averages(grid: Grid) -> Array:
+    """Return the averages of the outcome, regressors and instruments, scaled, a row a period."""
     panels = grid.stacked()
     weights = np.ones((len(grid.y), 1)) if grid.weights is None else grid.weights
     averages = (panels * weights).sum(axis=1) / weights.sum(axis=0)
-    sizes = np.sqrt((panels**2).mean(axis=(1, 2)))
-    known = known_terms(grid, "entity").factors.dense()
-    return np.column_stack([known, (averages.T - averages.mean(axis=1)) / sizes])
+    return (averages.T - averages.mean(axis=1)) / np.sqrt((panels**2).mean(axis=(1, 2)))
+
+
+def lagged_averages(grid: Grid, n_lags: int) -> Array:
+    """Return the averages beside their lags on the calendar, with NaN where a period lacks one."""
+    averages = cross_section_averages(grid)
+    lagged = np.full((n_lags, *averages.shape), np.nan)
+    for lag, earlier, later in lag_pairs(grid.calendar, n_lags):
+        lagged[lag - 1, later] = averages[earlier]
+    return np.hstack([averages, *lagged])
+
+
+def own_slopes(fit: Estimate) -> Array:
+    """Return each entity's coefficients, from the mean-group estimate."""
+    return fit.params + len(fit.resid) * np.einsum("kit,it->ik", fit.influence, fit.remainder)
 
 
 def _remove_common(grid: Grid, common: Array) -> tuple[Array, int]:
@@ -102,33 +114,45 @@ def composition_share(grid: Grid) -> float:
 
 @dataclass(frozen=True, eq=False)
 class CommonCorrelated(Estimator):
-    """The "pooled" or the "mean-group" estimator. The entities' labels are for errors."""
+    """The "pooled" or the "mean-group" estimator. The entities' labels are for errors.
+
+    ``averages`` has periods' places on the calendar, and for each the series to use in place of a
+    grid's own averages. Their lags reach back before the sample, so halves and resamples keep them.
+    """
 
     kind: str
     n_terms: int
+    n_series: int  # the rank of the averages and any trends
     labels: Sequence[object] = ()
+    averages: tuple[Array, Array] | None = None
     effects: str = "entity"
 
     @property
     def minimum(self) -> tuple[int, int]:
-        # An intercept, the averages, any slopes of its own, and one observation to spare.
-        return self.n_terms + 3 + self.n_terms * (self.kind == "mean-group"), 2
+        # An intercept, the series, any slopes of its own, and one observation to spare.
+        return self.n_series + 2 + self.n_terms * (self.kind == "mean-group"), 2
 
     def fit(self, grid: Grid, solver: Solver) -> Estimate:
-        return _fit_cce(grid, self.kind, self.labels if len(self.labels) == len(grid.y) else ())
+        if self.averages is None:
+            averages = cross_section_averages(grid)
+        else:
+            averages = self.averages[1][np.searchsorted(self.averages[0], grid.calendar)]
+        labels = self.labels if len(self.labels) == len(grid.y) else ()
+        return _fit_cce(grid, averages, self.kind, labels)
 
 
-def _fit_cce(grid: Grid, kind: str, labels: Sequence[object]) -> Estimate:
-    levels, common = within(grid, "entity").grid, _common_series(grid)
+def _fit_cce(grid: Grid, averages: Array, kind: str, labels: Sequence[object]) -> Estimate:
+    levels = within(grid, "entity").grid
     known, (n_terms, n_entities, _) = known_terms(grid, "entity"), grid.x.shape
+    common = np.column_stack([known.factors.dense(), averages])
     if not (known.others or known.loadings.rank):
         panels, rank = _remove_common(grid, common)
     elif kind == "pooled":
         effects = _with_shared_terms(grid, common, [])
         panels, rank = effects.remove(levels.stacked()), effects.rank
     else:
-        own_slopes = [replace(entity_effects(*grid.shape), values=term) for term in grid.x]
-        effects = _with_shared_terms(grid, common, own_slopes)
+        by_entity = [replace(entity_effects(*grid.shape), values=term) for term in grid.x]
+        effects = _with_shared_terms(grid, common, by_entity)
         panels, _ = _remove_common(
             replace(grid, y=effects.remove(grid.y, len(grid.absorbed))), common
         )

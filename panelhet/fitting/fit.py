@@ -5,6 +5,7 @@ from typing import Any
 
 from panelhet.core.arrays import Array
 from panelhet.core.corrections.analytical import analytical_correction
+from panelhet.core.corrections.dynamic import DynamicLeastSquares
 from panelhet.core.corrections.jackknife import jackknife, random_orders
 from panelhet.core.estimate import Correction, Estimate
 from panelhet.core.estimator import Estimator
@@ -72,6 +73,9 @@ def estimate_and_correct(
     estimate, asked = estimator.fit(grid, settings.solver), settings.correction
     if asked.name is None:
         return estimate, None
+    if asked.name == "dynamic":
+        assert isinstance(estimator, DynamicLeastSquares)
+        return estimate, estimator.correct(grid, estimate, settings.solver)
     if asked.bandwidth is not None:
         return estimate, analytical_correction(grid, estimate, estimator.effects, asked.bandwidth)
     if asked.half_factors is not None:

@@ -4,16 +4,20 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from panelhet.core.cce import CommonCorrelated, SlopeOperators, composition_share
+from panelhet.core.arrays import Array
+from panelhet.core.cce import CommonCorrelated, SlopeOperators, composition_share, lagged_averages
 from panelhet.core.grid import Grid
+from panelhet.exceptions import PanelDataError
 from panelhet.fitting.fit import Fit, Setup
-from panelhet.fitting.notices import Notice, lagged_outcome_notices
+from panelhet.fitting.lagged_outcome import lagged_outcome_notices
+from panelhet.fitting.notices import Notice
 from panelhet.models.common.base import PanelModel
 from panelhet.models.common.model_options import ModelOptions
 from panelhet.models.common.sizing import drop_thin_units
-from panelhet.options import check_choice, checked_keywords
+from panelhet.options import check_choice, check_count, checked_keywords
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions
 
@@ -23,16 +27,44 @@ _COMPOSITION = 0.1
 
 @dataclass(frozen=True)
 class CCEOptions(ModelOptions):
-    name, shown = "CCE", ("kind",)
+    name, shown = "CCE", ("kind", "average_lags")
     kind: str = "pooled"
+    average_lags: int = 0
+    # Set once the first periods are left out, so that a rebuilt model does not lose more of them.
+    # It has a row for each period of the data.
+    lagged_averages: Array | None = None
 
     def set_up(self, panel: Panel) -> Setup:
         kind = check_choice("kind", self.kind, ("pooled", "mean-group"))
-        estimator = CommonCorrelated(kind, len(panel.grid.x))
+        n_lags, instruments = (
+            check_count("average_lags", self.average_lags, 0),
+            panel.grid.instruments,
+        )
+        if kind == "mean-group" and instruments is not None:
+            raise PanelDataError(
+                "Mean-group CCE does not take instruments: one entity's two-stage estimate is too "
+                "erratic to be averaged. Use kind='pooled'."
+            )
+        n_terms, series = len(panel.grid.x), self.lagged_averages
+        n_series = 1 + n_terms + (len(instruments.z) if instruments else 0)
+        estimator = CommonCorrelated(kind, n_terms, n_series + panel.trends)
         panel, dropped = drop_thin_units(panel, estimator.minimum)
-        estimator = replace(estimator, labels=panel.entities)
         facts = {"estimator": f"CCE, {kind}", "effects": "Averages"}
-        return Setup(self.name, panel, estimator, dict(vars(self)), facts, dropped)
+        if n_lags:
+            if series is None:
+                panel, series = _with_lagged_averages(panel, n_lags)
+            used = series[panel.layout.periods]
+            rank = int(np.linalg.matrix_rank(used - used.mean(axis=0), 1e-10))
+            estimator = replace(estimator, n_series=rank + panel.trends)
+            if estimator.minimum[0] > len(used):
+                raise _too_many_lags(n_lags)
+            panel, more = drop_thin_units(panel, estimator.minimum)
+            averages = panel.grid.calendar, series[panel.layout.periods]
+            estimator, dropped = replace(estimator, averages=averages), dropped + more
+            facts["effects"] = f"Averages, {n_lags} lag{'s' * (n_lags > 1)}"
+        options = vars(self) | {"average_lags": n_lags, "lagged_averages": series}
+        estimator = replace(estimator, labels=panel.entities)
+        return Setup(self.name, panel, estimator, options, facts, dropped)
 
     def notices(self, fit: Fit, grid: Grid) -> Iterator[Notice]:
         if composition_share(grid) > _COMPOSITION:
@@ -42,13 +74,54 @@ class CCEOptions(ModelOptions):
                 SpecificationWarning,
                 "Subtract each entity's mean from the outcome and the regressors first.",
             )
-        yield from lagged_outcome_notices(fit.panel, "Removing the averages")
+        yield from self._lag_notices(fit)
         assert isinstance(fit.estimate.operators, SlopeOperators)
         if fit.settings.covariance.name == "cluster" and not fit.estimate.operators.own_slopes:
+            cause = "With instruments, entities" if grid.instruments else "Some entities"
             yield Notice(
-                "Some entities have no coefficients of their own, so the covariance is the usual "
+                f"{cause} have no coefficients of their own, so the covariance is the usual "
                 "clustered one rather than Pesaran's."
             )
+
+    def _lag_notices(self, fit: Fit) -> Iterator[Notice]:
+        cause, usual = "Removing the averages", int(np.cbrt(fit.panel.grid.shape[1]) + 1e-9)
+        other = "or use InteractiveFE with bias_correction='dynamic'."
+        lags = f"average_lags={usual}, the cube root of T"
+        if fit.correction is None:
+            both = "" if self.average_lags else f"{lags}, and "
+            remedy = f"Pass {both}bias_correction='jackknife', {other}"
+            yield from lagged_outcome_notices(fit, cause, remedy)
+        elif fit.panel.lagged_outcome and not self.average_lags:
+            yield Notice(
+                "With a lagged outcome, the current averages may not span the factors.",
+                SpecificationWarning,
+                f"Pass {lags}, {other}",
+            )
+
+
+def _with_lagged_averages(panel: Panel, n_lags: int) -> tuple[Panel, Array]:
+    """Return the periods that have all lags of the averages, and those series."""
+    if n_lags >= panel.grid.shape[1]:
+        raise _too_many_lags(n_lags)
+    if panel.source.time.steps is None:
+        raise PanelDataError(
+            "average_lags needs evenly spaced periods. State the calendar with freq=, such as 'M' "
+            "or 'Y', or pass freq='consecutive' to make each period follow the one before."
+        )
+    found, periods = lagged_averages(panel.grid, n_lags), panel.layout.periods
+    complete = ~np.isnan(found.sum(axis=1))
+    if np.count_nonzero(complete) < 2:
+        raise _too_many_lags(n_lags)
+    series = np.zeros((periods[-1] + 1, found.shape[1]))
+    series[periods[complete]] = found[complete]
+    return panel.keep(complete, "period without lagged averages"), series
+
+
+def _too_many_lags(n_lags: int) -> PanelDataError:
+    return PanelDataError(
+        f"average_lags={n_lags} gives each entity more coefficients than the periods that are left "
+        "can determine. Use fewer lags or fewer regressors."
+    )
 
 
 class CCE(PanelModel):
@@ -66,9 +139,16 @@ class CCE(PanelModel):
         As in `GroupedFE`.
     kind : {"pooled", "mean-group"}
         One regression for all entities, or the mean of each entity's own coefficients.
+    average_lags : int
+        How many lags of the averages to add, which a lagged outcome calls for. Chudik and Pesaran
+        suggest the cube root of T. The first so many periods are left out, and the jackknife and
+        the bootstrap keep the whole sample's averages.
 
     References
     ----------
+    Chudik, A. and Pesaran, M. H. (2015). Common correlated effects estimation of heterogeneous
+    dynamic panel data models with weakly exogenous regressors. Journal of Econometrics 188(2).
+
     Pesaran, M. H. (2006). Estimation and inference in large heterogeneous panels with a
     multifactor error structure. Econometrica 74(4).
     """
@@ -92,9 +172,10 @@ class CCE(PanelModel):
         endogenous: Any = None,
         instruments: Any = None,
         kind: str = "pooled",
+        average_lags: int = 0,
     ) -> None:
         how = DataOptions(
             entity, time, weights, missing, aggregate, freq, trends, absorb, endogenous, instruments
         )
-        options = CCEOptions(kind)
+        options = CCEOptions(kind, average_lags)
         super().__init__(endog, exog, how, options)

@@ -9,17 +9,18 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelhet.core.arrays import sum_of_squares
 from panelhet.core.effects.sides import EFFECTS
+from panelhet.core.estimator import minimum_cells
 from panelhet.core.factors.criteria import usual_factors
-from panelhet.core.factors.least_squares import LeastSquares
 from panelhet.core.grid import Grid
 from panelhet.core.inference.diagnostics import has_rank_at_most
 from panelhet.core.regression import within
 from panelhet.exceptions import OptionError, show_some
 from panelhet.fitting.fit import Fit, Setup
+from panelhet.fitting.lagged_outcome import correction_notices, least_squares_notices, obstacle
 from panelhet.fitting.notices import Notice
 from panelhet.fitting.settings import BiasCorrection, require_lags
 from panelhet.models.common.base import PanelModel
-from panelhet.models.common.factor_count import choose_factors, room_in
+from panelhet.models.common.factor_count import choose_factors, least_squares_for, room_in
 from panelhet.models.common.model_options import ModelOptions
 from panelhet.models.common.sizing import drop_thin_units, half_masks, require_room, short_side
 from panelhet.options import Counts, check_choice, checked_keywords, read_counts
@@ -40,9 +41,11 @@ class InteractiveOptions(ModelOptions):
     def set_up(self, panel: Panel) -> Setup:
         effects = check_choice("effects", self.effects, EFFECTS)
         default, works = usual_factors(short_side(panel)), room_in(panel, effects)
-        count, chosen = choose_factors(panel, self.n_factors, default, 0, effects, works, self.name)
-        estimator = LeastSquares(count, effects)
-        panel, dropped = drop_thin_units(panel, estimator.minimum)
+        # Each surplus factor adds to the bias of a lagged outcome, so there they are counted.
+        wanted = "parallel" if self.n_factors is None and panel.lagged_outcome else self.n_factors
+        count, chosen = choose_factors(panel, wanted, default, 0, effects, works, self.name)
+        panel, dropped = drop_thin_units(panel, minimum_cells(count, effects))
+        estimator = least_squares_for(panel, count, effects)
         plain = "Pooled OLS" if effects == "none" else f"{_EFFECT_NAMES[effects]} fixed effects"
         facts = {
             "estimator": "Interactive fixed effects" if count else plain,
@@ -54,6 +57,13 @@ class InteractiveOptions(ModelOptions):
 
     def prepare(self, setup: Setup, correction: BiasCorrection) -> BiasCorrection:
         panel, n_periods = setup.panel, setup.panel.grid.shape[1]
+        if correction.name == "dynamic" and (reason := obstacle(panel, self.effects)):
+            raise OptionError(f"bias_correction='dynamic' does not apply: {reason}.")
+        if correction.name == "analytical" and panel.grid.instruments is not None:
+            raise OptionError(
+                "bias_correction='analytical' is derived for least squares, and this model has "
+                "instruments. Use 'jackknife'."
+            )
         if correction.name == "analytical" and correction.bandwidth is None:
             usual = min(1 + round(n_periods ** (1 / 3)), n_periods - 1)
             return replace(correction, bandwidth=bool(panel.lagged_outcome) * usual)
@@ -75,6 +85,9 @@ class InteractiveOptions(ModelOptions):
             width = correction.bandwidth
             meaning = "" if width else ", which takes the regressors to be strictly exogenous"
             yield Notice(f"Bandwidth of the correction: {width}{meaning}.")
+        if correction.name == "dynamic":
+            yield from correction_notices(fit)
+        yield from least_squares_notices(fit, grid)
         if n_factors == 0:
             return
         base, names = within(grid, self.effects), np.array(grid.names, dtype=object)
@@ -116,9 +129,10 @@ class InteractiveFE(PanelModel):
         As in `GroupedFE`.
     endogenous, instruments
         As in `GroupedFE`.
-    n_factors : int or {"ic1", "ic2", "ic3", "er", "gr"}, optional
+    n_factors : int or {"ic1", "ic2", "ic3", "er", "gr", "parallel"}, optional
         The number of factors, or a criterion that chooses it. 0 gives plain fixed effects or
-        pooled OLS. By default min(N, T) to the power 0.45, rounded.
+        pooled OLS. By default min(N, T) to the power 0.45, rounded or, if a regressor is a
+        lagged outcome, "parallel", which may choose none.
     effects : {"twoway", "entity", "time", "none"}
         The additive effects. An intercept is a regressor only with "none".
 

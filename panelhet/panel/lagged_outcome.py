@@ -1,14 +1,26 @@
-"""Recognising a regressor that is an earlier value of the outcome, however it was made."""
+"""Recognising variables that are lags or changes of one another, however they were made."""
+
+import re
+from collections.abc import Iterable, Mapping
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from panelhet.core.arrays import Array, divide
+from panelhet.core.arrays import Array, divide, inner
+from panelhet.core.corrections.outcome_lags import Lag, OutcomeLags
 from panelhet.core.grid import Grid
 
-_LONGEST_LAG = 12
+_LONGEST_LAG = 12  # unless a formula names a longer one
 _TRIAL_ENTITIES, _TRIAL_PERIODS = 12, 60
-# The share of variation that rounding may leave unexplained in a copy.
-_MISFIT = 0.01
+_SAMPLE_CELLS = 5_000
+# The share of variation that rounding may leave unexplained in a copy of the outcome. Regressors
+# must agree more closely, since two distinct ones may well move together.
+_MISFIT, _REGRESSOR_MISFIT = 1e-2, 1e-4
+_BY_FORMULA = re.compile(r"\b(lag|diff)\(")
+
+Family = dict[int, Lag]
+# One fit asks several times. An entry lasts as long as its grid.
+_FOUND: WeakKeyDictionary[Grid, OutcomeLags] = WeakKeyDictionary()
 
 
 def columns_lagging_outcome(grid: Grid) -> list[int]:
@@ -21,31 +33,128 @@ def columns_lagging_outcome(grid: Grid) -> list[int]:
     row, column = divmod(int(grid.y.argmax()), n_periods)
     rows = np.append(np.arange(0, n_entities, -(-n_entities // _TRIAL_ENTITIES)), row)
     first = max(0, min(column - _TRIAL_PERIODS // 2, n_periods - _TRIAL_PERIODS))
-    trial = rows[:, None], np.arange(first, min(first + _TRIAL_PERIODS, n_periods))
-    seen = np.ones(grid.y[trial].shape, bool) if grid.weights is None else grid.weights[trial] > 0
-    suspects = np.flatnonzero(_follows(grid.y[trial], grid.x[:, *trial], seen))
-    return [int(k) for k in suspects if _follows(grid.y, grid.x[k][None], grid.observed)[0]]
+    trial = grid.take(rows, np.arange(first, min(first + _TRIAL_PERIODS, n_periods)))
+    suspects = _links(trial, trial.x, trial.y[None], range(1, _LONGEST_LAG + 1), _MISFIT)
+    return sorted(
+        k
+        for (k, _), lag in suspects.items()
+        if _links(grid, grid.x[k][None], grid.y[None], [lag.order], _MISFIT)
+    )
 
 
-def _follows(y: Array, x: Array, observed: Array) -> Array:
-    # Changes, since levels of persistent series are alike at every lag.
-    y_change, x_change, both = np.diff(y), np.diff(x), observed[:, 1:] & observed[:, :-1]
-    # A regressor can also be the level whose change is the outcome, as in a growth regression.
-    misfits = [_misfit(x_change, y[:, :-1], both)]
-    for lag in range(1, min(_LONGEST_LAG, both.shape[1] - 1) + 1):
-        comparable = both[:, lag:] & both[:, :-lag]
-        misfits.append(_misfit(x_change[:, :, lag:], y_change[:, :-lag], comparable))
+def _orders(names: tuple[str, ...]) -> list[int]:
+    """Return the distances to try: the usual ones, and any that terms such as lag(x, 24) name."""
+    written = " ".join(name for name in names if _BY_FORMULA.search(name))
+    named = {0, *map(int, re.findall(r"[,=] *(\d+) *\)", written))}
+    return sorted({*range(_LONGEST_LAG + 1), *(abs(a - b) for a in named for b in named)})
+
+
+def _sample(grid: Grid) -> Grid:
+    """Return some of the entities, among them one in which each regressor is largest."""
+    largest = np.abs(grid.x).max(axis=2).argmax(axis=1)
+    rows = np.union1d(np.arange(0, grid.shape[0], -(-grid.y.size // _SAMPLE_CELLS)), largest)
+    return grid.take(rows, np.arange(grid.shape[1]))
+
+
+def outcome_lags(grid: Grid) -> OutcomeLags:
+    """Tell which lag of the outcome each regressor is. In a short panel, one may follow another."""
+    if grid not in _FOUND:
+        part = _sample(grid)
+        panels = np.concatenate([part.x, part.y[None]])
+        links = _links(part, part.x, panels, _orders(grid.names)[1:], _MISFIT)
+        family = _family(len(grid.x), links)
+        _FOUND[grid] = OutcomeLags(tuple(family.get(k) for k in range(len(grid.x))))
+    return _FOUND[grid]
+
+
+def lag_families(grid: Grid, terms: Mapping[str, list[int]], without: list[int]) -> list[Family]:
+    """Group the regressors, but for those at some positions, into families of one variable each.
+
+    A family maps positions to lags of its first member, the least lagged of its levels.
+    """
+    others = [k for k in range(len(grid.x)) if k not in without]
+    links: dict[tuple[int, int], Lag] = {}
+    if len(others) > 1:
+        part = _sample(grid)
+        x = part.x[others]
+        for (j, k), lag in _links(part, x, x, _orders(grid.names), _REGRESSOR_MISFIT).items():
+            if not _are_categories(grid, terms, others[j], others[k]):
+                links |= {(others[j], others[k]): lag, (others[k], others[j]): lag.inverse()}
+    families: list[Family] = []
+    for k in others:
+        if not any(k in family for family in families):
+            head = min((lag.differences, lag.order, j) for j, lag in _family(k, links).items())[2]
+            families.append(_family(head, links))
+    return families
+
+
+def _family(head: int, links: Mapping[tuple[int, int], Lag]) -> Family:
+    members, queue = {head: Lag()}, [head]
+    for source in queue:
+        for (follower, followed), lag in links.items():
+            if followed == source and follower not in members:
+                members[follower] = lag.after(members[source])
+                queue.append(follower)
+    return members
+
+
+def _are_categories(grid: Grid, terms: Mapping[str, list[int]], first: int, second: int) -> bool:
+    """Dummies of periods or of event time follow one another too, but never share a row."""
+    if any(first in columns and second in columns for columns in terms.values()):
+        return True
+    if any(_BY_FORMULA.search(grid.names[k]) for k in (first, second)):
+        return False
+    return not np.any(grid.x[first] * grid.x[second])
+
+
+def _links(
+    grid: Grid, followers: Array, sources: Array, orders: Iterable[int], tolerance: float
+) -> dict[tuple[int, int], Lag]:
+    """Find the followers that are a lag of a source, of its change, or of its cumulative sum.
+
+    Changes are compared, since levels of persistent series are alike at every lag.
+    """
+    steps, observed = grid.calendar[1:], grid.observed
+    usable = observed[:, 1:] & observed[:, :-1] & (np.diff(grid.calendar) == 1)
+    later, earlier = (_changes_and_levels(panels, usable) for panels in (followers, sources))
+    n_later, n_earlier = len(followers), len(sources)
+    changes = np.s_[:n_later, :n_earlier]
+    blocks = {0: changes, 1: np.s_[n_later:, :n_earlier], -1: np.s_[:n_later, n_earlier:]}
     # Smooth series that move together now also do so at a lag, but not better.
-    return np.min(misfits, axis=0) < _MISFIT * _misfit(x_change, y_change, both)
+    best = tolerance * _compare(later, earlier, usable)[0][changes]
+    best[best < 1e-14] = 0
+    links = {}
+    for order in orders:
+        _, before, after = np.intersect1d(steps + order, steps, True, return_indices=True)
+        cells = usable[:, after] & usable[:, before]
+        misfits, slopes = _compare(later[:, :, after], earlier[:, :, before], cells)
+        for differences, block in blocks.items():
+            for j, k in np.argwhere(misfits[block] < best).tolist():
+                best[j, k] = misfits[block][j, k] / 2  # a tie goes to the shortest lag
+                links[j, k] = Lag(order, differences, float(slopes[block][j, k]))
+    return links
 
 
-def _misfit(x: Array, y: Array, cells: Array) -> Array:
-    """Return one less the squared correlation, without the periods' means."""
+def _changes_and_levels(panels: Array, usable: Array) -> Array:
+    return np.concatenate([np.diff(panels), panels[:, :, 1:]]) * usable
+
+
+def _compare(x: Array, y: Array, cells: Array) -> tuple[Array, Array]:
+    """Return one less the squared correlation of each x with each y, and the slope."""
     counts = cells.sum(axis=0)
     if np.maximum(counts - 1, 0).sum() < 6:
-        return np.ones(len(x))
-    panels = np.concatenate([x, y[None]]) * cells
-    panels -= divide(panels.sum(axis=1), counts)[:, None] * cells
-    flat = panels.reshape(len(panels), -1)
-    squares = np.einsum("kn,kn->k", flat, flat)
-    return 1 - divide((flat[:-1] @ flat[-1]) ** 2, squares[:-1] * squares[-1])
+        return np.ones((len(x), len(y))), np.zeros((len(x), len(y)))
+    panels = np.concatenate([x, y]) * cells
+    floor = 1e-20 * np.einsum("kit,kit->k", panels, panels)
+    means = divide(panels.sum(axis=1), counts)
+    panels -= means[:, None] * cells
+    squares = np.einsum("kit,kit->k", panels, panels)
+    # The periods' means are left out, except of a series that all entities share.
+    means = (means - (means @ counts)[:, None] / counts.sum()) * np.sqrt(counts)
+    means *= (squares <= floor)[:, None]
+    squares += (means**2).sum(axis=1)
+    squares[squares <= floor] = 0
+    n = len(x)
+    products = inner(panels[:n], panels[n:]) + means[:n] @ means[n:].T
+    slopes = divide(products, squares[None, n:])
+    return np.maximum(1 - slopes * divide(products, squares[:n, None]), 1e-15), slopes

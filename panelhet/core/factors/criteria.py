@@ -1,20 +1,22 @@
-"""Criteria for the number of factors: Bai and Ng (2002), and Ahn and Horenstein (2013)."""
+"""Criteria for the number of factors: Bai and Ng, Ahn and Horenstein, and parallel analysis."""
 
 import numpy as np
 
-from panelhet.core.arrays import Array
+from panelhet.core.arrays import Array, take
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.completion import filled_singular_values
 from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.factors.least_squares import fit_least_squares
+from panelhet.core.factors.spectrum import spectrum
 from panelhet.core.grid import Grid
 from panelhet.core.regression import within
 
-CRITERIA = ("ic1", "ic2", "ic3", "er", "gr")
+CRITERIA = ("ic1", "ic2", "ic3", "er", "gr", "parallel")
+_COPIES, _MARGIN = 10, 1.1
 
 
 def factor_criteria(grid: Grid, max_factors: int, effects: str) -> dict[str, Array]:
-    """Return each criterion at 0 to ``max_factors`` factors, on Y − X·β̂ with β̂ from the most."""
+    """Return the first five criteria at each count, on Y − X·β̂ with β̂ from the most factors."""
     if effects == "twoway":  # here there is a fit that converges with missing cells too
         params = solve_for_proxies(grid, max_factors, Solver()).params
     else:
@@ -38,6 +40,25 @@ def factor_criteria(grid: Grid, max_factors: int, effects: str) -> dict[str, Arr
         "er": values[counts] / values[counts + 1],
         "gr": growth[counts] / growth[counts + 1],
     }
+
+
+def ratio_to_noise(resid: Array, weights: Array | None, n_factors: int) -> float:
+    """Return a residual's largest singular value, over the most that noise of its size would give.
+
+    This is Horn's parallel analysis with random signs (Hong, Sheng and Dobriban), which keep each
+    cell's variance and destroy any factor. Below 1, no further factor stands out.
+    """
+    resid = resid if weights is None else resid * np.sqrt(weights)
+    resid = resid if len(resid) >= resid.shape[1] else resid.T
+    # In order of content, so that the signs drawn do not depend on the units' names.
+    squares = resid**2
+    resid = take(resid, squares.sum(axis=1).argsort(), squares.sum(axis=0).argsort())
+    rng, short = np.random.default_rng(0), resid.shape[1]
+    copies = (np.where(rng.random(resid.shape) < 0.5, resid, -resid) for _ in range(_COPIES))
+    noise = max(spectrum(copy, 1).values[0] for copy in copies)
+    # The residual lacks the dimensions that were fitted, and the copies spread it over them all.
+    threshold = _MARGIN**2 * noise * short / (short - n_factors - 1)
+    return float(np.sqrt(spectrum(resid, 1).values[0] / threshold)) if threshold else 0.0
 
 
 def best_count(name: str, values: Array) -> int:

@@ -1,20 +1,33 @@
 """How the number of factors is chosen: by default, by the user, or by a criterion."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from panelhet.core.arrays import Array
-from panelhet.core.estimator import minimum_cells
-from panelhet.core.factors.criteria import CRITERIA, best_count, factor_criteria, usual_factors
+from panelhet.core.arrays import Array, sum_of_squares
+from panelhet.core.corrections.dynamic import DynamicLeastSquares
+from panelhet.core.estimator import Solver, minimum_cells
+from panelhet.core.factors.criteria import (
+    CRITERIA,
+    best_count,
+    factor_criteria,
+    ratio_to_noise,
+    usual_factors,
+)
+from panelhet.core.factors.least_squares import LeastSquares
+from panelhet.fitting.lagged_outcome import obstacle
 from panelhet.fitting.notices import Notice
 from panelhet.fitting.threads import suitable_threads
 from panelhet.models.common.sizing import affordable, drop_thin_units, has_room, require_room
 from panelhet.options import check_choice, check_count
+from panelhet.panel.lagged_outcome import outcome_lags
 from panelhet.panel.panel import Panel
 
 Room = Callable[[int], bool]
+# Counting factors needs the residual to a few digits only.
+_ROUGH = Solver(n_starts=2, maxiter=25, tol=1e-3)
 
 
 def room_in(panel: Panel, effects: str = "twoway", masks: list[Array] | None = None) -> Room:
@@ -32,28 +45,72 @@ def choose_factors(
         count = affordable(default, panel, works)
     elif isinstance(asked, str):
         criterion = check_choice("n_factors", asked.lower(), CRITERIA)
-        values = criteria_table(panel, effects, None)[criterion]
-        count = max(least, best_count(criterion, values.to_numpy()))
-        limit = ", and is the most that it considered" if count == values.index[-1] else ""
-        notices = [Notice(f"The number of factors was chosen by {criterion.upper()}{limit}.")]
+        count, most = _count_by(criterion, panel, effects)
+        limit = ", and is the most that it considered" if count == most > 0 else ""
+        name = "parallel analysis" if criterion == "parallel" else criterion.upper()
+        count, notices = (
+            max(least, count),
+            [Notice(f"The number of factors was chosen by {name}{limit}.")],
+        )
     else:
         count = check_count("n_factors", asked, least)
     require_room(works, "n_factors", count, least, panel, model)
     return count, notices
 
 
+def least_squares_for(panel: Panel, n_factors: int, effects: str) -> LeastSquares:
+    """Return least squares, with the dynamic correction at hand where that applies."""
+    if obstacle(panel, effects):
+        return LeastSquares(n_factors, effects)
+    return DynamicLeastSquares(n_factors, effects, lags=outcome_lags(panel.grid))
+
+
 def criteria_table(panel: Panel, effects: str, max_factors: int | None) -> pd.DataFrame:
-    size = min(panel.grid.shape)
-
-    def works(count: int) -> bool:
-        # The ratios look two eigenvalues past the count, and the effects take one more.
-        return count <= size - 3 and room_in(panel, effects)(count)
-
-    if max_factors is None:
-        max_factors = affordable(min(max(8, 2 * usual_factors(size)), size // 3), panel, works)
-    max_factors = check_count("max_factors", max_factors, 1)
-    require_room(works, "max_factors", max_factors, 1, panel, "the criteria")
-    grid = drop_thin_units(panel, minimum_cells(max_factors, effects))[0].grid
-    with suitable_threads(grid.shape):
-        values = factor_criteria(grid.sharing(), max_factors, effects)
+    values = _from_one_fit(panel, effects, max_factors)
+    values["parallel"] = np.array([*_ratios_to_noise(panel, effects, len(values["er"]) - 1)])
     return pd.DataFrame(values).rename_axis("n_factors")
+
+
+def _count_by(criterion: str, panel: Panel, effects: str) -> tuple[int, int]:
+    """Return a criterion's choice, and the most factors that it considered."""
+    if criterion != "parallel":
+        values = _from_one_fit(panel, effects, None)[criterion]
+        return best_count(criterion, values), len(values) - 1
+    most = _usual_most(panel, effects) if _criteria_room(panel, effects)(1) else 0
+    ratios = enumerate(_ratios_to_noise(panel, effects, most - 1))
+    return next((count for count, ratio in ratios if not ratio >= 1), most), most
+
+
+def _criteria_room(panel: Panel, effects: str) -> Room:
+    # The ratios look two eigenvalues past the count, and the effects take one more.
+    return lambda count: count <= min(panel.grid.shape) - 3 and room_in(panel, effects)(count)
+
+
+def _usual_most(panel: Panel, effects: str) -> int:
+    size = min(panel.grid.shape)
+    wanted = min(max(8, 2 * usual_factors(size)), size // 3)
+    return affordable(wanted, panel, _criteria_room(panel, effects))
+
+
+def _from_one_fit(panel: Panel, effects: str, max_factors: int | None) -> dict[str, Array]:
+    most = _usual_most(panel, effects) if max_factors is None else max_factors
+    most = check_count("max_factors", most, 1)
+    require_room(_criteria_room(panel, effects), "max_factors", most, 1, panel, "the criteria")
+    grid = drop_thin_units(panel, minimum_cells(most, effects))[0].grid
+    with suitable_threads(grid.shape):
+        return factor_criteria(grid.sharing(), most, effects)
+
+
+def _ratios_to_noise(panel: Panel, effects: str, most: int) -> Iterator[float]:
+    """Fit 0, 1, 2, ... factors, corrected for any lagged outcome, and test each residual."""
+    for count in range(most + 1):
+        kept = drop_thin_units(panel, minimum_cells(count, effects))[0]
+        estimator, grid = least_squares_for(kept, count, effects), kept.grid.sharing()
+        with suitable_threads(grid.shape):
+            fit = estimator.fit(grid, _ROUGH)
+            if isinstance(estimator, DynamicLeastSquares):
+                fit = estimator.search(grid, fit, _ROUGH)[0]
+            # Past an exact fit there is only rounding error, which must not look like structure.
+            exact = sum_of_squares(fit.resid, None) <= 1e-20 * sum_of_squares(grid.y, None)
+            ratio = 0.0 if exact else ratio_to_noise(fit.resid, grid.weights, count)
+        yield ratio

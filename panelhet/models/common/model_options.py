@@ -9,6 +9,7 @@ from panelhet.core.grid import Grid
 from panelhet.exceptions import OptionError
 from panelhet.fitting.fit import Fit, Setup, estimate_and_correct
 from panelhet.fitting.inference import Inference, infer
+from panelhet.fitting.lagged_outcome import require_valid_covariance
 from panelhet.fitting.notices import Notice, fit_notices
 from panelhet.fitting.settings import BiasCorrection, Settings
 from panelhet.fitting.threads import suitable_threads
@@ -32,9 +33,9 @@ class ModelOptions(ABC):
 
     def prepare(self, setup: Setup, correction: BiasCorrection) -> BiasCorrection:
         """Refuse a correction that cannot work, before any fitting, and fill in its defaults."""
-        if correction.name == "analytical":
+        if correction.name in ("analytical", "dynamic"):
             raise OptionError(
-                "bias_correction='analytical' is for InteractiveFE. "
+                f"bias_correction={correction.name!r} is for InteractiveFE. "
                 f"For {self.name}, use 'jackknife'."
             )
         if correction.half_factors is not None:
@@ -56,8 +57,10 @@ class ModelOptions(ABC):
         settings = replace(settings, correction=self.prepare(setup, settings.correction))
         with suitable_threads(grid.shape):
             fit = Fit(setup, settings, *estimate_and_correct(setup.estimator, grid, settings), ())
+            require_valid_covariance(fit)
+            halves = fit.correction if settings.correction.name == "jackknife" else None
             notices = [
-                *fit_notices(setup.panel, fit.estimate, fit.correction),
+                *fit_notices(setup.panel, fit.estimate, halves),
                 *self.notices(fit, grid),
             ]
             fit = replace(fit, notes=tuple(notice.fact for notice in [*setup.notices, *notices]))

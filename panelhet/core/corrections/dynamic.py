@@ -1,0 +1,57 @@
+"""The correction for a lagged outcome: the root of the recentred score, with factors renewed."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from panelhet.core.arrays import combine, sum_of_squares, weigh
+from panelhet.core.corrections.outcome_lags import OutcomeLags
+from panelhet.core.corrections.recentred_score import RecentredScore
+from panelhet.core.estimate import Convergence, Correction, Estimate
+from panelhet.core.estimator import Solver
+from panelhet.core.factors.least_squares import LeastSquares, least_squares_at
+from panelhet.core.grid import Grid
+
+# How far the sum of the lags may move before the factors are renewed.
+_REACH = 0.15
+
+
+@dataclass(frozen=True)
+class DynamicLeastSquares(LeastSquares):
+    """Least squares that knows which of its regressors are lags of the outcome."""
+
+    lags: OutcomeLags = field(kw_only=True)
+
+    def correct(self, grid: Grid, start: Estimate, solver: Solver) -> Correction:
+        """Recentre the score. The result has not ``converged`` unless it is a root.
+
+        If its ``refit`` has converged all the same, it is the point of closest approach.
+        """
+        fit, score, is_root = self.search(grid, start, solver)
+        point = score.at(float(self.lags.summing @ fit.params), fit.params)
+        is_root = is_root and fit.converged and point.slope < 0
+        return Correction(fit.params, score.influence(point, is_root), is_root, fit)
+
+    def search(
+        self, grid: Grid, fit: Estimate, solver: Solver
+    ) -> tuple[Estimate, RecentredScore, bool]:
+        """Solve with the factors held, renew them, and repeat, with Aitken's relaxation."""
+        relaxation, previous = 1.0, None
+        scale = None if grid.weights is None else np.sqrt(grid.weights)
+        for _ in range(solver.maxiter):
+            score = RecentredScore(grid, fit, self.effects, self.lags)
+            point, is_root = score.solve(_REACH) if self.n_factors else score.solve()
+            step = point.params - fit.params
+            change = weigh(combine(step, fit.regressors), scale)
+            if np.vdot(change, change) <= solver.tol**2 * sum_of_squares(fit.resid, grid.weights):
+                return fit, score, is_root
+            if previous is not None:
+                turn = change - previous
+                relaxation *= -np.vdot(previous, turn) / max(np.vdot(turn, turn), 1e-300)
+                relaxation = min(max(relaxation, 0.05), 2.0) if relaxation > 0 else 1.0
+            params, previous = fit.params + relaxation * step, change
+            fit = least_squares_at(grid, self.n_factors, self.effects, solver, params, fit.factors)
+            if not fit.converged or not self.n_factors:
+                return fit, RecentredScore(grid, fit, self.effects, self.lags), is_root
+        fit = replace(fit, convergence=Convergence(False))
+        return fit, RecentredScore(grid, fit, self.effects, self.lags), False

@@ -1,0 +1,147 @@
+"""Where the dynamic correction applies, and what a fit with a lagged outcome tells its user."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
+
+from panelhet.core.absorbed import Cells
+from panelhet.core.arrays import renumber
+from panelhet.core.corrections.dynamic import DynamicLeastSquares
+from panelhet.core.corrections.recentred_score import RecentredScore, entity_series
+from panelhet.core.effects.sides import known_terms
+from panelhet.core.grid import Grid
+from panelhet.exceptions import OptionError, show_some
+from panelhet.fitting.clusters import read_clusters
+from panelhet.fitting.fit import Fit
+from panelhet.fitting.notices import Notice
+from panelhet.panel.lagged_outcome import columns_lagging_outcome, outcome_lags
+from panelhet.panel.panel import Panel
+
+_REMEDY = "Use InteractiveFE with bias_correction='dynamic'."
+# The share of rows in absorbed categories within one entity, from which these add a bias.
+_NESTED = 0.1
+
+
+def irregular_lags(panel: Panel) -> str | None:
+    """Say why the lags of the outcome are not those of a linear autoregression, if so."""
+    if not panel.lagged_outcome:
+        return "no regressor is a lagged outcome. Add one, as in 'y ~ lag(y) + x'"
+    plain = {panel.grid.names[k] for k in outcome_lags(panel.grid).columns}
+    if others := [name for name in panel.lagged_outcome if name not in plain]:
+        return (
+            f"{show_some(others)} is not just an earlier value of the outcome. Lag the outcome as "
+            "it stands left of '~', without interactions, over three or more consecutive periods"
+        )
+    return None
+
+
+def obstacle(panel: Panel, effects: str) -> str | None:
+    """Say why the dynamic correction cannot be applied, if so."""
+    if panel.grid.instruments is not None:
+        return "it is derived for least squares, and this model has instruments. Leave it out"
+    if reason := irregular_lags(panel):
+        return f"{reason}, or use bias_correction='analytical'"
+    if _absorbs_spells(panel.grid, effects):
+        return (
+            "an absorbed term divides entities into parts with effects of their own. Make those "
+            "parts the entities, or use bias_correction='jackknife'"
+        )
+    return None
+
+
+def _absorbs_spells(grid: Grid, effects: str) -> bool:
+    """Tell whether entities have parameters of their own beyond functions of time."""
+    rows, columns = np.nonzero(grid.observed)
+    for term in known_terms(grid, effects).others:
+        codes = renumber(term.at(Cells(rows, columns))[0])
+        spells = np.unique(codes * grid.shape[0] + rows)
+        nested = (np.bincount(spells // grid.shape[0]) == 1) & (np.bincount(codes) > 1)
+        if nested[codes].mean() > _NESTED:
+            return True
+    return False
+
+
+def require_valid_covariance(fit: Fit) -> None:
+    """Refuse a covariance that cannot allow for the dynamic correction."""
+    if fit.settings.correction.name != "dynamic" or fit.correction is None:
+        return
+    choice = fit.settings.covariance
+    ways = read_clusters(fit.panel, choice.options.get("groups"))
+    if choice.name not in ("cluster", "bootstrap") or any(way.axis for way, _ in ways):
+        raise OptionError(
+            "The dynamic correction is a sum over entities, whose terms do not divide by period. "
+            "Use cov_type='cluster' or 'bootstrap', by entity or by clusters of entities."
+        )
+    if choice.name == "bootstrap" and not fit.correction.converged:
+        raise OptionError(
+            "The dynamic correction found no root, and there the bootstrap's standard errors are "
+            "far too small. Use cov_type='cluster'."
+        )
+
+
+def correction_notices(fit: Fit) -> Iterator[Notice]:
+    """Yield how the dynamic correction ended."""
+    assert fit.correction is not None
+    total = outcome_lags(fit.panel.grid).persistence(fit.params)
+    if not fit.final.converged:
+        yield Notice(
+            "The dynamic correction did not converge: the factors keep changing with the "
+            "coefficients.",
+            ConvergenceWarning,
+            "Do not rely on these numbers. Use fewer factors, or raise maxiter.",
+        )
+    elif not fit.correction.converged:
+        yield Notice(
+            "The equation of the dynamic correction has no root. The estimate is its closest "
+            f"approach, where the lags sum to {total:.3f}, and the standard errors are widened so "
+            "that 95% intervals span what the score test accepts.",
+            ConvergenceWarning,
+            "This is common near a unit root, and with serially correlated errors. Add lags or "
+            "trends, or take differences of the outcome.",
+        )
+    yield Notice(
+        "The dynamic correction takes the errors to be serially uncorrelated, and the other "
+        "regressors to be strictly exogenous."
+    )
+
+
+def least_squares_notices(fit: Fit, grid: Grid) -> Iterator[Notice]:
+    """Yield the bias of an uncorrected fit, from one solution with its factors held."""
+    estimator, estimate = fit.setup.estimator, fit.estimate
+    if fit.correction or not entity_series(grid, estimate, estimator.effects).size:
+        return
+    cause = "Fitting each entity's own " + ("loadings" if estimate.factors else "effects")
+    if not isinstance(estimator, DynamicLeastSquares):
+        remedy = "Use bias_correction='analytical' or 'jackknife', and few factors."
+        yield from lagged_outcome_notices(fit, cause, remedy)
+        return
+    point, is_root = RecentredScore(grid, estimate, estimator.effects, estimator.lags).solve()
+    bias = estimator.lags.summing @ fit.params - point.total
+    size = f"by about {bias:.2g}" + ("" if is_root and not estimate.factors else " or more")
+    names = [grid.names[k] for k in estimator.lags.columns]
+    yield Notice(_bias(names, cause, size), SpecificationWarning, "Use bias_correction='dynamic'.")
+
+
+def lagged_outcome_notices(fit: Fit, cause: str, remedy: str = _REMEDY) -> Iterator[Notice]:
+    """Yield the bias of any estimator, with Nickell's −(1 + ρ)/T for its order of size."""
+    panel, grid = fit.panel, fit.panel.grid
+    names = list(panel.lagged_outcome)
+    if grid.instruments is not None:
+        # An instrument for the lag removes the bias, unless it is a lagged outcome itself.
+        lagging = columns_lagging_outcome(exogenous := grid.on_exogenous(grid.y))
+        instrumented = {grid.names[k] for k in grid.instruments.endogenous}
+        own = (name for name in names if name not in instrumented)
+        names = list(dict.fromkeys([*own, *(exogenous.names[k] for k in lagging)]))
+        remedy = "Instrument the lag by earlier values of an exogenous variable."
+    if names:
+        total = 0.0 if irregular_lags(panel) else outcome_lags(panel.grid).persistence(fit.params)
+        nickell = -(1 + np.clip(total, 0, 1)) * grid.shape[0] / grid.nobs
+        size = f"by roughly {nickell:.1g}, as entity effects do, or by several times that"
+        yield Notice(_bias(names, cause, size), SpecificationWarning, remedy)
+
+
+def _bias(names: list[str], cause: str, size: str) -> str:
+    if len(names) == 1:
+        return f"{show_some(names)} is a lagged outcome. {cause} biases its coefficient {size}."
+    return f"Each of {show_some(names)} is a lagged outcome. {cause} biases their sum {size}."

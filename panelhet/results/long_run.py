@@ -1,0 +1,105 @@
+"""Long-run effects: a variable's coefficients at all lags, over one less those of the outcome."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from panelhet.core.arrays import Array, sum_by
+from panelhet.core.cce import CommonCorrelated, own_slopes
+from panelhet.exceptions import OptionError, PanelDataError, warn
+from panelhet.fitting.clusters import read_clusters
+from panelhet.fitting.fit import Fit
+from panelhet.fitting.lagged_outcome import irregular_lags
+from panelhet.panel.formula.terms import INTERCEPT
+from panelhet.panel.lagged_outcome import lag_families, outcome_lags
+from panelhet.results.coefficients import Coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class LongRun:
+    """The effects, and the sum of the outcome's lags, with standard errors: no data is needed.
+
+    ``df`` has an entry for each effect. ``n_unstable`` counts entities without a long run of their
+    own, where the effects are means over entities. ``obstacle`` says why there are no effects.
+    """
+
+    names: tuple[str, ...] = ()
+    estimates: Array | None = None
+    std_errors: Array | None = None
+    df: Array | None = None
+    persistence: tuple[float, float] = (0.0, 0.0)
+    n_unstable: int = 0
+    obstacle: str | None = None
+
+    @classmethod
+    def of(cls, fit: Fit, found: Coefficients) -> LongRun:
+        """Apply the delta method or, for mean-group CCE, average the entities' own ratios."""
+        if reason := irregular_lags(fit.panel):
+            return cls(obstacle=reason)
+        grid, lags = fit.panel.grid, outcome_lags(fit.panel.grid)
+        families = {
+            grid.names[next(iter(family))]: family
+            for family in lag_families(grid, fit.panel.terms, lags.columns)
+        }
+        families.pop(INTERCEPT, None)
+        sums = np.zeros((len(families), len(grid.x)))
+        for row, family in zip(sums, families.values(), strict=True):
+            row[list(family)] = [lag.scale * (lag.differences == 0) for lag in family.values()]
+        summing = lags.summing * lags.has_level
+        total = float(lags.persistence(found.params))
+        with np.errstate(all="ignore"):
+            estimates = sums @ found.params / (1 - total)
+            gradients = (sums + estimates[:, None] * summing) / (1 - total)
+        variances, n_unstable = np.einsum("jk,kl,jl->j", gradients, found.covariance, gradients), 0
+        estimator = fit.setup.estimator
+        is_mean = isinstance(estimator, CommonCorrelated) and estimator.kind == "mean-group"
+        if is_mean and fit.correction is None:
+            slopes = own_slopes(fit.estimate)
+            totals = lags.persistence(slopes)
+            estimates, variances = _mean_and_variance(fit, slopes @ sums.T / (1 - totals[:, None]))
+            n_unstable = int(np.count_nonzero(totals >= 1))
+        df_terms = found.df if found.df_terms is None else found.df_terms
+        df = np.where((sums != 0) | (summing != 0), df_terms, np.inf).min(axis=1)
+        persistence = total, float(np.sqrt(summing @ found.covariance @ summing))
+        df = df if found.use_t else np.full(len(df), np.inf)
+        return cls(tuple(families), estimates, np.sqrt(variances), df, persistence, n_unstable)
+
+    def table(self, alpha: float) -> pd.DataFrame:
+        if self.estimates is None or self.std_errors is None:
+            raise PanelDataError(f"There are no long-run effects: {self.obstacle}.")
+        if not 0 < alpha < 1:
+            raise OptionError(f"alpha must lie between 0 and 1 (0.05 for 95%), not {alpha!r}.")
+        critical, (total, error) = stats.t.isf(alpha / 2, self.df), self.persistence
+        # Fieller's interval for a ratio has no bounds once its denominator may be zero.
+        unbounded = total + critical * error >= 1
+        margin = np.where(unbounded, np.inf, critical * self.std_errors)
+        columns = {"estimate": self.estimates, "std_error": self.std_errors}
+        columns |= {"lower": self.estimates - margin, "upper": self.estimates + margin}
+        frame = pd.DataFrame(columns, list(self.names), copy=True)
+        summed = f"The lags of the outcome sum to {total:.3f}, with a standard error of {error:.2g}"
+        remedy = "Report the coefficients, or take differences of the outcome."
+        if total >= 1:
+            warn(f"{summed}, so there is no long run, and it is NaN. {remedy}", ValueWarning)
+            return frame * np.nan
+        if unbounded.any():
+            warn(
+                f"{summed}. At 1 there is no long run, so it has no bounds. {remedy}", ValueWarning
+            )
+        elif self.n_unstable:
+            warn(
+                f"In {self.n_unstable:,} of the entities the lags of the outcome sum to 1 or more, "
+                "and their ratios distort the mean long-run effect. Use kind='pooled'.",
+                ValueWarning,
+            )
+        return frame
+
+
+def _mean_and_variance(fit: Fit, ratios: Array) -> tuple[Array, Array]:
+    clusters = read_clusters(fit.panel, fit.settings.covariance.options.get("groups"))[0][0]
+    scores = sum_by(clusters.codes, ratios - ratios.mean(axis=0)) / len(ratios)
+    return ratios.mean(axis=0), (scores**2).sum(axis=0) * len(scores) / (len(scores) - 1)
