@@ -10,7 +10,6 @@ LIMITS = {
     "categories": 5_000,
     "regressors": 5_000,
     "dummy cells": 100_000_000,
-    "lag nesting": 6,
     "sparse grid": 1_000_000,
     "texts as time": 200_000,
     "n_factors": 2_000,

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from panelhet import (
+    CCE,
     GroupedFE,
     InteractiveFE,
     NeighborFE,
@@ -46,6 +47,8 @@ CALLS = [
     ("max_factors", lambda n: model().factor_criteria(n)),
     ("n_proxies", lambda n: model(GroupedFE, n_proxies=n)),
     ("n_neighbors", lambda n: model(NeighborFE, n_neighbors=n)),
+    ("trends", lambda n: model(trends=n)),
+    ("average_lags", lambda n: model(CCE, average_lags=n)),
     ("n_starts", lambda n: model().fit(n_starts=n)),
     ("n_halvings", lambda n: model().fit(bias_correction="jackknife", n_halvings=n)),
     ("reps", lambda n: model().fit("bootstrap", {"reps": n})),

@@ -13,7 +13,6 @@ from panelhet.limits import check_size
 from panelhet.panel.formula.categories import Categories
 from panelhet.panel.formula.regressors import FormulaRegressors
 from panelhet.panel.panel import Panel
-from panelhet.panel.rows.sample import Sample
 from panelhet.results.coefficients import CoefficientResults
 
 
@@ -54,9 +53,6 @@ def pairwise_tests(
 
 def _categories(panel: Panel) -> dict[str, Categories]:
     design = panel.design
-    if not isinstance(design, FormulaRegressors) or not design.learns:
-        return {}
-    learnt = (
-        design.learnt or design.evaluate(Sample(panel.source, "drop", panel.layout.used)).learnt
-    )
-    return learnt.categories
+    is_formula = isinstance(design, FormulaRegressors)
+    learnt = design.learnt_on(panel.source, panel.layout.used) if is_formula else None
+    return learnt.categories if learnt else {}

@@ -24,6 +24,7 @@ from panelhet.report.tables.description import Description
 from panelhet.results import describe, files
 from panelhet.results.coefficients import CoefficientResults, Coefficients
 from panelhet.results.diagnostics import Diagnostics
+from panelhet.results.long_run import LongRun
 from panelhet.results.pairwise import pairwise_tests
 from panelhet.results.prediction import Prediction
 from panelhet.results.unavailable import ModelWithoutData
@@ -42,12 +43,13 @@ class Content:
     ssr: float
     fit: Fit | None = None
     model: Model | None = None
+    long_run: LongRun | None = None  # None in files of release 0.1
 
     @classmethod
     def of(cls, fit: Fit, inference: Inference, model: Model | None) -> Content:
         ssr = float(sum_of_squares(describe.residuals(fit), fit.panel.grid.weights))
-        about = describe.describe(fit, inference)
-        return cls(describe.coefficients(fit, inference), about, ssr, fit, model)
+        found, about = describe.coefficients(fit, inference), describe.describe(fit, inference)
+        return cls(found, about, ssr, fit, model, LongRun.of(fit, found))
 
 
 def _fact(name: str, doc: str) -> Any:
@@ -139,6 +141,27 @@ class PanelResults(CoefficientResults, Prediction, Diagnostics):
     def ssr(self) -> float:
         """The weighted sum of squared residuals."""
         return self._content.ssr
+
+    @checked_keywords
+    def long_run(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the effect of a lasting change in each regressor, given a lagged outcome.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level 1 − alpha.
+
+        Returns
+        -------
+        DataFrame
+            A row for each variable, named by its least lagged term, with ``estimate``,
+            ``std_error``, ``lower`` and ``upper``. The estimate is the sum of its coefficients at
+            all lags over one less that of the outcome's, with the delta method's standard error.
+            For uncorrected mean-group CCE it is the mean of the entities' ratios. Where the
+            outcome's lags may sum to one the bounds are infinite, and where they do, all is NaN.
+        """
+        found = self._content.long_run or LongRun.of(self._fit, self._coefficients)
+        return found.table(alpha)
 
     @checked_keywords
     def t_test_pairwise(

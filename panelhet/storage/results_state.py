@@ -22,6 +22,7 @@ from panelhet.panel.panel import Panel
 from panelhet.report.tables.description import Description
 from panelhet.results import files
 from panelhet.results.coefficients import Coefficients
+from panelhet.results.long_run import LongRun
 from panelhet.results.results import Content, PanelResults
 from panelhet.storage import archive, codec
 from panelhet.storage.panel_state import panel_from_state, panel_to_state
@@ -31,6 +32,7 @@ VERSION = 2
 _RECORDS: dict[str, type] = {
     "coefficients": Coefficients,
     "description": Description,
+    "long run": LongRun,
     "settings": Settings,
     "covariance choice": CovarianceChoice,
     "bias correction": BiasCorrection,
@@ -77,7 +79,8 @@ def _pack(held: Content) -> bytes:
         "notes": held.fit.notes,
         "seed sequence": getattr(held.fit.settings.resampling.rng, "state", None),
     }
-    return archive.write({"version": VERSION, "content": content | {"fit": fit}}, _RECORDS)
+    whole = content | {"fit": fit, "long_run": held.long_run}
+    return archive.write({"version": VERSION, "content": whole}, _RECORDS)
 
 
 def _unpack(packed: bytes) -> Content:

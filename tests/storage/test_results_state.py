@@ -135,3 +135,11 @@ def test_results_of_release_01_keep_its_choices_when_saved_again():
         again = results.get_robustcov_results(results.cov_type, **results.cov_kwds)
         assert_allclose(again.conf_int(), old.conf_int(), rtol=1e-9)
         assert results.get_robustcov_results("robust").cov_kwds == {"small_sample": False}
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.SpecificationWarning")
+def test_long_run_effects_are_saved_without_the_data():
+    results = build(panelhet.InteractiveFE, make_panel(), "y ~ lag(y) + x").fit()
+    found = reopened(results, remove_data=True).long_run()
+    assert_allclose(found["estimate"], results.params["x"] / (1 - results.params["lag(y)"]))
+    pd.testing.assert_frame_equal(found, results.long_run())

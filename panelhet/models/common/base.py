@@ -173,7 +173,8 @@ class PanelModel(Model, ExplainsAbsence):
             ``scheme`` ("groups" or "entities") and, with "entities", ``groups``. For all,
             ``small_sample``: False gives the standard errors and degrees of freedom of release 0.1.
         bias_correction : {None, "jackknife", "analytical", "dynamic"}
-            "analytical" is for `InteractiveFE` alone. "dynamic" is for a lagged outcome.
+            "analytical" and "dynamic" are for `InteractiveFE` alone. "dynamic" removes the bias
+            that a lagged outcome brings.
         use_t : bool
             Whether tests and intervals use the t distribution, or else the normal.
         start_params : array_like or Series, optional
@@ -249,6 +250,8 @@ class PanelModel(Model, ExplainsAbsence):
         DataFrame
             A row for each number of factors. Bai and Ng's "ic1", "ic2" and "ic3" choose their
             lowest value; Ahn and Horenstein's ratios "er" and "gr" choose their highest.
+            "parallel" is the residual's largest singular value over what noise would give, after
+            the dynamic correction if there is a lagged outcome. It chooses its first value below 1.
 
         Notes
         -----
