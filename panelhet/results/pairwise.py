@@ -53,6 +53,7 @@ def pairwise_tests(
 
 def _categories(panel: Panel) -> dict[str, Categories]:
     design = panel.design
-    is_formula = isinstance(design, FormulaRegressors)
-    learnt = design.learnt_on(panel.source, panel.layout.used) if is_formula else None
+    if not isinstance(design, FormulaRegressors):
+        return {}
+    learnt = design.learnt_on(panel.source, panel.layout.used)
     return learnt.categories if learnt else {}
