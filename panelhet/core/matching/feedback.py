@@ -1,6 +1,6 @@
 """How far matching on a residual pulls the estimate towards the β behind that residual.
 
-Matching removes a share κ of the residual's noise, so that β̂ − β ≈ ⟨W, ε⟩ + κ(β_first − β).
+Matching removes a part of the residual's noise, so that β̂ − β ≈ ⟨W, ε⟩ + κ(β_first − β).
 """
 
 from collections.abc import Callable
@@ -43,10 +43,10 @@ def _inverse(gram: Array) -> Array:
 
 
 def share_by_variance(grid: Grid, first: Solution, matched: Estimate) -> float:
-    """Return κ as 1 − (the noise's variance after matching)/(its variance before)."""
+    """Return κ as the noise's variance that matching removes, over the variance that it leaves."""
     after = sum_of_squares(matched.resid, grid.weights) / (matched.noise_trace - len(grid.x))
     before = _noise_variance(grid, first)
-    return _bounded(1 - after / before) if before > 0 else 0.0
+    return _bounded(before / after - 1) if after > 0 else 0.0
 
 
 def _noise_variance(grid: Grid, first: Solution) -> float:
@@ -81,6 +81,7 @@ def share_by_slope(
     """Return κ as the slope of the estimate in the β that it is matched ``at``.
 
     The step goes ``towards`` another estimate, so that it follows the terms' units and signs.
+    The slope s is divided by √(1 − s), since matching has shrunk the scores' residuals as well.
     """
     gram = inner(weigh(matched.regressors, grid.weights), matched.regressors)
     direction = towards - at
@@ -89,7 +90,8 @@ def share_by_slope(
         return 0.0
     step = direction * _STEP * np.sqrt(noise / length)
     moved = rematch(at + step).params - matched.params
-    return _bounded(step @ gram @ moved / (step @ gram @ step))
+    slope = _bounded(step @ gram @ moved / (step @ gram @ step))
+    return _bounded(slope / np.sqrt(1 - slope))
 
 
 def _bounded(share: Array | float) -> float:

@@ -13,7 +13,7 @@ from scipy import sparse
 from panelhet.core.arrays import Array, divide
 
 # A cell whose local variance exceeds the median by this share has a quarter of the weight.
-_TOLERANCE = 0.15
+_TOLERANCE = 0.13
 # Up to this many units, a dense matrix multiplies faster than a sparse one.
 _DENSE_UP_TO = 128
 
@@ -54,7 +54,7 @@ class Surroundings:
 def flatness_weights(
     panels: Sequence[Array], weights: Array | None, around: Surroundings
 ) -> Array | None:
-    """Return (1 + (max(v − 1, 0)/0.15)²)⁻², for the local variance v over its median.
+    """Return (1 + (max(v − 1, 0)/0.13)²)⁻², for the local variance v over its median.
 
     v is the variance over the cells ``around`` a cell. It is added up over the panels, each
     relative to its own total, and then averaged once more by ``around``.

@@ -37,7 +37,7 @@ def test_weights_follow_their_definition(n, gaps):
     for cell, near in cells:
         variance[cell] = pooled[near].sum() / room[near].sum()
     median = np.quantile(variance[w > 0], 0.5, method="higher")
-    expected = (1 + (np.maximum(variance / median - 1, 0) / 0.15) ** 2) ** -2.0
+    expected = (1 + (np.maximum(variance / median - 1, 0) / 0.13) ** 2) ** -2.0
     found = flatness_weights(list(panels), w if gaps else None, Surroundings(rows, columns))
     assert_allclose(found, expected)
 
