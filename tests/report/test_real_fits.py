@@ -12,6 +12,7 @@ from panelhet import (
     SplitGroupedFE,
     compare,
     datasets,
+    load,
     plot_sensitivity,
 )
 
@@ -91,3 +92,19 @@ def test_plots(fits):
         figure.canvas.draw()
         assert figure.axes[0].has_data()
         pyplot.close(figure)
+
+
+def test_an_event_study_is_plotted_without_its_data(tmp_path):
+    pytest.importorskip("matplotlib").use("Agg")
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    formula = "np.log(homicide_rate) ~ event(law, window=(-3, 1), reference=-2)"
+    data = datasets.load_castle_doctrine()
+    fit = InteractiveFE.from_formula(formula, data, entity="state", time="year", n_factors=0).fit()
+    fit.save(tmp_path / "fit", remove_data=True)
+    figure = load(tmp_path / "fit").plot_event()
+    ax = figure.axes[0]
+    (points,) = (line for line in ax.lines if line.get_linestyle() == "None")
+    np.testing.assert_array_equal(points.get_xdata(), [-3, -2, -1, 0, 1])
+    np.testing.assert_array_equal(points.get_ydata(), np.insert(fit.params.to_numpy(), 1, 0))
+    assert ax.get_legend() is None
+    pyplot.close(figure)
