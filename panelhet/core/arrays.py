@@ -87,7 +87,7 @@ def with_constant(columns: Array, wanted: bool) -> Array:
 
 def column_products(basis: Array) -> Array:
     """Return each row's outer product with itself, flattened."""
-    return (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
+    return (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), basis.shape[1] ** 2)
 
 
 def members(codes: Array) -> list[Array]:

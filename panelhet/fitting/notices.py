@@ -42,16 +42,12 @@ def fit_notices(panel: Panel, fit: Estimate, correction: Correction | None) -> I
             "panel in which entities overlap for longer."
         )
 
-    if fit.convergence is not None and fit.convergence.runaway is not None:
-        rows, columns = fit.convergence.runaway
+    if fit.converged and fit.convergence is not None and fit.convergence.runaway is not None:
         yield Notice(
-            "No minimum found: the fit grows without bound in missing cells of "
-            f"{_culprits(panel, rows, columns)}.",
-            ConvergenceWarning,
-            "The coefficients are those of the lowest sum of squares reached. "
-            + remedy("Raise n_starts, use fewer factors, leave those units out, or use GroupedFE."),
+            "Missing cells have a small weight, without which the fit runs away in those of "
+            f"{_culprits(panel, *fit.convergence.runaway)}."
         )
-    elif not fit.converged:
+    if not fit.converged:
         yield Notice(
             "The least squares search did not converge.",
             ConvergenceWarning,

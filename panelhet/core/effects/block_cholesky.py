@@ -57,11 +57,11 @@ class BlockCholesky:
             sides = sides[root.shape[0] :] - link.T @ parts[-1]
         return parts, sides
 
-    def solve(self, sides: Array) -> Array:
-        """Return one solution for each column of ``sides``."""
+    def solve(self, sides: Array, norms: Array) -> Array:
+        """Return one solution for each column of ``sides``, from a variable with that norm."""
         parts, solution = self._forward(sides)
         if len(solution):
-            solution = np.column_stack([self._iterate(side) for side in solution.T])
+            solution = np.column_stack(list(map(self._iterate, solution.T, norms)))
         for (root, link), part in zip(self._stages[::-1], parts[::-1], strict=True):
             solution = np.vstack([root @ (part - link @ solution), solution])
         return self._scale @ solution
@@ -76,11 +76,12 @@ class BlockCholesky:
             )
         return np.sum([(part**2).sum(axis=0) for part in parts], axis=0)
 
-    def _iterate(self, side: Array) -> Array:
+    def _iterate(self, side: Array, norm: float) -> Array:
         diagonal = self._rest.diagonal()
         jacobi = sparse.diags_array(divide(1.0, diagonal * (diagonal > _REDUNDANT)))
         live = side * (diagonal > _REDUNDANT)
-        solution, failed = cg(self._rest, live, rtol=1e-9, maxiter=20_000, M=jacobi)
+        # The system is singular, so it has no solution for what is only rounding error.
+        solution, failed = cg(self._rest, live, rtol=0, atol=1e-11 * norm + 1e-300, maxiter=20_000, M=jacobi)
         if failed:
             raise PanelDataError(
                 "The absorbed terms cannot be told apart from each other and the effects: too few "

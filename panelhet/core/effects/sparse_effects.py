@@ -64,8 +64,9 @@ class SparseEffects:
 
     def _fit(self, values: Array) -> Array:
         """Return coefficients for columns of observed values, with one step of refinement."""
-        first = self._solver.solve(self._weighted @ values)
-        return first + self._solver.solve(self._weighted @ (values - self._matrix @ first))
+        norms = np.sqrt(self._weights @ values**2)
+        first = self._solver.solve(self._weighted @ values, norms)
+        return first + self._solver.solve(self._weighted @ (values - self._matrix @ first), norms)
 
     def _observed(self, panels: Array) -> Array:
         return panels.reshape(-1, *self._shape)[:, *self._at].T

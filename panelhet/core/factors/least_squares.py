@@ -15,8 +15,9 @@ from panelhet.core.factors.factor_operators import FactorOperators, annihilate, 
 from panelhet.core.factors.instrumented import search_endogenous
 from panelhet.core.factors.minimum import Solution, hold_complete, solve_complete, standardise
 from panelhet.core.factors.profile import Point
-from panelhet.core.factors.variable_projection import WeightedPoint
-from panelhet.core.factors.weighted_minimum import hold_weighted, solve_weighted
+from panelhet.core.factors.weighted.variable_projection import WeightedPoint
+from panelhet.core.factors.weighted.curvature import profile_hessian, projected_regressors
+from panelhet.core.factors.weighted.search import hold_weighted, solve_weighted
 from panelhet.core.grid import Grid, shared
 from panelhet.core.linear import Transformation, linear_estimate
 from panelhet.core.regression import regress, within
@@ -41,7 +42,9 @@ class LeastSquares(Estimator):
     ) -> Array:
         """Carry the effects and factors into other cells, as far as the data determine them."""
         inside = super().heterogeneity_at(cells, fitted, grid, estimate)
-        if not estimate.converged or not np.isnan(inside).any():
+        # Where a small weight holds the fit, it and not the data decide what missing cells get.
+        held = estimate.convergence is not None and estimate.convergence.runaway is not None
+        if held or not estimate.converged or not np.isnan(inside).any():
             return inside
         found, terms = estimate.factors, all_terms(grid, self.effects)
         product = np.zeros(grid.shape) if found is None else found.loadings @ found.factors.T
@@ -101,9 +104,9 @@ def _estimate(
         hessian: Array | None = point.hessian
     else:
         panel = standardise(grid, effects)
-        resid = panel.orient(point.resid)
-        hessian = point.profile_hessian() if solution.convergence.converged else None
-        projected = panel.orient(point.projected_regressors())
+        resid = panel.orient(point.problem.cells.on_grid(point.resid))
+        hessian = profile_hessian(point) if solution.convergence.converged else None
+        projected = panel.orient(projected_regressors(point))
         regressors = combine(np.linalg.inv(base.ols.basis).T, projected)
     absorber, remedy = f"the {n_factors} factors", "Use fewer factors, or remove the term."
     projected_grid = Grid(resid, regressors, grid.weights, grid.names)

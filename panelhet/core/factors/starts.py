@@ -90,7 +90,9 @@ def _starts(small: Profile) -> Iterator[Array]:
     radii = np.minimum(np.sqrt(left / np.maximum(curvature, 1e-16)), 10 * np.sqrt(total))
     for turn in count():
         lap, axis = divmod(turn, n_terms)
-        size = 2.0 ** ((lap + 1) // 2 * (-1) ** lap)  # 1, 1/2, 2, 1/4, 4, ...
+        # Sizes are 1, 1/2, 2, 1/4, 4, and so on to 32; then again, shifted to fall between those.
+        sweep, lap = divmod(lap, 11)
+        size = 2.0 ** ((lap + 1) // 2 * (-1) ** lap + sweep * 0.618034 % 1)
         yield centre + size * radii[axis] * axes[:, axis]
         yield centre - size * radii[axis] * axes[:, axis]
 

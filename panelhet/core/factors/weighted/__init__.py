@@ -1,0 +1,1 @@
+"""Least squares with factors where cells are missing, or have weights of their own."""

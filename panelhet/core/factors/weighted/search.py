@@ -1,0 +1,217 @@
+"""The minimum of a panel with missing cells, any weights, or terms that lie on neither side."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice, product
+
+import numpy as np
+
+from panelhet.core.absorbed import Absorbed, entity_effects
+from panelhet.core.arrays import Array, combine
+from panelhet.core.effects.sides import Side, known_terms
+from panelhet.core.effects.sparse_effects import Dummies
+from panelhet.core.estimate import Convergence, Factors
+from panelhet.core.estimator import Solver
+from panelhet.core.factors.completion import Completer
+from panelhet.core.factors.minimum import Solution, Standardised, standardise
+from panelhet.core.factors.profile import Profile
+from panelhet.core.factors.spectrum import leading_svd
+from panelhet.core.factors.starts import search
+from panelhet.core.factors.weighted.cells import CellSet
+from panelhet.core.factors.weighted.descent import End, descend_weighted
+from panelhet.core.factors.weighted.variable_projection import WeightedPoint, WeightedProblem
+from panelhet.core.grid import Grid, shared
+
+# Relative to an observed cell's. Less slows the search down, and a hundred times more biases β.
+SMALL_WEIGHT = 1e-5
+_LARGER_WEIGHTS = (1e-2, 1e-3, 1e-4)
+# Bounds the search among trades of factors, in iterations times cells times factors.
+_WORK_PER_START = 2e6
+# Beyond this many groups, a side's small regressions cost more than sparse dummies do.
+_MOST_GROUPS = 16
+
+
+def filled_profile(
+    panel: Standardised, completer: Completer, n_factors: int, centre: bool
+) -> Profile:
+    """Return a complete stand-in for the panel, in which starts are cheap to screen."""
+    filled = np.stack([completer.fill(values, n_factors) for values in (panel.y, *panel.x)])
+    filled = completer.centre(filled) if centre else filled
+    return Profile(filled[0], filled[1:], n_factors)
+
+
+def solve_weighted(
+    grid: Grid, n_factors: int, effects: str, solver: Solver
+) -> tuple[Solution, WeightedPoint]:
+    """Solve a panel with missing cells or any weights, starting at the minima of a stand-in."""
+    panel, problem = standardise(grid, effects), _problem(grid, effects)
+    completer = Completer(panel.weights, panel.y.shape)
+    stand_in = filled_profile(panel, completer, n_factors, effects == "twoway")
+    own = panel.start(solver)
+    thetas = [] if own is None else [own]
+    thetas += [end.point.theta for end in search(stand_in, solver, None)[1]]
+    observed = problem.cells.grid_weights > 0
+    thin = min(observed.mean(axis=0).min(), observed.mean(axis=1).min()) < 0.5
+    starts, ends = [], []
+    for start in islice(_starts(panel, problem, completer, thetas, n_factors), solver.n_starts):
+        starts.append(start)
+        ends.append(descend_weighted(start, solver.maxiter, solver.tol))
+        # Minima that differ in the factors alone come from thinly observed units.
+        settled = not thin and all(end.converged for end in ends)
+        if len(ends) >= len(thetas) and (settled or _out_of_work(ends, solver)):
+            break
+    return _finish(grid, effects, solver, starts[0], ends, hold=False)
+
+
+def hold_weighted(
+    grid: Grid, n_factors: int, effects: str, solver: Solver, params: Array, near: Factors | None
+) -> tuple[Solution, WeightedPoint]:
+    """Find the best factors at given coefficients, starting from those of ``near`` if given."""
+    panel, problem = standardise(grid, effects), _problem(grid, effects)
+    theta = panel.theta(params)
+    if near is None:
+        completer = Completer(panel.weights, panel.y.shape)
+        short = _short_side(panel, problem, completer, theta, n_factors)
+        start = WeightedPoint(problem, theta, short)
+    else:
+        start = _point_near(panel, problem, theta, near)
+    end = descend_weighted(start, solver.maxiter, solver.tol, hold=True)
+    return _finish(grid, effects, solver, start, [end], hold=True, fresh=near is None)
+
+
+def _point_near(panel: Standardised, problem: WeightedProblem, theta: Array, near: Factors) -> WeightedPoint:
+    """Return the point with these factors, and the known terms that are best beside λf'."""
+    long, short = (near.factors, near.loadings) if panel.flipped else (near.loadings, near.factors)
+    effects, phi = np.zeros((len(short), problem.known_long.shape[1])), None
+    if effects.size or problem.dummies is not None:
+        # Without factors the objective is quadratic, and a few steps solve it.
+        rest = replace(problem, y=problem.y - problem.cells.product(long, short))
+        found = descend_weighted(WeightedPoint(rest, theta, effects), 30, 1e-6, hold=True).point
+        effects, phi = found.effects, found.phi
+    return WeightedPoint(problem, theta, np.hstack([effects, short]), phi)
+
+
+def _out_of_work(ends: list[End], solver: Solver) -> bool:
+    point = ends[0].point
+    size = np.prod(point.problem.cells.shape) * (point.factors.shape[1] + 1)
+    return bool(sum(end.n_iter for end in ends) * size > _WORK_PER_START * solver.n_starts)
+
+
+def _lowest_first(ends: list[End]) -> list[End]:
+    return sorted(ends, key=lambda end: end.point.value * (1 - 1e-10 * end.converged))
+
+
+def _finish(
+    grid: Grid,
+    effects: str,
+    solver: Solver,
+    start: WeightedPoint,
+    ends: list[End],
+    hold: bool,
+    fresh: bool = True,
+) -> tuple[Solution, WeightedPoint]:
+    """Return the lowest end or, if that is no minimum, the lowest under the small weight."""
+    best, runaway = _lowest_first(ends)[0], None
+    if not best.converged and grid.nobs < grid.y.size:
+        held = _with_small_weight(start, ends, solver, hold, fresh)
+        steady = _lowest_first([end for end in held if end.converged])
+        if steady and not best.point.runs_away:
+            # The search may only have been slow, so see if the small weight can be let go.
+            released = steady[0].point.under(start.problem)
+            ends = [*ends, descend_weighted(released, solver.maxiter, solver.tol, hold)]
+            best = _lowest_first(ends)[0]
+        if steady and not best.converged:
+            reach = standardise(grid, effects).orient(best.point.reach()) * ~grid.observed
+            rows, columns = np.nonzero(reach >= min(1, reach.max()))
+            best, ends, runaway = steady[0], steady, (rows, columns)
+    minima = np.sort([end.point.value for end in ends if end.converged])
+    n_minima = int(np.count_nonzero(np.diff(minima, prepend=-np.inf) > 1e-8 * best.point.value))
+    convergence = Convergence(best.converged, None if hold else n_minima, runaway)
+    return _solution(grid, effects, best.point, convergence), best.point
+
+
+def _with_small_weight(
+    start: WeightedPoint, ends: list[End], solver: Solver, hold: bool, fresh: bool
+) -> list[End]:
+    """Descend from the start, if ``fresh`` by way of larger weights, and then from the ends."""
+    problem = replace(start.problem, small_weight=SMALL_WEIGHT)
+    for weight in _LARGER_WEIGHTS if fresh else ():
+        start = start.under(replace(problem, small_weight=weight))
+        start = descend_weighted(start, solver.maxiter, max(solver.tol, 1e-3), hold).point
+    held: list[End] = []
+    for point in [start, *(end.point for end in _lowest_first(ends))]:
+        held.append(descend_weighted(point.under(problem), solver.maxiter, solver.tol, hold))
+        if any(end.converged for end in held) and (not fresh or _out_of_work(held, solver)):
+            break
+    return held
+
+
+@shared
+def _problem(grid: Grid, effects: str) -> WeightedProblem:
+    """Divide the known terms among those of the rows, those of the columns, and sparse dummies."""
+    panel, known = standardise(grid, effects), known_terms(grid, effects)
+    long, short = _sides(grid, effects)
+    cells = CellSet(np.ones(panel.y.shape) if panel.weights is None else panel.weights)
+    terms = [term.flipped() if panel.flipped else term for term in known.others]
+    of_rows, by_column_group = _columns_and_terms(short, cells.shape[0])
+    of_columns, by_row_group = _columns_and_terms(long, cells.shape[1])
+    terms += by_column_group + [term.flipped() for term in by_row_group]
+    dummies = None
+    if terms:
+        dummies = Dummies(terms, cells.grid_weights > 0).on_grid(cells.shape)[cells.positions]
+    y, x = cells.pick(panel.y), cells.pick(panel.x)
+    return WeightedProblem(cells, y, x, of_rows, of_columns, dummies)
+
+
+def _sides(grid: Grid, effects: str) -> tuple[Side, Side]:
+    """Return the known terms' span on the long side, and on the short one."""
+    known = known_terms(grid, effects)
+    if standardise(grid, effects).flipped:
+        return known.factors, known.loadings
+    return known.loadings, known.factors
+
+
+def _columns_and_terms(side: Side, n_opposite: int) -> tuple[Array, list[Absorbed]]:
+    """Return a side as columns, and as a term if it has too many groups for that."""
+    if side.groups is None or side.n_groups <= _MOST_GROUPS:
+        return side.dense(), []
+    by_group = replace(entity_effects(n_opposite, len(side.groups)), period_codes=side.groups[None])
+    return side.columns, [by_group]
+
+
+def _solution(grid: Grid, effects: str, point: WeightedPoint, convergence: Convergence) -> Solution:
+    panel, (long, short) = standardise(grid, effects), _sides(grid, effects)
+    factors = panel.factors(long.remove(point.loadings, -2), short.remove(point.factors, -2))
+    return Solution(panel.params(point.theta), factors, convergence)
+
+
+def _starts(
+    panel: Standardised,
+    problem: WeightedProblem,
+    completer: Completer,
+    thetas: list[Array],
+    n_factors: int,
+) -> Iterator[WeightedPoint]:
+    """Yield each θ with its leading factors; then the first, with one traded for a later one."""
+    for theta in thetas:
+        yield WeightedPoint(problem, theta, _short_side(panel, problem, completer, theta, n_factors))
+    n_spare = min(4, panel.y.shape[1] - max(1, problem.known_short.shape[1]) - n_factors)
+    wide = _short_side(panel, problem, completer, thetas[0], n_factors + n_spare)
+    width = wide.shape[1] - n_spare
+    for traded, spare in product(range(n_factors), range(n_spare)):
+        short = wide[:, :width].copy()
+        short[:, -1 - traded] = wide[:, width + spare]
+        yield WeightedPoint(problem, thetas[0], short)
+
+
+def _short_side(
+    panel: Standardised, problem: WeightedProblem, completer: Completer, theta: Array, rank: int
+) -> Array:
+    """Return the columns' own coefficients and the leading factors of the filled residual at θ."""
+    filled = completer.fill(panel.y - combine(theta, panel.x), rank)
+    long, right = problem.known_long * completer.entity_scale, completer.period_scale
+    effects = np.linalg.solve(long.T @ long, long.T @ filled)
+    filled = filled - long @ effects
+    known = np.linalg.qr(problem.known_short * right.T)[0]
+    filled = filled - (filled @ known) @ known.T
+    return np.column_stack([effects.T, leading_svd(filled, rank)[2]]) / right.T

@@ -1,0 +1,205 @@
+"""The objective of least squares with factors under any cell weights, by variable projection.
+
+It is Σ w (y − x·θ − Dφ − a_i'k_t − g_i'b_t − λ_i'f_t)² on a tall panel, with known k and g and
+sparse dummies D. Given the rest, each row's a_i and λ_i are a small regression, and are always
+solved exactly (Golub and Pereyra). What is left to search over is θ, b, f and φ.
+
+With a small weight ε it gains ε Σ u_i v_t (g_i'b_t + λ_i'f_t)², for the margins u and v of w. That
+is nothing beside an observed cell's own weight, but it is all that holds the fit in a missing one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from panelhet.core.arrays import Array, column_products, divide
+from panelhet.core.effects.additive import weight_margins
+from panelhet.core.factors.weighted.cells import CellSet, inverses, solve_each
+
+# A fit this many times the largest observed residual is no longer held by the data.
+_RUNAWAY = 30.0
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedProblem:
+    """A tall panel with orthonormal x, on its ``cells``, and what is fitted beside the factors.
+
+    Each row has its own coefficients on the columns of ``known_short``, and each column on those
+    of ``known_long``. ``dummies`` has any further terms, with a row for each cell.
+    """
+
+    cells: CellSet
+    y: Array
+    x: Array
+    known_short: Array
+    known_long: Array
+    dummies: sparse.csr_array | None = None
+    small_weight: float = 0.0
+
+    @cached_property
+    def margins(self) -> tuple[Array, Array]:
+        """The columns εu and v."""
+        if not self.small_weight:
+            return np.zeros((self.cells.shape[0], 1)), np.ones((self.cells.shape[1], 1))
+        by_row, by_column = weight_margins(self.cells.grid_weights)
+        return self.small_weight * by_row, by_column.T
+
+    def explained(self, theta: Array, phi: Array) -> Array:
+        """Return x·θ + Dφ."""
+        values = theta[0] * self.x[0] if len(theta) == 1 else theta @ self.x
+        return values if self.dummies is None else values + self.dummies @ phi
+
+
+class WeightedPoint:
+    """The fit at θ, φ and ``short``, which is b beside f. Steps list the three in that order."""
+
+    def __init__(
+        self, problem: WeightedProblem, theta: Array, short: Array, phi: Array | None = None
+    ) -> None:
+        self.problem, self.theta, cells = problem, theta, problem.cells
+        n_dummies = 0 if problem.dummies is None else problem.dummies.shape[1]
+        self.phi = np.zeros(n_dummies) if phi is None else phi
+        self.n_fixed, self.n_added = problem.known_short.shape[1], problem.known_long.shape[1]
+        by_row, by_column = problem.margins
+        # Only the span of the factors matters, so keep a basis of it that is orthonormal under v.
+        root = np.sqrt(by_column)
+        basis = np.linalg.qr(root * np.hstack([problem.known_short, short[:, self.n_added :]]))[0]
+        self.span, self._dual = basis / root, basis * root
+        self.factors = self.span[:, self.n_fixed :]
+        self.effects = self._beyond_span(short[:, : self.n_added])
+        self.short = np.column_stack([self.effects, self.factors])
+        self._inverses = inverses(self.row_grams())
+        self._target = problem.y - problem.explained(theta, self.phi)
+        if self.n_added:
+            self._target -= cells.product(problem.known_long, self.effects)
+        rows = self._row_fit(self._target)
+        self.resid = self._target - cells.product(rows, self.span)
+        # The Gram matrices square the condition number, so the solution is refined once.
+        sides = cells.matrix(cells.weights * self.resid) @ self.span
+        sides[:, self.n_fixed :] -= by_row * rows[:, self.n_fixed :]
+        refinement = solve_each(self._inverses, sides)
+        self.resid -= cells.product(refinement, self.span)
+        self._rows = rows + refinement
+        self.loadings = self._rows[:, self.n_fixed :]
+        self.long = np.column_stack([problem.known_long, self.loadings])
+        self.weighted_resid = cells.weights * self.resid
+        self._resid_matrix = cells.matrix(self.weighted_resid)
+        self.held = self.long.T @ (by_row * self.long)
+        penalty = np.vdot(self.held, self.short.T @ (by_column * self.short))
+        self.value = float(self.weighted_resid @ self.resid + penalty)
+
+    def row_grams(self) -> Array:
+        grams = self.problem.cells.row_grams(self.problem.cells.weights, self.span)
+        np.einsum("rri->ri", grams)[self.n_fixed :] += self.problem.margins[0].T
+        return grams
+
+    def _row_fit(self, values: Array) -> Array:
+        cells = self.problem.cells
+        return solve_each(self._inverses, cells.matrix(cells.weights * values) @ self.span)
+
+    def _beyond_span(self, columns: Array) -> Array:
+        return columns - self.span @ (self._dual.T @ columns)
+
+    def split(self, step: Array) -> tuple[Array, Array, Array]:
+        first, last = len(self.theta), len(self.theta) + self.short.size
+        return step[:first], step[first:last].reshape(self.short.shape), step[last:]
+
+    def joined(self, theta: Array, short: Array, phi: Array) -> Array:
+        """Return derivatives as one vector, without those along the span, which moves nothing."""
+        return np.concatenate([theta, (short - self._dual @ (self.span.T @ short)).ravel(), phi])
+
+    def moved(self, step: Array) -> WeightedPoint:
+        theta, short, phi = self.split(step)
+        return WeightedPoint(self.problem, self.theta + theta, self.short + short, self.phi + phi)
+
+    def under(self, problem: WeightedProblem) -> WeightedPoint:
+        """Return the same point of a problem that differs in its small weight."""
+        return WeightedPoint(problem, self.theta, self.short, self.phi)
+
+    @cached_property
+    def rounding(self) -> float:
+        """A sum of squares that cannot be told from zero."""
+        return 1e-24 * float(self.problem.cells.weights @ self._target**2) + 1e-300
+
+    def reach(self) -> Array:
+        """Return the size of each cell's fit, over that at which it counts as running away."""
+        largest = np.abs(self._target * (self.problem.cells.weights > 0)).max()
+        # A trend may rightly be far out where it is not observed. A constant has no such excuse.
+        fit = self._rows @ self.span.T if self.n_fixed < 2 else self.loadings @ self.factors.T
+        return np.abs(fit) / (_RUNAWAY * largest + 1e-300)
+
+    @cached_property
+    def runs_away(self) -> bool:
+        """Whether the fit in some missing cell is growing without bound."""
+        return not self.problem.small_weight and bool(self.reach().max() > 1)
+
+    def _collect(self, weighted: Array, short: Array) -> Array:
+        dummies = self.problem.dummies
+        phi = self.phi if dummies is None else weighted @ dummies
+        return self.joined(self.problem.x @ weighted, short, phi)
+
+    def gradient(self) -> Array:
+        held = self.problem.margins[1] * (self.effects @ self.held[: self.n_added])
+        return -self._collect(self.weighted_resid, self._resid_matrix.T @ self.long - held)
+
+    def response(self, step: Array, exact: bool) -> tuple[Array, Array]:
+        """Return the change in the fit along a step, and in the rows' own coefficients."""
+        problem, cells = self.problem, self.problem.cells
+        theta, short, phi = self.split(step)
+        change = cells.product(self.long, short)
+        if theta.any() or phi.any():
+            change += problem.explained(theta, phi)
+        sides = cells.matrix(cells.weights * change) @ -self.span
+        if exact:
+            turn = short[:, self.n_added :]
+            sides[:, self.n_fixed :] += self._resid_matrix @ turn
+            if problem.small_weight:
+                by_row, by_column = problem.margins
+                overlap = self.effects.T @ (by_column * turn)
+                sides[:, self.n_fixed :] -= (by_row * problem.known_long) @ overlap
+        rows = solve_each(self._inverses, sides)
+        change += cells.product(rows, self.span)
+        return change, rows
+
+    def hessian_times(self, step: Array, exact: bool = True) -> Array:
+        """Multiply by half the Hessian or, if not ``exact``, by its Gauss-Newton part."""
+        problem = self.problem
+        change, rows = self.response(step, exact)
+        change *= problem.cells.weights
+        short, loadings = problem.cells.matrix(change).T @ self.long, rows[:, self.n_fixed :]
+        if exact:
+            short[:, self.n_added :] -= self._resid_matrix.T @ loadings
+        if problem.small_weight:
+            by_row, by_column = problem.margins
+            short += by_column * (self.split(step)[1] @ self.held)
+            if exact:
+                overlap = (by_row * problem.known_long).T @ loadings
+                short[:, self.n_added :] += by_column * (self.effects @ overlap)
+        return self._collect(change, short)
+
+    @cached_property
+    def _preconditioner(self) -> tuple[Array, Array, Array]:
+        """Inverse diagonal blocks of the Gauss-Newton matrix: for θ, each column, and each φ."""
+        cells, x, dummies = self.problem.cells, self.problem.x, self.problem.dummies
+        flat = self._inverses.reshape(-1, cells.shape[0]).T
+        kept = 1 - cells.weights * cells.product(flat, column_products(self.span))
+        norms = np.sqrt((self.long**2).sum(axis=0)) + 1e-150
+        outer = np.outer(norms, norms)[:, :, None]
+        blocks = cells.column_grams(cells.weights * np.clip(kept, 1e-12, 1), self.long / norms)
+        blocks += self.held[:, :, None] / outer * self.problem.margins[1].T
+        free = np.stack([term - cells.product(self._row_fit(term), self.span) for term in x])
+        terms = np.linalg.inv((free * cells.weights) @ free.T + 1e-14 * np.eye(len(x)))
+        diagonal = (
+            self.phi if dummies is None else (cells.weights * np.clip(kept, 0.01, 1)) @ dummies**2
+        )
+        return terms, inverses(blocks) / outer, divide(1.0, diagonal)
+
+    def precondition(self, gradient: Array) -> Array:
+        terms, blocks, diagonal = self._preconditioner
+        theta, short, phi = self.split(gradient)
+        short = self._beyond_span(solve_each(blocks, short))
+        return np.concatenate([terms @ theta, short.ravel(), diagonal * phi])

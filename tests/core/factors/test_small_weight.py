@@ -1,0 +1,107 @@
+"""Panels with gaps: the objective's derivatives, and the small weight where it has no minimum."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import least_squares
+
+from panelhet import InteractiveFE, datasets
+from panelhet.core.effects.additive import weight_margins
+from panelhet.core.estimator import Solver
+from panelhet.core.factors.least_squares import fit_least_squares, least_squares_at
+from panelhet.core.factors.weighted.cells import CellSet
+from panelhet.core.factors.weighted.curvature import Curvature
+from panelhet.core.factors.weighted.search import SMALL_WEIGHT
+from panelhet.core.factors.weighted.variable_projection import WeightedPoint, WeightedProblem
+from panelhet.core.grid import Grid
+from panelhet.core.regression import within
+
+
+@pytest.mark.parametrize("small_weight", [0, 0.05])
+@pytest.mark.parametrize("spell", [9, 30], ids=["listed", "masked"])
+def test_derivatives_equal_finite_differences(spell, small_weight):
+    rng = np.random.default_rng(0)
+    since = np.arange(40) - np.arange(90)[:, None] % (41 - spell)
+    cells = CellSet(rng.uniform(0.5, 2, since.shape) * (since >= 0) * (since < spell))
+    assert cells.listed == (spell == 9)
+    y, *x = cells.pick(rng.standard_normal((3, 90, 40)))
+    known = rng.standard_normal((40, 2)), rng.standard_normal((90, 2))
+    problem = WeightedProblem(cells, y, np.array(x), *known, small_weight=small_weight)
+    point = WeightedPoint(problem, np.array([0.3, -0.2]), rng.standard_normal((40, 4)))
+    step = point.precondition(rng.standard_normal(162))
+    step /= np.linalg.norm(step)
+    up, down = point.moved(1e-4 * step).value, point.moved(-1e-4 * step).value
+    assert_allclose(2 * point.gradient() @ step, (up - down) / 2e-4, rtol=1e-5)
+    second = (up + down - 2 * point.value) / 1e-8
+    assert_allclose(2 * step @ point.hessian_times(step), second, rtol=1e-4)
+    for exact in (False, True):
+        by_matrix = Curvature(point, exact, expected=10**6)(step)
+        assert_allclose(by_matrix, point.hessian_times(step, exact), atol=1e-9)
+
+
+def without_minimum(weighted):
+    """An outlier's row and column can both be fitted, at the cost of the cell that they share."""
+    rng = np.random.default_rng(0)
+    x, y = rng.standard_normal((2, 12, 8))
+    y = x + 0.1 * y
+    y[0] += 2 * rng.standard_normal(8)
+    y[:, 0] += 2 * rng.standard_normal(12)
+    weights = rng.uniform(50, 200, (12, 8)) if weighted else np.ones((12, 8))
+    weights[0, 0] = 0
+    return Grid(y * (weights > 0), x[None] * (weights > 0), weights, ("x",))
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_small_weight_gives_the_minimum_and_curvature_of_its_objective(weighted):
+    grid = without_minimum(weighted)
+    fit = fit_least_squares(grid, 1, "none", Solver())
+    assert fit.converged
+    assert np.array_equal(fit.convergence.runaway, [[0], [0]])
+    held = np.sqrt(SMALL_WEIGHT * np.multiply(*weight_margins(grid.weights)))
+
+    def profiled(beta):
+        def misfit(free):
+            product = np.outer(free[:12], free[12:])
+            resid = np.sqrt(grid.weights) * (grid.remainder(beta) - product)
+            return np.concatenate([resid.ravel(), (held * product).ravel()])
+
+        start = np.concatenate([fit.factors.loadings[:, 0], fit.factors.factors[:, 0]])
+        return 2 * least_squares(misfit, start, "3-point", xtol=1e-14, ftol=1e-14, x_scale="jac").cost
+
+    down, centre, up = (profiled(fit.params + shift) for shift in (-1e-3, 0, 1e-3))
+    curvature = (up + down - 2 * centre) / 2e-6
+    assert abs(up - down) / 4e-3 / curvature < 1e-5
+    assert_allclose(curvature * fit.influence, grid.weights * fit.regressors, rtol=1e-3, atol=1e-6)
+
+    again = least_squares_at(grid, 1, "none", Solver(), fit.params, fit.factors)
+    assert again.converged
+    assert_allclose(again.resid, fit.resid, atol=1e-6)
+
+
+def test_the_small_weight_follows_the_scale_of_the_weights():
+    grid = without_minimum(True)
+    first, second = (
+        fit_least_squares(replace(grid, weights=scale * grid.weights), 1, "twoway", Solver())
+        for scale in (1, 1e-6)
+    )
+    assert first.convergence.runaway is not None
+    assert_allclose(first.params, second.params, rtol=1e-6)
+    assert np.vdot(grid.weights * first.resid, within(grid, "twoway").grid.x) == pytest.approx(0, abs=1e-4)
+
+
+def test_a_search_that_is_cut_short_is_not_passed_off_as_converged():
+    fit = fit_least_squares(without_minimum(False), 1, "none", Solver(maxiter=1))
+    assert not fit.converged
+
+
+def test_the_summary_says_so_and_missing_cells_are_not_predicted():
+    data = datasets.load_texas_housing().query("month < '2008'").dropna()
+    labels = {"entity": "region", "time": "month"}
+    results = InteractiveFE.from_formula("np.log(price) ~ inventory", data, n_factors=4, **labels).fit()
+    assert results.converged
+    assert str(results.summary()).count("small weight") == 1
+    everywhere = datasets.load_texas_housing().query("month < '2008'").assign(inventory=5.0)
+    predicted = results.predict(everywhere)
+    assert predicted.dropna().index.equals(results.resid.dropna().index)
