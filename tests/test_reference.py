@@ -1,12 +1,12 @@
 """Values from other software and from an independent implementation, on real panels."""
 
 import json
+import re
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import panelhet
 from panelhet import CCE, InteractiveFE, datasets
@@ -32,10 +32,13 @@ def model_of(entry, model, *options):
 def test_default_starts_find_the_least_squares_minimum(entry):
     model = model_of(entry, InteractiveFE, "n_factors", "effects", "weights")
     if entry["params"] is None:
-        with pytest.warns(ConvergenceWarning, match="without bound.*South Padre Island"):
-            results = model.fit()
-        assert not results.converged
-        assert results.ssr <= 1.001 * entry["ssr"]
+        results = model.fit()
+        assert results.converged
+        assert re.search(
+            "small weight.*South Padre Island", " ".join(str(results.summary()).split())
+        )
+        # The reference is as low as a search got while its fit ran away.
+        assert entry["ssr"] < results.ssr <= 1.001 * entry["ssr"]
         return
     results = model.fit()
     assert results.converged

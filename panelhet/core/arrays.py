@@ -60,7 +60,7 @@ def group_means(values: Array, groups: Array, weights: Array | None) -> Array:
     return divide(sum_by(groups, values * weights), sum_by(groups, weights)).take(groups, axis=0)
 
 
-def well_observed(observed: Array, per_entity: int, per_period: int) -> Array:
+def well_observed(observed: Array, per_entity: Array | int, per_period: Array | int) -> Array:
     """Leave out entities and periods with too few cells, until none that stays has too few."""
     while True:
         kept = (

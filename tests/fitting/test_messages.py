@@ -165,7 +165,7 @@ def test_rows_that_are_left_out_do_not_move_the_defaults():
 
 def test_default_factors_do_not_empty_a_rotating_panel():
     frame = make_panel(n=300, t=60).query("(time - entity) % 60 < 6")
-    assert build(GroupedFE, frame).n_factors == 4
+    assert build(GroupedFE, frame).n_factors == 2
 
 
 @pytest.mark.parametrize("shape", ["balanced", "gaps"])

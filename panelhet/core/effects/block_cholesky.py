@@ -81,7 +81,9 @@ class BlockCholesky:
         jacobi = sparse.diags_array(divide(1.0, diagonal * (diagonal > _REDUNDANT)))
         live = side * (diagonal > _REDUNDANT)
         # The system is singular, so it has no solution for what is only rounding error.
-        solution, failed = cg(self._rest, live, rtol=0, atol=1e-11 * norm + 1e-300, maxiter=20_000, M=jacobi)
+        solution, failed = cg(
+            self._rest, live, rtol=0, atol=1e-11 * norm + 1e-300, maxiter=20_000, M=jacobi
+        )
         if failed:
             raise PanelDataError(
                 "The absorbed terms cannot be told apart from each other and the effects: too few "

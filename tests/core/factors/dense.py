@@ -41,7 +41,7 @@ def absorbing_panel(kind, weighting, shape, n_factors=1, seed=0):
     design = np.hstack(columns)
     h = rng.standard_normal((shape[0], n_factors)) @ rng.standard_normal((n_factors, shape[1]))
     h = 2 * h + (design @ rng.standard_normal(design.shape[1])).reshape(shape)
-    x = rng.standard_normal((2, *shape)) + [0.5 * h, 0 * h]
+    x = rng.standard_normal((2, *shape)) + np.stack([0.5 * h, 0 * h])
     y = x[0] - x[1] + h + 0.3 * rng.standard_normal(shape)
     weights = None if weighting == "balanced" else weights
     return Grid(y * seen, x * seen, weights, ("a", "b"), absorbed=tuple(terms)), design

@@ -67,7 +67,7 @@ def test_joint_fit_equals_a_dense_alternation(kind, weighting, shape, n_factors)
     projected = dense.x - tangent @ (tangent.T @ dense.x)
     assert_allclose(on_observed(grid, np.moveaxis(fit.regressors, 0, -1)), projected, atol=1e-4)
 
-    other = fit.params + [0.05, -0.03]
+    other = fit.params + np.array([0.05, -0.03])
     resid = dense.alternate(start, other)[1]
     for near in (None, fit.factors):
         held = least_squares_at(grid.sharing(), n_factors, "twoway", BRISK, other, near)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet import InteractiveFE, datasets
 from panelhet.core.effects.additive import weight_margins
@@ -23,8 +24,8 @@ from panelhet.core.regression import within
 @pytest.mark.parametrize("spell", [9, 30], ids=["listed", "masked"])
 def test_derivatives_equal_finite_differences(spell, small_weight):
     rng = np.random.default_rng(0)
-    since = np.arange(40) - np.arange(90)[:, None] % (41 - spell)
-    cells = CellSet(rng.uniform(0.5, 2, since.shape) * (since >= 0) * (since < spell))
+    since = (np.arange(40) - np.arange(90)[:, None]) % 40
+    cells = CellSet(rng.uniform(0.5, 2, since.shape) * (since < spell))
     assert cells.listed == (spell == 9)
     y, *x = cells.pick(rng.standard_normal((3, 90, 40)))
     known = rng.standard_normal((40, 2)), rng.standard_normal((90, 2))
@@ -68,7 +69,9 @@ def test_the_small_weight_gives_the_minimum_and_curvature_of_its_objective(weigh
             return np.concatenate([resid.ravel(), (held * product).ravel()])
 
         start = np.concatenate([fit.factors.loadings[:, 0], fit.factors.factors[:, 0]])
-        return 2 * least_squares(misfit, start, "3-point", xtol=1e-14, ftol=1e-14, x_scale="jac").cost
+        return (
+            2 * least_squares(misfit, start, "3-point", xtol=1e-14, ftol=1e-14, x_scale="jac").cost
+        )
 
     down, centre, up = (profiled(fit.params + shift) for shift in (-1e-3, 0, 1e-3))
     curvature = (up + down - 2 * centre) / 2e-6
@@ -88,7 +91,9 @@ def test_the_small_weight_follows_the_scale_of_the_weights():
     )
     assert first.convergence.runaway is not None
     assert_allclose(first.params, second.params, rtol=1e-6)
-    assert np.vdot(grid.weights * first.resid, within(grid, "twoway").grid.x) == pytest.approx(0, abs=1e-4)
+    assert np.vdot(grid.weights * first.resid, within(grid, "twoway").grid.x) == pytest.approx(
+        0, abs=1e-4
+    )
 
 
 def test_a_search_that_is_cut_short_is_not_passed_off_as_converged():
@@ -99,9 +104,12 @@ def test_a_search_that_is_cut_short_is_not_passed_off_as_converged():
 def test_the_summary_says_so_and_missing_cells_are_not_predicted():
     data = datasets.load_texas_housing().query("month < '2008'").dropna()
     labels = {"entity": "region", "time": "month"}
-    results = InteractiveFE.from_formula("np.log(price) ~ inventory", data, n_factors=4, **labels).fit()
+    results = InteractiveFE.from_formula(
+        "np.log(price) ~ inventory", data, n_factors=4, **labels
+    ).fit()
     assert results.converged
     assert str(results.summary()).count("small weight") == 1
     everywhere = datasets.load_texas_housing().query("month < '2008'").assign(inventory=5.0)
-    predicted = results.predict(everywhere)
+    with pytest.warns(ValueWarning, match="NaN"):
+        predicted = results.predict(everywhere)
     assert predicted.dropna().index.equals(results.resid.dropna().index)

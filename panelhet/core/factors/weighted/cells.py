@@ -25,7 +25,9 @@ class CellSet:
         self.weights = self.pick(weights)
 
     def pick(self, panels: Array) -> Array:
-        return np.ascontiguousarray(panels.reshape(*panels.shape[:-2], self.grid_weights.size)[..., self.positions])
+        return np.ascontiguousarray(
+            panels.reshape(*panels.shape[:-2], self.grid_weights.size)[..., self.positions]
+        )
 
     def on_grid(self, values: Array) -> Array:
         """Return a panel with these values in the observed cells, and zero elsewhere."""
@@ -65,7 +67,9 @@ class CellSet:
 
 def _grams(weights: Array, basis: Array) -> Array:
     size = basis.shape[1]
-    return np.ascontiguousarray(column_products(basis).T @ weights).reshape(size, size, weights.shape[1])
+    return np.ascontiguousarray(column_products(basis).T @ weights).reshape(
+        size, size, weights.shape[1]
+    )
 
 
 def inverse_roots(grams: Array) -> Array:

@@ -53,7 +53,9 @@ def _matrix(point: WeightedPoint, exact: bool) -> Array:
     (n_columns, width), rank, n_added = point.short.shape, point.span.shape[1], point.n_added
     size, roots = n_terms + point.short.size, inverse_roots(point.row_grams())
     weighted = [cells.matrix(cells.weights * term) for term in problem.x]
-    dense = np.einsum("rsi,kis->kri", roots, [term @ point.span for term in weighted], optimize=True)
+    dense = np.einsum(
+        "rsi,kis->kri", roots, [term @ point.span for term in weighted], optimize=True
+    )
     # The small weight ties the loadings to b'f, whose changes enter as further parameters.
     overlaps = np.empty((0, size))
     if exact and problem.small_weight and n_added:
@@ -96,7 +98,11 @@ def _profiled_steps(point: WeightedPoint, exact: bool, rtol: float) -> tuple[Arr
     rest = 1 - steps.sum(axis=0)
     for step in steps:
         response = minimise_quadratic(
-            curvature(step) * rest, lambda path: curvature(path) * rest, point.precondition, rtol, 2000
+            curvature(step) * rest,
+            lambda path: curvature(path) * rest,
+            point.precondition,
+            rtol,
+            2000,
         )
         step += response.direction
         convex &= not response.cut_short

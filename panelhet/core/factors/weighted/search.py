@@ -22,8 +22,8 @@ from panelhet.core.factors.weighted.descent import End, descend_weighted
 from panelhet.core.factors.weighted.variable_projection import WeightedPoint, WeightedProblem
 from panelhet.core.grid import Grid, shared
 
-# Relative to an observed cell's. Less slows the search down, and a hundred times more biases β.
-SMALL_WEIGHT = 1e-5
+# Relative to an observed cell's. Much less stalls the search, and 1e-3 would bias β.
+SMALL_WEIGHT = 5e-6
 _LARGER_WEIGHTS = (1e-2, 1e-3, 1e-4)
 # Bounds the search among trades of factors, in iterations times cells times factors.
 _WORK_PER_START = 2e6
@@ -79,7 +79,9 @@ def hold_weighted(
     return _finish(grid, effects, solver, start, [end], hold=True, fresh=near is None)
 
 
-def _point_near(panel: Standardised, problem: WeightedProblem, theta: Array, near: Factors) -> WeightedPoint:
+def _point_near(
+    panel: Standardised, problem: WeightedProblem, theta: Array, near: Factors
+) -> WeightedPoint:
     """Return the point with these factors, and the known terms that are best beside λf'."""
     long, short = (near.factors, near.loadings) if panel.flipped else (near.loadings, near.factors)
     effects, phi = np.zeros((len(short), problem.known_long.shape[1])), None
@@ -194,7 +196,9 @@ def _starts(
 ) -> Iterator[WeightedPoint]:
     """Yield each θ with its leading factors; then the first, with one traded for a later one."""
     for theta in thetas:
-        yield WeightedPoint(problem, theta, _short_side(panel, problem, completer, theta, n_factors))
+        yield WeightedPoint(
+            problem, theta, _short_side(panel, problem, completer, theta, n_factors)
+        )
     n_spare = min(4, panel.y.shape[1] - max(1, problem.known_short.shape[1]) - n_factors)
     wide = _short_side(panel, problem, completer, thetas[0], n_factors + n_spare)
     width = wide.shape[1] - n_spare
