@@ -32,7 +32,7 @@ def label_cells(panel: Panel, groups: Any) -> list[tuple[Array, str]]:
 def drop_unlabelled(panel: Panel, groups: Any) -> Panel:
     """Leave out the rows that have no cluster, as rows with any other missing value are."""
     for codes, name in label_cells(panel, groups):
-        n_missing = panel.grid.nobs - np.count_nonzero(codes >= 0)
+        n_missing = panel.grid.nobs - int(np.count_nonzero(codes >= 0))
         if n_missing and (panel.missing == "raise" or n_missing == panel.grid.nobs):
             raise PanelDataError(
                 f"The cluster {name!r} is missing in {count_of(n_missing, 'row')}. Fill it in or, "

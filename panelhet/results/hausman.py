@@ -26,7 +26,7 @@ def hausman(restricted: PanelResults, general: PanelResults) -> ContrastResults:
     Returns
     -------
     statsmodels.stats.contrast.ContrastResults
-        An F test on the shared terms, an intercept aside, with ``statistic`` and ``pvalue``.
+        A χ² test on the shared terms, an intercept aside, with ``statistic`` and ``pvalue``.
 
     Notes
     -----
@@ -59,16 +59,17 @@ def hausman(restricted: PanelResults, general: PanelResults) -> ContrastResults:
     kept = values > 1e-9 * values[-1]
     along = axes[:, kept].T @ ((first.params[own] - second.params[other]) / sizes)
     n_tested = int(kept.sum())
-    df = found.df if found.df_terms is None else float(found.df_terms[own].min())
-    # Hotelling's T²: a covariance with few degrees of freedom inflates a joint statistic.
-    df_denom = df - n_tested + 1
-    if df_denom < 1:
+    if n_tested >= found.df:
         raise PanelDataError(
-            f"{n_tested} terms are too many to test with {df:.1f} degrees of freedom. "
+            f"{n_tested} terms are too many to test with {found.df} degrees of freedom. "
             "Use finer clusters, or fewer terms."
         )
-    statistic = float(along @ (along / values[kept])) / n_tested * df_denom / df
-    return ContrastResults(F=statistic, df_num=n_tested, df_denom=df_denom)
+    # The scores are not centred, as in a score test. That already thins the statistic's tails, so
+    # an F distribution would allow for few clusters twice.
+    statistic = float(along @ (along / values[kept]))
+    return ContrastResults(
+        statistic=statistic, df_denom=n_tested, distribution="chi2", dist_args=(n_tested,)
+    )
 
 
 def _require_one_sample(first: Fit, second: Fit) -> None:

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from panelhet import GroupedFE, InteractiveFE, PanelDataError, hausman
 from tests.panels import MODELS, annihilator, build, dummies, make_panel
@@ -21,7 +22,7 @@ def test_equals_its_definition():
     expected = (fits[0].params - fits[1].params).item() ** 2 / (scores @ scores)
     test = hausman(*fits)
     assert_allclose(test.statistic, expected)
-    assert (test.df_num, test.df_denom) == (1, 29)
+    assert test.pvalue == pytest.approx(stats.chi2.sf(expected, 1))
 
 
 @pytest.mark.parametrize("model", MODELS[:4])
@@ -38,7 +39,7 @@ def test_an_intercept_is_not_tested():
     pooled, twoway = (
         build(InteractiveFE, frame, n_factors=0, effects=e).fit() for e in ("none", "twoway")
     )
-    assert hausman(pooled, twoway).df_num == 2
+    assert hausman(pooled, twoway).dist_args == (2,)
 
 
 def test_fits_that_cannot_be_compared():

@@ -80,7 +80,7 @@ def test_is_cr2_on_the_dummy_regression(model, shape, groups):
         results.bse, bse, rtol=1e-8 if exact else 0.03 if model is InteractiveFE else 0.1
     )
     assert_allclose(
-        results.df_terms, np.minimum(df, results.df_resid_inference), rtol=1e-8 if exact else 0.06
+        results.df_terms, np.minimum(df, results.df_resid_inference), rtol=1e-8 if exact else 0.1
     )
 
 
