@@ -45,6 +45,8 @@ def plot_coefficients(
     left = axes[0].get_position().x0
     for panel, (term, frame) in zip(axes, numbers.items(), strict=True):
         panel.hlines(rows, frame["lower"], frame["upper"], color="C0")
+        for row in rows[np.isinf(frame["upper"] - frame["lower"])]:
+            panel.axhline(row, color="C0", linestyle=":")  # an interval without bounds
         panel.scatter(frame["estimate"], rows, facecolors=faces, edgecolors="C0", zorder=3)
         panel.set_ylim(len(fits) - 0.5, -0.5)
         zero_line(panel, vertical=True)

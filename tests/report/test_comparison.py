@@ -237,5 +237,5 @@ def test_long_run_rows_follow_their_regressors(dynamic, options, shown):
 
 
 def test_long_run_rows_need_a_dynamic_fit(fits):
-    with pytest.raises(OptionError, match=r"no column has long-run effects.*lagged outcome"):
+    with pytest.raises(OptionError, match=r"no column has such a row.*lagged outcome"):
         compare(fits, long_run=True)

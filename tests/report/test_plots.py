@@ -219,3 +219,10 @@ def test_long_run_effects_can_be_plotted():
     table = compare([Fake({"x": (1.0, 0.1)}, long_run={"x": (2.0, 0.3)})], long_run=True)
     assert [ax.get_title() for ax in table.plot().axes] == ["x", "x, long run"]
     assert table.plot("x, long run").axes[0].collections[1].get_offsets()[0, 0] == 2.0
+
+
+def test_an_interval_without_bounds_spans_its_panel():
+    table = compare([Fake({"x": (1.0, 0.1)}, long_run={"x": (2.0, np.inf)})], long_run=True)
+    figure = table.plot()
+    figure.canvas.draw()
+    assert [[line.get_linestyle() for line in ax.lines].count(":") for ax in figure.axes] == [0, 1]

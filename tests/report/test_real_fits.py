@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 from statsmodels.iolib.summary2 import summary_col
 
 from panelhet import (
@@ -108,3 +109,23 @@ def test_an_event_study_is_plotted_without_its_data(tmp_path):
     np.testing.assert_array_equal(points.get_ydata(), np.insert(fit.params.to_numpy(), 1, 0))
     assert ax.get_legend() is None
     pyplot.close(figure)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.SpecificationWarning")
+def test_a_long_run_that_does_not_exist_gets_a_note():
+    def fit(rho):
+        x, noise = np.random.default_rng(0).standard_normal((2, 40, 40))
+        y = signal.lfilter([1], [1, -rho], x + noise)
+        entity, time = np.indices(y.shape).reshape(2, -1)
+        data = {"y": y.ravel(), "x": x.ravel(), "entity": entity, "time": time}
+        panel = {"entity": "entity", "time": "time", "n_factors": 0}
+        return InteractiveFE.from_formula("y ~ lag(y) + x", data, **panel).fit()
+
+    fits = {"Stable": fit(0.5), "Explosive": fit(1.1)}
+    table = compare(fits, long_run=True, stars=True, digits=3)
+    own = fits["Stable"].long_run().loc["x"]
+    cells = table.as_frame().loc["x, long run"].to_numpy().tolist()
+    assert cells == [[f"{own['estimate']:.3f}***", ""], [f"({own['std_error']:.3f})", ""]]
+    total = fits["Explosive"].params["lag(y)"]
+    assert f"Explosive: The lags of the outcome sum to {total:.3f}" in table.as_text()
+    assert "sum to" not in table.as_text(long_run=False)

@@ -2,13 +2,13 @@
 
 import ast
 import re
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from panelhet.exceptions import OptionError, PanelDataError, show_some
+from panelhet.exceptions import OptionError, show_some
 from panelhet.report.tables.blocks import Block, Row, Table
 from panelhet.report.tables.columns import Column
 from panelhet.report.tables.digits import Number, confidence_level, fixed, scaled, suitable_decimals
@@ -19,13 +19,13 @@ from panelhet.report.tables.facts import (
     reference_note,
     yes_or_no,
 )
-from panelhet.report.tables.table_options import LONG_RUN, TableOptions
+from panelhet.report.tables.long_run_rows import Numbers, long_run_rows
+from panelhet.report.tables.table_options import TableOptions
 
 _FAILURE_MARK = "(!)"
 _WIDEST_LABEL, _WIDEST_CELL = 32, 18  # longer text is wrapped, where a format has a width
 
 Columns = Mapping[Hashable, Column]
-Numbers = dict[str, dict[str, float]]  # by term: estimate, std_error, lower, upper and stars
 
 
 def all_terms(columns: Columns) -> list[str]:
@@ -35,18 +35,17 @@ def all_terms(columns: Columns) -> list[str]:
 
 def shown_numbers(columns: Columns, options: TableOptions) -> dict[str, pd.DataFrame]:
     """Map each row's label to its numbers: a row for each fit, missing where it lacks the term."""
-    by_fit = [_coefficients(column, options) for column in columns.values()]
+    by_fit = {name: _coefficients(column, options) for name, column in columns.items()}
     known = all_terms(columns)
-    if options.long_run:
-        long_runs = _long_runs(columns, options)
-        by_fit = [own | more for own, more in zip(by_fit, long_runs, strict=True)]
-        known += dict.fromkeys(name for more in long_runs for name in more)
+    for name, long_run in long_run_rows(columns, options).items():
+        by_fit[name] |= long_run.numbers
+        known += [term for term in long_run.numbers if term not in known]
     variables = [column.facts.get(label) for column in columns.values() for label in NAMING_FACTS]
     options.check_renamed([*known, *filter(None, variables), *FACT_ORDER])
     shown = {}
     for label, terms in options.shown_terms(known).items():
         rows = []
-        for name, numbers in zip(columns, by_fit, strict=True):
+        for name, numbers in by_fit.items():
             held = [term for term in terms if term in numbers]
             if len(held) > 1:
                 raise OptionError(
@@ -61,30 +60,6 @@ def _coefficients(column: Column, options: TableOptions) -> Numbers:
     stars = sum(column.pvalues < level for level in options.star_levels)
     frame = column.conf_int(options.alpha)
     return frame.assign(estimate=column.params, std_error=column.bse, stars=stars).to_dict("index")
-
-
-def _long_runs(columns: Columns, options: TableOptions) -> list[Numbers]:
-    """Return each fit's long-run effects, or none for a fit that has no lagged outcome."""
-    found: list[Numbers] = []
-    reasons = []
-    for column in columns.values():
-        try:
-            found.append(_long_run(column.long_run, options) if column.long_run else {})
-        except PanelDataError as error:
-            found.append({})
-            reasons.append(str(error))
-    if not any(found):
-        reason = reasons[0] if reasons else "Only fits of panelhet have them."
-        raise OptionError(f"long_run=True, but no column has long-run effects. {reason}")
-    return found
-
-
-def _long_run(effects: Callable[..., pd.DataFrame], options: TableOptions) -> Numbers:
-    # A star for each level at which the interval, which need not be symmetric, leaves out zero.
-    intervals = (effects(alpha=level) for level in options.star_levels)
-    stars = sum((interval["lower"] > 0) | (interval["upper"] < 0) for interval in intervals)
-    frame = effects(alpha=options.alpha).assign(stars=stars)
-    return frame.add_suffix(LONG_RUN, axis="index").to_dict("index")
 
 
 def column_notes(columns: Columns, given: Sequence[str]) -> list[str]:
@@ -163,11 +138,16 @@ class Arrangement:
         facts = {label: [facts.get(label) or "" for facts in known] for label in FACT_ORDER}
         for label in NAMING_FACTS:
             facts[label] = [options.renamed(cell) for cell in facts[label]]
+        doubts = [
+            f"{name}: {note}"
+            for name, long_run in long_run_rows(columns, options).items()
+            for note in long_run.notes
+        ]
         return cls(
             [f"{name} {_FAILURE_MARK}" if c.failed else str(name) for name, c in columns.items()],
             {k: _term_cells(v, options) for k, v in shown_numbers(columns, options).items()},
             options.shown_facts({label: cells for label, cells in facts.items() if any(cells)}),
-            notes,
+            [*notes, *doubts],
             options,
             failed,
         )
