@@ -1,4 +1,4 @@
-"""``python -m panelhet`` compares the estimators on a real panel of house prices."""
+"""``python -m panelhet`` compares the estimators on a real panel of cigarette sales."""
 
 import argparse
 
@@ -7,12 +7,22 @@ from panelhet import compare_estimators, datasets
 
 def main() -> None:
     argparse.ArgumentParser("python -m panelhet", description=__doc__).parse_args()
-    formula = "np.log(price) ~ inventory"
-    print(f"Texas house prices and months of unsold inventory: {formula}\n")
-    print(compare_estimators(formula, datasets.load_texas_housing(), entity="region", time="month"))
+    price = "np.log(price / cpi)"
+    table = compare_estimators(
+        f"np.log(sales) ~ {price}",
+        datasets.load_cigarettes(),
+        entity="state",
+        time="year",
+        estimators=["twoway", "interactive", "grouped", "neighbor"],
+        n_factors=5,
+        rename={price: "Price elasticity"},
+        width=80,
+    )
+    twoway, grouped = table.params.loc[price, ["Two-way FE", "Grouped"]]
+    print(f"Cigarette demand in 46 US states, 1963 to 1992\n\n{table}\n")
     print(
-        "\nEach column treats the unobserved heterogeneity differently. Where they disagree, as "
-        "here,\ntwo-way effects alone do not settle the answer. See docs/choosing.rst."
+        f"Two-way effects put the elasticity at {twoway:.2f}; once states may respond differently to\n"
+        f"common shocks, it is about {grouped:.1f}."
     )
 
 

@@ -69,7 +69,8 @@ class Factors:
 class Convergence:
     """How a least squares search ended.
 
-    ``runaway`` has the entity and period positions of missing cells whose fit grows without bound.
+    ``runaway`` is None unless a small weight holds the fit. It then has the entity and period
+    positions of the missing cells whose fit grew without bound.
     """
 
     converged: bool

@@ -1,5 +1,6 @@
 """A fit's covariance, and the reasons to doubt it."""
 
+from panelhet.fitting.lagged_outcome import require_valid_covariance
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
@@ -38,6 +39,7 @@ class Inference:
 
 def infer(fit: Fit) -> Inference:
     """Compute the covariance that the fit's settings ask for."""
+    require_valid_covariance(fit)
     found = _compute(fit)
     if found.covariance.df < 1:
         raise PanelDataError(

@@ -39,6 +39,8 @@ def hausman(restricted: PanelResults, general: PanelResults) -> ContrastResults:
         )
     first, second = fit_of(restricted), fit_of(general)
     _require_one_sample(first, second)
+    if not (restricted.converged and general.converged):
+        raise PanelDataError("A fit that did not converge cannot be tested. See its summary.")
     names = [fit.panel.grid.names for fit in (first, second)]
     shared = [name for name in names[0] if name in names[1] and name != "Intercept"]
     if not shared:
