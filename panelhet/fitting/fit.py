@@ -6,7 +6,7 @@ from typing import Any
 from panelhet.core.arrays import Array
 from panelhet.core.corrections.analytical import analytical_correction
 from panelhet.core.corrections.dynamic import DynamicLeastSquares
-from panelhet.core.corrections.jackknife import jackknife, random_orders
+from panelhet.core.corrections.jackknife import jackknife
 from panelhet.core.estimate import Correction, Estimate
 from panelhet.core.estimator import Estimator
 from panelhet.core.factors.least_squares import LeastSquares
@@ -80,7 +80,5 @@ def estimate_and_correct(
         return estimate, analytical_correction(grid, estimate, estimator.effects, asked.bandwidth)
     if asked.half_factors is not None:
         estimator = LeastSquares(asked.half_factors, estimator.effects)
-    orders = []
-    if asked.n_halvings:
-        orders = list(random_orders(grid, asked.n_halvings, settings.resampling.generator()))
-    return estimate, jackknife(grid, estimate, estimator, settings.solver, orders)
+    count, rng = asked.n_halvings or 0, settings.resampling.generator()
+    return estimate, jackknife(grid, estimate, estimator, settings.solver, count, rng)

@@ -17,6 +17,7 @@ from panelhet.fitting.clusters import read_clusters
 from panelhet.fitting.covariances import sandwich
 from panelhet.fitting.first_stage import first_stage_table, weak_instrument_notices
 from panelhet.fitting.fit import Fit
+from panelhet.fitting.lagged_outcome import require_valid_covariance
 from panelhet.fitting.notices import Notice
 from panelhet.fitting.resampling import bootstrap
 

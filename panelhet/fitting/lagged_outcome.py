@@ -123,18 +123,25 @@ def least_squares_notices(fit: Fit, grid: Grid) -> Iterator[Notice]:
     yield Notice(_bias(names, cause, size), SpecificationWarning, "Use bias_correction='dynamic'.")
 
 
+def biasing_lags(panel: Panel) -> list[str]:
+    """Return the lags of the outcome that are taken to be exogenous, as regressor or instrument."""
+    grid = panel.grid
+    if grid.instruments is None:
+        return list(panel.lagged_outcome)
+    instrumented = {grid.names[k] for k in grid.instruments.endogenous}
+    exogenous = grid.on_exogenous(grid.y)
+    names = [name for name in panel.lagged_outcome if name not in instrumented]
+    return list(
+        dict.fromkeys(names + [exogenous.names[k] for k in columns_lagging_outcome(exogenous)])
+    )
+
+
 def lagged_outcome_notices(fit: Fit, cause: str, remedy: str = _REMEDY) -> Iterator[Notice]:
     """Yield the bias of any estimator, with Nickell's −(1 + ρ)/T for its order of size."""
     panel, grid = fit.panel, fit.panel.grid
-    names = list(panel.lagged_outcome)
     if grid.instruments is not None:
-        # An instrument for the lag removes the bias, unless it is a lagged outcome itself.
-        lagging = columns_lagging_outcome(exogenous := grid.on_exogenous(grid.y))
-        instrumented = {grid.names[k] for k in grid.instruments.endogenous}
-        own = (name for name in names if name not in instrumented)
-        names = list(dict.fromkeys([*own, *(exogenous.names[k] for k in lagging)]))
         remedy = "Instrument the lag by earlier values of an exogenous variable."
-    if names:
+    if names := biasing_lags(panel):
         total = 0.0 if irregular_lags(panel) else outcome_lags(panel.grid).persistence(fit.params)
         nickell = -(1 + np.clip(total, 0, 1)) * grid.shape[0] / grid.nobs
         size = f"by roughly {nickell:.1g}, as entity effects do, or by several times that"

@@ -1,6 +1,7 @@
 """One table of the usual estimators, fitted to one sample."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import fields, replace
 from typing import Any
 
@@ -10,7 +11,8 @@ from panelhet.core.factors.criteria import usual_factors
 from panelhet.core.regression import within
 from panelhet.exceptions import OptionError, PanelDataError
 from panelhet.fitting.fit import Setup
-from panelhet.fitting.settings import BiasCorrection, read_settings
+from panelhet.fitting.lagged_outcome import biasing_lags, obstacle
+from panelhet.fitting.settings import BiasCorrection, Settings, read_settings
 from panelhet.models.cce import CCEOptions
 from panelhet.models.common.base import model_of
 from panelhet.models.common.batch import Job, fit_on_one_sample
@@ -18,15 +20,17 @@ from panelhet.models.common.factor_count import room_in
 from panelhet.models.common.model_options import ModelOptions
 from panelhet.models.common.sizing import affordable, short_side
 from panelhet.models.grouped import GroupedOptions
-from panelhet.models.interactive import InteractiveOptions
+from panelhet.models.interactive import InteractiveOptions, pooled_name
 from panelhet.models.neighbor import NeighborOptions
 from panelhet.models.split import SplitOptions
 from panelhet.options import Counts, check_choice, check_names, keywords_of, read_counts
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions, read_formula
-from panelhet.report.comparison import Comparison
+from panelhet.panel.unidentified import explaining_terms
+from panelhet.report.comparison import Comparison, Tested
 from panelhet.report.tables.table_options import TableOptions
-from panelhet.results.results import PanelResults
+from panelhet.results.hausman import hausman
+from panelhet.results.results import PanelResults, fit_of
 
 
 class _Pooled(InteractiveOptions):
@@ -35,7 +39,7 @@ class _Pooled(InteractiveOptions):
 
 
 # For each name that ``estimators`` takes: the column's heading, and the model's options.
-_COLUMNS: dict[str, tuple[str, ModelOptions]] = {
+_USUAL: dict[str, tuple[str, ModelOptions]] = {
     "ols": ("Pooled OLS", _Pooled(0, "none")),
     "twoway": ("Two-way FE", InteractiveOptions(0)),
     "interactive": ("LS", InteractiveOptions()),
@@ -45,6 +49,11 @@ _COLUMNS: dict[str, tuple[str, ModelOptions]] = {
     "neighbor": ("Neighbor", NeighborOptions()),
     "cce": ("CCE", CCEOptions()),
 }
+_CORRECTED: dict[str, tuple[str, ModelOptions]] = {
+    "twoway-corrected": ("Corrected FE", InteractiveOptions(0)),
+    "interactive-corrected": ("Corrected LS", InteractiveOptions()),
+}
+_COLUMNS = _USUAL | _CORRECTED
 
 
 def compare_estimators(
@@ -71,7 +80,7 @@ def compare_estimators(
     """Fit the usual estimators to one sample, and return their table.
 
     An estimator that cannot be fitted has a note instead of a column, and what would be a fit's
-    warning is a note too.
+    warning is a note too. A row has the p-value of `hausman` against two-way effects.
 
     Parameters
     ----------
@@ -79,9 +88,13 @@ def compare_estimators(
         As in `GroupedFE.from_formula`.
     estimators : iterable of str, optional
         The columns, from "ols", "twoway", "interactive", "grouped", "grouped-jackknife", "split",
-        "neighbor" and "cce". By default, all of them. Each has its default options.
+        "neighbor" and "cce", each with its default options. By default, all of them, but for "ols"
+        where there are absorbed terms. With a lagged outcome the default is "twoway",
+        "twoway-corrected" and "interactive-corrected". The last two have the dynamic correction
+        or, where that does not apply, the jackknife.
     n_factors : int or iterable of int, optional
         The factors of the "interactive" columns. By default 1, the default number, and one between.
+        With a lagged outcome, the number that parallel analysis finds, and one more.
     cov_type, cov_kwds, use_t
         As in `GroupedFE.fit`.
     **table_options
@@ -96,9 +109,10 @@ def compare_estimators(
     check_names("compare_estimators", table_options, own + [f.name for f in fields(TableOptions)])
     if isinstance(estimators, str):
         estimators = [estimators]
-    chosen = _COLUMNS if estimators is None else estimators
-    names = [check_choice("estimators", name, _COLUMNS) for name in chosen]
-    if not names:
+    names = [
+        check_choice("estimators", n, _COLUMNS) for n in (() if estimators is None else estimators)
+    ]
+    if estimators is not None and not names:
         raise OptionError("estimators is empty. Name at least one, or leave it out.")
     how = DataOptions(entity, time, weights, missing, aggregate, freq, trends, absorb)
     panel = read_formula(
@@ -106,30 +120,67 @@ def compare_estimators(
     )
     settings = read_settings(panel.grid.names, cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t)
     if names != ["ols"]:
-        within(panel.grid, "twoway")  # an absorbed term is an error in the formula, not a note
-    jobs: dict[str, Job] = {}
-    for name in names:
-        heading, options = _COLUMNS[name]
-        if name == "interactive":
-            for count in read_counts("n_factors", n_factors, 0) or _few_counts(panel):
-                jobs[f"{heading} ({count})"] = InteractiveOptions(count), settings
-        else:
-            correction = BiasCorrection("jackknife" if name.endswith("jackknife") else None)
-            jobs[heading] = options, replace(settings, correction=correction)
+        with explaining_terms(panel, "twoway"):
+            within(panel.grid, "twoway")  # an absorbed term is an error in the formula, not a note
+    notes, counts = [], read_counts("n_factors", n_factors, 0)
+    if not names and biasing_lags(panel):
+        names = ["twoway", *_CORRECTED]
+        notes.append("Other estimators are left out: the lagged outcome biases them.")
+    names = names or [name for name in _USUAL if name != "ols" or not panel.grid.absorbed]
+    jobs = {heading: job for name in names for heading, job in _jobs(name, panel, counts, settings)}
+    shown = list(jobs)
+    # The other columns are tested against these, whether or not they are shown.
+    baselines = {"twoway-corrected" if name in _CORRECTED else "twoway" for name in names}
+    if names != ["ols"] and settings.covariance.name != "bootstrap":
+        jobs |= dict(
+            job for name in sorted(baselines) for job in _jobs(name, panel, None, settings)
+        )
     outcomes = dict(zip(jobs, fit_on_one_sample(panel, list(jobs.values())), strict=True))
     fitted = {
         heading: PanelResults(replace(content, model=model_of(content.fit.setup)))
         for heading, (content, _) in outcomes.items()
         if content and content.fit
     }
-    notes = [
-        f"{heading}: not fitted. {notices[0].fact}"
-        for heading, (results, notices) in outcomes.items()
-        if results is None
-    ]
-    if not fitted:
-        raise PanelDataError(" ".join(notes))
-    return Comparison(fitted, notes=notes, **table_options)
+    failures = [f"{h}: not fitted. {outcomes[h][1][0].fact}" for h in shown if h not in fitted]
+    if len(failures) == len(shown):
+        raise PanelDataError(" ".join(failures))
+    columns = {heading: _tested(heading, fitted) for heading in shown if heading in fitted}
+    return Comparison(columns, notes=failures + notes, **table_options)
+
+
+def _jobs(
+    name: str, panel: Panel, counts: list[int] | None, settings: Settings
+) -> Iterator[tuple[str, Job]]:
+    """Yield the heading and the job of each column that a name stands for."""
+    heading, options = _COLUMNS[name]
+    if name in _CORRECTED and not obstacle(panel, "twoway"):
+        settings = replace(settings, correction=BiasCorrection("dynamic"))
+    elif name in _CORRECTED or name.endswith("jackknife"):
+        settings = replace(settings, correction=BiasCorrection("jackknife"))
+    if not name.startswith("interactive"):
+        yield pooled_name(panel) if name == "ols" else heading, (options, settings)
+        return
+    for count in counts or (_found_counts(panel) if panel.lagged_outcome else _few_counts(panel)):
+        yield f"{heading} ({count})", (InteractiveOptions(count), settings)
+
+
+def _tested(heading: str, fitted: dict[str, PanelResults]) -> PanelResults | Tested:
+    """Add the test against two-way effects, where both fits would be unbiased under its null."""
+    results = fitted[heading]
+    fit, is_corrected = fit_of(results), heading.startswith("Corrected")
+    baseline = fitted.get(_COLUMNS["twoway-corrected" if is_corrected else "twoway"][0])
+    biased = biasing_lags(fit.panel) and not is_corrected
+    if baseline is None or biased or fit.setup.estimator.effects == "none":
+        return results
+    with suppress(PanelDataError):
+        if results.converged and baseline.converged:
+            return Tested(results, float(hausman(baseline, results).pvalue))
+    return results
+
+
+def _found_counts(panel: Panel) -> list[int]:
+    found = InteractiveOptions("parallel").set_up(panel).options["n_factors"]
+    return [count for count in (found, found + 1) if count]
 
 
 def _few_counts(panel: Panel) -> list[int]:

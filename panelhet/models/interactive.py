@@ -32,6 +32,12 @@ _EFFECT_NAMES = {"twoway": "Two-way", "entity": "Entity", "time": "Time", "none"
 _NEARLY_ABSORBED = 1e-3
 
 
+def pooled_name(panel: Panel) -> str:
+    """Name the regression that has neither additive effects nor factors."""
+    method = "OLS" if panel.grid.instruments is None else "2SLS"
+    return f"{method}, absorbed terms" if panel.grid.absorbed else f"Pooled {method}"
+
+
 @dataclass(frozen=True)
 class InteractiveOptions(ModelOptions):
     name, shown = "InteractiveFE", ("n_factors", "effects")
@@ -46,7 +52,9 @@ class InteractiveOptions(ModelOptions):
         count, chosen = choose_factors(panel, wanted, default, 0, effects, works, self.name)
         panel, dropped = drop_thin_units(panel, minimum_cells(count, effects))
         estimator = least_squares_for(panel, count, effects)
-        plain = "Pooled OLS" if effects == "none" else f"{_EFFECT_NAMES[effects]} fixed effects"
+        plain = (
+            pooled_name(panel) if effects == "none" else f"{_EFFECT_NAMES[effects]} fixed effects"
+        )
         facts = {
             "estimator": "Interactive fixed effects" if count else plain,
             "effects": _EFFECT_NAMES[effects],

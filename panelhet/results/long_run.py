@@ -85,7 +85,7 @@ class LongRun:
         remedy = "Report the coefficients, or take differences of the outcome."
         if total >= 1:
             warn(f"{summed}, so there is no long run, and it is NaN. {remedy}", ValueWarning)
-            return frame * np.nan
+            return frame.assign(estimate=np.nan, std_error=np.nan, lower=-np.inf, upper=np.inf)
         if unbounded.any():
             warn(
                 f"{summed}. At 1 there is no long run, so it has no bounds. {remedy}", ValueWarning

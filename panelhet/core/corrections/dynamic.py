@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from panelhet.core.arrays import combine, sum_of_squares, weigh
+from panelhet.core.arrays import Array, combine, sum_of_squares, weigh
 from panelhet.core.corrections.outcome_lags import OutcomeLags
 from panelhet.core.corrections.recentred_score import RecentredScore
 from panelhet.core.estimate import Convergence, Correction, Estimate
@@ -14,6 +14,8 @@ from panelhet.core.grid import Grid
 
 # How far the sum of the lags may move before the factors are renewed.
 _REACH = 0.15
+# The step in that sum which measures how the factors move, and the accuracy that this allows.
+_PROBE, _PROBE_ACCURACY = 1e-3, 1e-5
 
 
 @dataclass(frozen=True)
@@ -35,23 +37,37 @@ class DynamicLeastSquares(LeastSquares):
     def search(
         self, grid: Grid, fit: Estimate, solver: Solver
     ) -> tuple[Estimate, RecentredScore, bool]:
-        """Solve with the factors held, renew them, and repeat, with Aitken's relaxation."""
+        """Solve near a fit, renew the factors there, and repeat, with Aitken's relaxation."""
         relaxation, previous = 1.0, None
         scale = None if grid.weights is None else np.sqrt(grid.weights)
+        score = self._score_near(grid, fit, solver)
         for _ in range(solver.maxiter):
-            score = RecentredScore(grid, fit, self.effects, self.lags)
             point, is_root = score.solve(_REACH) if self.n_factors else score.solve()
             step = point.params - fit.params
             change = weigh(combine(step, fit.regressors), scale)
-            if np.vdot(change, change) <= solver.tol**2 * sum_of_squares(fit.resid, grid.weights):
+            tol = solver.tol if is_root else max(solver.tol, _PROBE_ACCURACY)
+            if np.vdot(change, change) <= tol**2 * sum_of_squares(fit.resid, grid.weights):
                 return fit, score, is_root
             if previous is not None:
                 turn = change - previous
                 relaxation *= -np.vdot(previous, turn) / max(np.vdot(turn, turn), 1e-300)
-                relaxation = min(max(relaxation, 0.05), 2.0) if relaxation > 0 else 1.0
-            params, previous = fit.params + relaxation * step, change
-            fit = least_squares_at(grid, self.n_factors, self.effects, solver, params, fit.factors)
+                relaxation = min(max(relaxation, 0.05), 1.0) if relaxation > 0 else 1.0
+            fit, previous = self._renewed(grid, fit, fit.params + relaxation * step, solver), change
+            score = self._score_near(grid, fit, solver)
             if not fit.converged or not self.n_factors:
-                return fit, RecentredScore(grid, fit, self.effects, self.lags), is_root
-        fit = replace(fit, convergence=Convergence(False))
-        return fit, RecentredScore(grid, fit, self.effects, self.lags), False
+                return fit, score, is_root
+        return replace(fit, convergence=Convergence(False)), score, False
+
+    def _renewed(self, grid: Grid, near: Estimate, params: Array, solver: Solver) -> Estimate:
+        return least_squares_at(grid, self.n_factors, self.effects, solver, params, near.factors)
+
+    def _score_near(self, grid: Grid, fit: Estimate, solver: Solver) -> RecentredScore:
+        """The correction depends on the factors, whose movement is part of its slope."""
+        score = RecentredScore(grid, fit, self.effects, self.lags)
+        if self.n_factors and fit.converged:
+            params = fit.params + _PROBE * score.direction
+            probe = self._renewed(grid, fit, params, replace(solver, tol=min(solver.tol, 1e-6)))
+            score.pass_through(
+                params, RecentredScore(grid, probe, self.effects, self.lags).value(params)
+            )
+        return score

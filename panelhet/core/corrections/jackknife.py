@@ -1,6 +1,7 @@
 """The half-panel jackknife, with influence weights of its own."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -23,25 +24,25 @@ def jackknife(
     full: Estimate,
     estimator: Estimator,
     solver: Solver,
-    orders: Sequence[Array] = (),
+    n_halvings: int,
+    rng: np.random.Generator,
 ) -> Correction:
     """Return 3β − the mean over entity halves − the mean over time halves.
 
-    The entities are halved in each of ``orders``, or else as they stand.
+    The entities are halved in ``n_halvings`` random orders, or else as they stand.
     """
     params, influence, converged = 3 * full.params, 3 * full.influence, True
     periods, minimum = np.arange(grid.shape[1]), estimator.half_minimum
-    jobs: list[tuple[int, int, Array | None]] = [(1, 0, None), (1, 1, None)]
-    halvings: Sequence[Array | None] = orders or [None]
-    jobs += [(0, index, order) for order in halvings for index in (0, 1)]
-    for axis, index, order in jobs:
+    orders = random_orders(grid, n_halvings, rng) if n_halvings else [None]
+    splits = chain([(1, None)], ((0, order) for order in orders))
+    for axis, order, index in ((*split, index) for split in splits for index in (0, 1)):
         with fitting("jackknife", HALF_NAMES[index] if order is None else "randomly drawn", axis):
             if order is None:
                 piece = half(grid, axis, index, minimum)
             else:
                 piece = part(grid, np.sort(order[halves(len(order))[index]]), periods, minimum)
             estimate = estimator.fit_half(piece, full, solver)
-        share = 1 / (2 if axis else len(jobs) - 2)
+        share = 1 / (2 if axis else 2 * max(n_halvings, 1))
         params -= share * estimate.params
         influence[:, piece.rows[:, None], piece.columns] -= share * estimate.influence
         converged &= estimate.converged

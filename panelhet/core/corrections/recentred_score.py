@@ -1,4 +1,4 @@
-"""The least squares score less its expectation under a lagged outcome, with the factors held.
+"""The least squares score less its expectation under a lagged outcome, near one least squares fit.
 
     s(β) = Σ_i [ X̃_i'W_i e_i + b_i e_i'W_i e_i ],   b_ik = tr(C_k'W_i P_i) / tr(W_i (I − P_i))
 
@@ -59,6 +59,24 @@ class RecentredScore:
         # The influence weights are H⁻¹wX̃, for the Hessian H with the factors profiled out.
         self._hessian = self._gram @ np.linalg.inv(inner(fit.influence, fit.regressors))
 
+    @property
+    def direction(self) -> Array:
+        """The step that raises the sum of the lags by 1, and moves the fit least."""
+        step = np.linalg.solve(self._gram, self._summing)
+        return step / (self._summing @ step)
+
+    def value(self, params: Array) -> Array:
+        """Return s(β)."""
+        return self._total(params, self._evaluate(params)[2])
+
+    def pass_through(self, params: Array, value: Array) -> None:
+        """Tilt s to take this value at ``params``, where it was found with the factors renewed."""
+        distance = self._summing @ (params - self._fit.params)
+        self._hessian -= np.outer(value - self.value(params), self._summing) / distance
+
+    def _total(self, params: Array, terms: Array) -> Array:
+        return terms.sum(axis=1) - (self._hessian - self._gram) @ (params - self._fit.params)
+
     def at(self, total: float, params: Array) -> ScorePoint:
         """Solve s(β) = μ·a with a'β = ``total``, by Newton's method from ``params``."""
         a, n_terms = self._summing, len(params)
@@ -66,9 +84,8 @@ class RecentredScore:
         bordered[:-1, -1], bordered[-1, :-1] = -a, a
         for _ in range(20):
             resid, shifts, terms, bordered[:-1, :-1] = self._evaluate(params)
-            score = terms.sum(axis=1) - (self._hessian - self._gram) @ (params - self._fit.params)
             inverse = np.linalg.inv(bordered)
-            solution = inverse @ np.append(-score, total - a @ params)
+            solution = inverse @ np.append(-self._total(params, terms), total - a @ params)
             step, params = solution[:-1], params + solution[:-1]
             if step @ self._gram @ step <= 1e-14 * np.vdot(weigh(resid, self._weights), resid):
                 break

@@ -24,6 +24,7 @@ from panelhet.models.common.sizing import affordable, drop_thin_units, has_room,
 from panelhet.options import check_choice, check_count
 from panelhet.panel.lagged_outcome import outcome_lags
 from panelhet.panel.panel import Panel
+from panelhet.panel.unidentified import explaining_terms
 
 Room = Callable[[int], bool]
 # Counting factors needs the residual to a few digits only.
@@ -97,7 +98,7 @@ def _from_one_fit(panel: Panel, effects: str, max_factors: int | None) -> dict[s
     most = check_count("max_factors", most, 1)
     require_room(_criteria_room(panel, effects), "max_factors", most, 1, panel, "the criteria")
     grid = drop_thin_units(panel, minimum_cells(most, effects))[0].grid
-    with suitable_threads(grid.shape):
+    with suitable_threads(grid.shape), explaining_terms(panel, effects):
         return factor_criteria(grid.sharing(), most, effects)
 
 
@@ -106,7 +107,7 @@ def _ratios_to_noise(panel: Panel, effects: str, most: int) -> Iterator[float]:
     for count in range(most + 1):
         kept = drop_thin_units(panel, minimum_cells(count, effects))[0]
         estimator, grid = least_squares_for(kept, count, effects), kept.grid.sharing()
-        with suitable_threads(grid.shape):
+        with suitable_threads(grid.shape), explaining_terms(kept, effects):
             fit = estimator.fit(grid, _ROUGH)
             if isinstance(estimator, DynamicLeastSquares):
                 fit = estimator.search(grid, fit, _ROUGH)[0]

@@ -9,12 +9,12 @@ from panelhet.core.grid import Grid
 from panelhet.exceptions import OptionError
 from panelhet.fitting.fit import Fit, Setup, estimate_and_correct
 from panelhet.fitting.inference import Inference, infer
-from panelhet.fitting.lagged_outcome import require_valid_covariance
 from panelhet.fitting.notices import Notice, fit_notices
 from panelhet.fitting.settings import BiasCorrection, Settings
 from panelhet.fitting.threads import suitable_threads
 from panelhet.options import Counts
 from panelhet.panel.panel import Panel
+from panelhet.panel.unidentified import explaining_terms
 
 
 class ModelOptions(ABC):
@@ -55,9 +55,8 @@ class ModelOptions(ABC):
     ) -> tuple[Fit, Inference, list[Notice]]:
         """Fit on the setup's grid, which may share work with other fits. Warn of nothing."""
         settings = replace(settings, correction=self.prepare(setup, settings.correction))
-        with suitable_threads(grid.shape):
+        with suitable_threads(grid.shape), explaining_terms(setup.panel, setup.estimator.effects):
             fit = Fit(setup, settings, *estimate_and_correct(setup.estimator, grid, settings), ())
-            require_valid_covariance(fit)
             halves = fit.correction if settings.correction.name == "jackknife" else None
             notices = [
                 *fit_notices(setup.panel, fit.estimate, halves),
