@@ -18,7 +18,10 @@ from panelhet.fitting.notices import Notice
 from panelhet.panel.lagged_outcome import columns_lagging_outcome, outcome_lags
 from panelhet.panel.panel import Panel
 
-_REMEDY = "Use InteractiveFE with bias_correction='dynamic'."
+LEAST_SQUARES_REMEDY = (
+    "InteractiveFE with bias_correction='dynamic', or with 'analytical' if the other regressors "
+    "respond to past errors."
+)
 # The share of rows in absorbed categories within one entity, from which these add a bias.
 _NESTED = 0.1
 
@@ -136,7 +139,9 @@ def biasing_lags(panel: Panel) -> list[str]:
     )
 
 
-def lagged_outcome_notices(fit: Fit, cause: str, remedy: str = _REMEDY) -> Iterator[Notice]:
+def lagged_outcome_notices(
+    fit: Fit, cause: str, remedy: str = f"Use {LEAST_SQUARES_REMEDY}"
+) -> Iterator[Notice]:
     """Yield the bias of any estimator, with Nickell's −(1 + ρ)/T for its order of size."""
     panel, grid = fit.panel, fit.panel.grid
     if grid.instruments is not None:

@@ -12,7 +12,7 @@ from panelhet.core.cce import CommonCorrelated, SlopeOperators, composition_shar
 from panelhet.core.grid import Grid
 from panelhet.exceptions import PanelDataError
 from panelhet.fitting.fit import Fit, Setup
-from panelhet.fitting.lagged_outcome import lagged_outcome_notices
+from panelhet.fitting.lagged_outcome import LEAST_SQUARES_REMEDY, lagged_outcome_notices
 from panelhet.fitting.notices import Notice
 from panelhet.models.common.base import PanelModel
 from panelhet.models.common.model_options import ModelOptions
@@ -85,7 +85,7 @@ class CCEOptions(ModelOptions):
 
     def _lag_notices(self, fit: Fit) -> Iterator[Notice]:
         cause, usual = "Removing the averages", int(np.cbrt(fit.panel.grid.shape[1]) + 1e-9)
-        other = "or use InteractiveFE with bias_correction='dynamic'."
+        other = f"or use {LEAST_SQUARES_REMEDY}"
         lags = f"average_lags={usual}, the cube root of T"
         if fit.correction is None:
             both = "" if self.average_lags else f"{lags}, and "

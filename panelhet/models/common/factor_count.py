@@ -20,7 +20,13 @@ from panelhet.core.factors.least_squares import LeastSquares
 from panelhet.fitting.lagged_outcome import obstacle
 from panelhet.fitting.notices import Notice
 from panelhet.fitting.threads import suitable_threads
-from panelhet.models.common.sizing import affordable, drop_thin_units, has_room, require_room
+from panelhet.models.common.sizing import (
+    affordable,
+    drop_thin_units,
+    has_room,
+    require_room,
+    short_side,
+)
 from panelhet.options import check_choice, check_count
 from panelhet.panel.lagged_outcome import outcome_lags
 from panelhet.panel.panel import Panel
@@ -34,7 +40,7 @@ _ROUGH = Solver(n_starts=2, maxiter=25, tol=1e-3)
 def room_in(panel: Panel, effects: str = "twoway", masks: list[Array] | None = None) -> Room:
     """Return a test of whether the panel, or each of these parts, can carry so many factors."""
     parts, n_terms = masks or [panel.grid.observed], len(panel.grid.x)
-    return lambda count: all(has_room(mask, n_terms, count, effects) for mask in parts)
+    return lambda count: all(has_room(mask, n_terms, count, effects, panel.grid) for mask in parts)
 
 
 def choose_factors(
@@ -88,7 +94,7 @@ def _criteria_room(panel: Panel, effects: str) -> Room:
 
 
 def _usual_most(panel: Panel, effects: str) -> int:
-    size = min(panel.grid.shape)
+    size = short_side(panel)
     wanted = min(max(8, 2 * usual_factors(size)), size // 3)
     return affordable(wanted, panel, _criteria_room(panel, effects))
 

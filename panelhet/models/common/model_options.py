@@ -58,8 +58,9 @@ class ModelOptions(ABC):
         with suitable_threads(grid.shape), explaining_terms(setup.panel, setup.estimator.effects):
             fit = Fit(setup, settings, *estimate_and_correct(setup.estimator, grid, settings), ())
             halves = fit.correction if settings.correction.name == "jackknife" else None
+            searched = fit.final if fit.final.converged else fit.estimate
             notices = [
-                *fit_notices(setup.panel, fit.estimate, halves),
+                *fit_notices(setup.panel, searched, halves),
                 *self.notices(fit, grid),
             ]
             fit = replace(fit, notes=tuple(notice.fact for notice in [*setup.notices, *notices]))
