@@ -47,8 +47,8 @@ class LagWatch:
             return
         if not found.any():
             raise PanelDataError(
-                f"No rows are left to fit: {text} finds a value for none, since no entity has "
-                f"rows {count_of(abs(back), 'step')} apart. {self._one_step()} {_REMEDY}"
+                f"No rows are left to fit: {text} finds a value for none of the "
+                f"{count_of(len(found), 'row')}. {self._one_step()} {_REMEDY}"
             )
         entities, periods = rows
         # A row at an end of its entity's record has no lag on any calendar.

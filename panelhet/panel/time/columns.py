@@ -166,4 +166,5 @@ def _text_read_as_decimals(values: Array) -> str | None:
     # January and October have both become 2000.1, and November sorts before February.
     hundredths = set(np.round(values % 1 * 100, 6).tolist())
     is_unpadded = hundredths <= {11, 12, *range(10, 100, 10)} and max(hundredths) > 12
-    return "2000.1 to 2000.12" if is_unpadded and hundredths & {11, 12} else None
+    is_code = is_unpadded and hundredths & {11, 12} and are_years(values)
+    return "2000.1 to 2000.12" if is_code else None

@@ -15,6 +15,7 @@ from panelhet.panel.time.columns import Timeline, read_column
 from panelhet.panel.time.frequency import Frequency
 from panelhet.panel.time.spellings import is_fiscal_year, marked_per_year
 from panelhet.panel.time.times import Counts, Dates, Parts, Times, are_years, to_dates
+from panelhet.panel.time.wording import CATEGORY_STEP
 
 # What the name of a column says.
 _PER_YEAR = {"^mon|month|mth|^mm?$": 12, "^q|quarter|qtr": 4, "week|wk": 53}
@@ -62,9 +63,13 @@ def _combine(lines: list[Timeline], names: Sequence[str]) -> Timeline:
     marks = [_per_year(lines[i], names[i]) for i in order[1:]]
     times: Times | None = None
     if len(fields) == 2:
-        year = order[0]
-        is_fiscal = FISCAL_NAME.search(names[year]) or is_fiscal_year(fold(lines[year].labels[0]))
-        times = Parts(fields[0], fields[1], marks[0], bool(marks[0]), bool(is_fiscal))
+        year, part = (lines[i] for i in order)
+        is_fiscal = (
+            bool(FISCAL_NAME.search(names[order[0]]))
+            or is_fiscal_year(fold(year.labels[0]))
+            or (part.calendar is not None and part.calendar.step == CATEGORY_STEP)
+        )
+        times = Parts(fields[0], fields[1], marks[0], bool(marks[0]), is_fiscal)
     elif len(fields) == 3 and marks[0] in (None, 12) and marks[1] is None:
         dates = to_dates(*fields)
         times = None if dates is None else Dates.of(dates)

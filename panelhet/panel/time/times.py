@@ -115,6 +115,10 @@ def times_of_numbers(values: Array) -> Times | None:
         values = values.astype(np.int64)
     if are_years(values):
         return Counts(12 * values, "month", 12)
+    for base in (100, 10_000):  # fiscal years, as 201516 or 20152016
+        years, ends = np.divmod(values, base)
+        if len(values) > 2 and are_years(years) and ((years + 1) % base == ends).all():
+            return Counts(12 * years, "month", 12)
     if are_years(values // 10_000):
         dates = to_dates(values // 10_000, values // 100 % 100, values % 100)
         if dates is not None:
