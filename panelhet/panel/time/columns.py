@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, show_some, warn
+from panelhet.limits import LIMITS
 from panelhet.panel.inputs.labels import comparable, factorize, recode
 from panelhet.panel.inputs.values import fold
 from panelhet.panel.time.calendars import Calendar
@@ -25,7 +26,6 @@ from panelhet.panel.time.spellings import (
 from panelhet.panel.time.times import Counts, Dates, Times, are_years
 from panelhet.panel.time.wording import CATEGORY_STEP
 
-_MOST_TEXT_LABELS = 200_000
 _REMEDY = (
     "Convert it with pd.to_datetime(..., format=...), or give the order with "
     "pd.Categorical(..., categories=[...], ordered=True)."
@@ -136,9 +136,9 @@ def _readings(labels: pd.Index, name: str, within_year: bool) -> list[Reading]:
         return read_numbers(values.astype(np.int64) if is_whole else values)
     if all(isinstance(label, tuple) for label in labels):
         raise PanelDataError(f"{name} holds tuples. Pass their parts as a list of columns.")
-    if len(labels) > _MOST_TEXT_LABELS:
+    if len(labels) > (limit := LIMITS["texts as time"]):
         raise PanelDataError(
-            f"{name} has {len(labels):,} different texts; the limit is {_MOST_TEXT_LABELS:,}. "
+            f"{name} has {len(labels):,} different texts; the limit is {limit:,}. "
             "Convert it with pd.to_datetime, and coarsen it, as with .dt.to_period('M')."
         )
     if all(isinstance(label, datetime.time) for label in labels):

@@ -32,8 +32,8 @@ def check_reading(line: Timeline, entities: Array, name: str, freq: Frequency | 
     doubt = (
         _fiscal_months(line, name)
         or _century_lost(line, name)
-        or _years_start_late(line, visits, name)
         or _day_and_month_swapped(line, visits, name, freq)
+        or _years_start_late(line, visits, name)
         or (None if freq else _dated_differently(line, visits, name))
     )
     if doubt:

@@ -60,21 +60,27 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_any_labels_are_coarsened_saved_and_predicted(spelling, tmp_path):
-    data = clean(4, len(DAYS))
+    data = clean(20, len(DAYS))
     dates = DAYS[data["t"]]
     keys = SPELLINGS[spelling](dates)
     fit = {"entity": "id", "aggregate": "mean", "n_factors": 0}
-    formula, quarterly, data = "y ~ d + lag(x)", data.assign(t=dates.to_period("Q")), data.assign(**keys)
+    formula, quarterly, data = (
+        "y ~ d + lag(x)",
+        data.assign(t=dates.to_period("Q")),
+        data.assign(**keys),
+    )
     expected = read(formula, quarterly, aggregate="mean")
     assert_same(read(formula, data, time=list(keys), freq="Q", aggregate="mean"), expected)
 
     # The new rows have other days, a month that the fit lacks, and a later quarter.
     seen = (dates < "2021-12-01") & (dates.day % 2 == 1)
-    results = InteractiveFE.from_formula(formula, data[seen], time=list(keys), freq="Q", **fit).fit()
+    results = InteractiveFE.from_formula(
+        formula, data[seen], time=list(keys), freq="Q", **fit
+    ).fit()
     plain = InteractiveFE.from_formula(formula, quarterly[seen], time="t", **fit).fit()
     results.save(tmp_path / "fit")
     wanted = plain.predict(quarterly[~seen])
-    assert wanted.notna().sum() > 400
+    assert wanted.notna().sum() > 2000
     for fitted in (results, panelhet.load(tmp_path / "fit")):
         pd.testing.assert_series_equal(fitted.predict(data[~seen]), wanted)
 
@@ -164,7 +170,7 @@ def test_the_calendar_in_words(labels, freq, sentence):
 
 
 def test_the_summary_shows_a_gap_in_the_periods_used():
-    data = clean().assign(t=lambda data: data["t"] + 2000)
+    data = clean(20).assign(t=lambda data: data["t"] + 2000)
     used = (data["t"] > 2000) & (data["t"] != 2004)
     model = InteractiveFE.from_formula("y ~ x", data, used, entity="id", time="t", n_factors=0)
     summary = " ".join(str(model.fit().summary()).split())

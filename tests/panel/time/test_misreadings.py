@@ -139,7 +139,8 @@ WITH_GAP = [year for year in range(2000, 2009) if year != 2004]
 
 
 @pytest.mark.parametrize(
-    ("term", "lost"), [("lag(x)", 2005), ("diff(x)", 2005), ("lag(x, 2)", 2006), ("lag(x, -1)", 2003)]
+    ("term", "lost"),
+    [("lag(x)", 2005), ("diff(x)", 2005), ("lag(x, 2)", 2006), ("lag(x, -1)", 2003)],
 )
 def test_a_lost_period_is_shown_with_both_sides_of_the_gap(term, lost):
     with pytest.warns(ValueWarning, match=f"{lost}, with nothing between 2003 and 2005.*1 year"):
@@ -183,6 +184,6 @@ def test_annual_waves_that_turn_biennial():
 
 def test_a_lag_that_finds_few_rows_says_what_a_step_is():
     data = panel(range(2000, 2012))
-    data = data[(data["id"] == 0) | ((data["id"] + data["t"]) % 2 == 0)]
-    with pytest.warns(ValueWarning, match="only 11 of 126 rows. One step of t is 1 year"):
+    data = data[(data["id"] < 2) | ((data["id"] + data["t"]) % 2 == 0)]
+    with pytest.warns(ValueWarning, match="only 22 of 132 rows. One step of t is 1 year"):
         read("y ~ lag(x)", data)
