@@ -79,10 +79,11 @@ def test_any_labels_are_coarsened_saved_and_predicted(spelling, tmp_path):
     ).fit()
     plain = InteractiveFE.from_formula(formula, quarterly[seen], time="t", **fit).fit()
     results.save(tmp_path / "fit")
-    wanted = plain.predict(quarterly[~seen])
-    assert wanted.notna().sum() > 2000
-    for fitted in (results, panelhet.load(tmp_path / "fit")):
-        pd.testing.assert_series_equal(fitted.predict(data[~seen]), wanted)
+    for rows, with_h in ((~seen, False), (~seen & (dates > "2019") & (dates < "2022"), True)):
+        wanted = plain.predict(quarterly[rows], heterogeneity=with_h)
+        assert wanted.notna().mean() > 0.9
+        for fitted in (results, panelhet.load(tmp_path / "fit")):
+            pd.testing.assert_series_equal(fitted.predict(data[rows], heterogeneity=with_h), wanted)
 
 
 @pytest.mark.parametrize(
