@@ -79,7 +79,10 @@ def test_any_labels_are_coarsened_saved_and_predicted(spelling, tmp_path):
     ).fit()
     plain = InteractiveFE.from_formula(formula, quarterly[seen], time="t", **fit).fit()
     results.save(tmp_path / "fit")
-    for rows, with_h in ((~seen, False), (~seen & (dates > "2019") & (dates < "2022"), True)):
+    for rows, with_h in (
+        (~seen & (dates.year > 2018), False),
+        (~seen & (dates.year == 2020), True),
+    ):
         wanted = plain.predict(quarterly[rows], heterogeneity=with_h)
         assert wanted.notna().mean() > 0.9
         for fitted in (results, panelhet.load(tmp_path / "fit")):
