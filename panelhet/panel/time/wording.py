@@ -49,7 +49,7 @@ def show_period(label: object, step: str | None = None) -> str:
     if isinstance(label, tuple):
         return " ".join(map(show_period, label))
     if isinstance(label, float):
-        return f"{label:.12g}"
+        return f"{round(label, 4) if abs(label) > 1 else label:.14g}"
     if not isinstance(label, pd.Timestamp):
         return str(label)
     unit = (step or "").rpartition(" ")[2].removesuffix("s")
