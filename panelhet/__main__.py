@@ -16,13 +16,13 @@ def main() -> None:
         estimators=["twoway", "interactive", "grouped", "neighbor"],
         n_factors=5,
         rename={price: "Price elasticity"},
-        width=80,
+        width=74,
     )
     twoway, grouped = table.params.loc[price, ["Two-way FE", "Grouped"]]
     print(f"Cigarette demand in 46 US states, 1963 to 1992\n\n{table}\n")
     print(
-        f"Two-way effects put the elasticity at {twoway:.2f}; once states may respond differently to\n"
-        f"common shocks, it is about {grouped:.1f}."
+        f"Two-way effects put the elasticity at {twoway:.2f}; once states may respond differently\n"
+        f"to common shocks, it is about {grouped:.1f}."
     )
 
 
