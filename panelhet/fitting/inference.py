@@ -1,6 +1,5 @@
 """A fit's covariance, and the reasons to doubt it."""
 
-from panelhet.fitting.lagged_outcome import require_valid_covariance
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 

@@ -58,13 +58,13 @@ class Diagnostics(ABC):
     @property
     def loadings(self) -> pd.DataFrame | None:
         """λ of the least squares step, by entity. λ'λ is diagonal and falling."""
-        found = self._fit.estimate.factors
+        found = self._fit.final.factors
         return None if found is None else self._numbered(found.loadings, 0, "factor")
 
     @property
     def factors(self) -> pd.DataFrame | None:
         """f of the least squares step, by period. f'f/T = I, and largest entries are positive."""
-        found = self._fit.estimate.factors
+        found = self._fit.final.factors
         return None if found is None else self._numbered(found.factors, 1, "factor")
 
     def _group_labels(self, axis: int) -> pd.Series | pd.DataFrame | None:
@@ -127,8 +127,9 @@ class Diagnostics(ABC):
         )
         operators = fit.estimate.operators
         if isinstance(operators, NeighborOperators):
-            count = operators.entity_neighbors.shape[1]
-            columns = {"size": count + 1, "distance": space.nearest(count)[0][:, -1]}
+            near = (operators.entity_neighbors, operators.time_neighbors)[axis].T
+            lengths = [np.linalg.norm(points[others] - points, axis=1) for others in near]
+            columns = {"size": len(near) + 1, "distance": np.max(lengths, axis=0)}
             return pd.DataFrame(columns, self._labels(axis).to_flat_index().astype(object))
         codes, labels = pd.factorize(np.asarray(self._group_labels(axis)).T.ravel())
         columns = {"size": np.bincount(codes), "distance": space.diameters(codes)}
