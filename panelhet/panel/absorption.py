@@ -164,6 +164,15 @@ class AbsorbedReading:
                     "number, or merge its categories."
                 )
 
+    def notes(self) -> tuple[str, ...]:
+        """Say how whole numbers in an interaction were read, since they may have been codes."""
+        interacted = dict.fromkeys(text for term in self.terms if len(term) > 1 for text in term)
+        return tuple(
+            f"In absorb, {text} is a number and gets slopes. For its categories, write C({text})."
+            for text in interacted
+            if text in self._numbers and self._looks_like_codes(text)
+        )
+
     def _looks_like_codes(self, text: str) -> bool:
         values = self._numbers[text]
         if not self.reading.factors[text].is_bare or (values != np.round(values)).any():

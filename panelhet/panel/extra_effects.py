@@ -43,6 +43,9 @@ class ExtraEffects:
         self._reading.check(margins)
         return trends + self._reading.on_grid(layout)
 
+    def notes(self) -> tuple[str, ...]:
+        return () if self._reading is None else self._reading.notes()
+
 
 def trends_on_grid(degree: int, source: Source, layout: Layout) -> tuple[Absorbed, ...]:
     n_entities, n_periods = layout.shape

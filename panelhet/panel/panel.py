@@ -51,7 +51,13 @@ class Panel(Placement):
     trends: int = 0
     absorbed_terms: AbsorbedTerms | None = field(default=None, repr=False)
     event_columns: dict[str, dict[int, str | None]] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()  # sentences for the summary
+    event_notes: tuple[str, ...] = ()
+    absorb_notes: tuple[str, ...] = ()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Sentences for the summary, on how the terms were read."""
+        return self.event_notes + self.absorb_notes
 
     @property
     def events(self) -> dict[str, dict[int, int | None]]:
@@ -138,7 +144,7 @@ class Panel(Placement):
             references=coding.references,
             design=design,
             event_columns=coding.events,
-            notes=evaluated.notes,
+            event_notes=evaluated.notes,
         )
 
     def with_intercept(self) -> Panel:

@@ -115,7 +115,8 @@ def read_formula(
         trends=int(how.trends),
         absorbed_terms=extra.terms,
         event_columns=learnt.coding.events,
-        notes=evaluated.notes,
+        event_notes=evaluated.notes,
+        absorb_notes=extra.notes(),
     )
 
 
@@ -123,7 +124,7 @@ def _parse(formula: str, frame: pd.DataFrame, how: DataOptions) -> Formula:
     """Parse a formula, and speak up where it may not mean what its author did."""
     keys = [key for key in (how.entity, how.time, *frame.index.names) if isinstance(key, str)]
     if advice := our_formula(formula, keys):
-        raise PanelDataError(f"A formula has no parts after '|'. {advice}")
+        raise PanelDataError(f"The formula is in another package's notation. {advice}")
     check_odd_names(formula, frame.columns)
     parsed = parse_formula(formula)
     if parsed.idle:
@@ -203,6 +204,7 @@ def read_arrays(endog: Any, exog: Any, how: DataOptions, absorb_intercept: bool)
         design=ArrayRegressors(given, chosen),
         trends=int(how.trends),
         absorbed_terms=extra.terms,
+        absorb_notes=extra.notes(),
     )
 
 

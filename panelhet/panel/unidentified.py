@@ -23,25 +23,53 @@ def explaining_terms(panel: Panel, effects: str) -> Iterator[None]:
     except NotIdentified as error:
         message = str(error)
         if isinstance(panel.design, FormulaRegressors):
-            message = _about_terms(panel, panel.design, effects) or message
+            message = (
+                _about_effects(panel, panel.design, effects)
+                or _about_estimator(panel, panel.design, effects, error)
+                or message
+            )
         if panel.left_out:
             reasons = "; ".join(f"{reason}: {count:,}" for reason, count in panel.left_out.items())
             message += f" The rows that were left out may be the cause ({reasons})."
         raise PanelDataError(message) from None
 
 
-def _about_terms(panel: Panel, design: FormulaRegressors, effects: str) -> str | None:
+def _about_estimator(
+    panel: Panel, design: FormulaRegressors, effects: str, error: NotIdentified
+) -> str | None:
+    """Explain dummies that survive the effects, but not the estimator's own step."""
+    learnt = design.learnt_on(panel.source, panel.layout.used)
+    lost = tuple(
+        term
+        for term in design.formula.terms
+        if learnt
+        and set(term) & set(learnt.categories)
+        and any(panel.grid.names[k] in error.absorbed for k in panel.terms[":".join(term)])
+    )
+    if not lost:
+        return None
+    call, fault = _attempt(panel, design, effects, lost, lost)
+    if fault is not None:
+        return None
+    return (
+        f"Columns of {_as_typed(lost, design.text)} are absorbed by {error.absorber}, so they have "
+        f"no coefficient. To control for them without reporting them, write {call}."
+    )
+
+
+def _about_effects(panel: Panel, design: FormulaRegressors, effects: str) -> str | None:
     if (error := _fault(panel, effects)) is None:
-        return None  # the estimator's own step found it, and says so
+        return None
     terms, names = [term for term in design.formula.terms if term], panel.grid.names
     columns = {term: panel.terms[":".join(term)] for term in terms}
     whole = tuple(t for t in terms if all(names[k] in error.absorbed for k in columns[t]))
     learnt = design.learnt_on(panel.source, panel.layout.used)
     categorical, events = (set(learnt.categories), set(learnt.events)) if learnt else (set(), set())
     for term in terms:
-        if events & set(term) and _fault(panel, effects, columns[term]):
+        is_filled = events & set(term) and all(panel.grid.x[k].any() for k in columns[term])
+        if is_filled and _fault(panel, effects, columns[term]):
             return (
-                f"The dummies of {_as_typed(term, design.text)} are collinear with "
+                f"The dummies of {_as_typed((term,), design.text)} are collinear with "
                 f"{error.absorber or 'each other'}. That happens when all entities are treated at "
                 "one time, or when none is never treated and the window takes in every period. Add "
                 "entities that are never treated, narrow the window, or give two references, as "
@@ -62,16 +90,20 @@ def _about_terms(panel: Panel, design: FormulaRegressors, effects: str) -> str |
         )
     )
     if not in_part:
-        typed = tuple(_as_typed(term, design.text) for term in whole)
+        typed = tuple(_as_typed((term,), design.text) for term in whole)
         return error.about(typed) if whole else None
-    shown = " and ".join(_as_typed(term, design.text) for term in in_part)
+    shown = _as_typed(in_part, design.text)
     has_empty = not all(panel.grid.x[k].any() for term in in_part for k in columns[term])
     cause = f"absorbed in part by {error.absorber}"
     if has_empty or not error.absorber:
         cause = "in part zero or collinear, since some combinations have no rows"
         cause += f", or {'absorbed by ' + error.absorber}" * bool(error.absorber)
     subject = f"The term {shown} is" if len(in_part) == 1 else f"The terms {shown} are"
-    remedies = _remedies(panel, design, effects, whole, in_part, categorical)
+    remedies = ["Narrow the window, or merge the categories that have few treated entities."]
+    if not any(events & set(term) for term in in_part):
+        remedies = _remedies(panel, design, effects, whole, in_part, categorical)
+    if whole:
+        remedies.insert(0, f"Nothing at all is left of {_as_typed(whole, design.text)}.")
     return f"{subject} {cause}, so some columns have no coefficient. {' '.join(remedies)}"
 
 
@@ -141,11 +173,13 @@ def _fault(panel: Panel, effects: str, columns: list[int] | None = None) -> NotI
     return None
 
 
-def _as_typed(term: tuple[str, ...], formula: str) -> str:
-    """Return a term with the user's own spacing, which patsy changes."""
-    name = ":".join(term)
-    found = re.search(r"\s*".join(map(re.escape, name.replace(" ", ""))), formula)
-    return found[0] if found else name
+def _as_typed(terms: Terms, formula: str) -> str:
+    """List terms with the user's own spacing, which patsy changes."""
+    typed = []
+    for name in map(":".join, terms):
+        found = re.search(r"\s*".join(map(re.escape, name.replace(" ", ""))), formula)
+        typed.append(found[0] if found else name)
+    return " and ".join(typed)
 
 
 def _quoted(text: str) -> str:

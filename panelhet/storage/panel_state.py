@@ -38,7 +38,8 @@ def panel_to_state(panel: Panel) -> dict[str, Any]:
             [title, [list(pair) for pair in names.items()]]
             for title, names in panel.event_columns.items()
         ],
-        "notes": list(panel.notes),
+        "event_notes": list(panel.event_notes),
+        "absorb_notes": list(panel.absorb_notes),
         "trends": panel.trends,
         "absorb": terms and {"text": terms.text} | scope_to_state(terms.scope),
         "outcome_name": panel.outcome_name,
@@ -76,7 +77,8 @@ def panel_from_state(state: dict[str, Any]) -> Panel:
     return Panel(
         grid=grid,
         event_columns={title: dict(pairs) for title, pairs in state.get("events", [])},
-        notes=tuple(state.get("notes", [])),
+        event_notes=tuple(state.get("event_notes", [])),
+        absorb_notes=tuple(state.get("absorb_notes", [])),
         trends=state.get("trends", 0),
         absorbed_terms=absorb
         and AbsorbedTerms(absorb["text"], scope_from_state(absorb, frame.index)),

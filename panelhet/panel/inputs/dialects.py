@@ -122,6 +122,11 @@ def our_unreadable(text: str) -> str | None:
 def our_formula(text: str, keys: Collection[object]) -> str | None:
     """Return advice on ``y ~ w | effects | x ~ z``. ``keys`` are the entity's and time's names."""
     formula, *parts = split_outside_brackets(text, "|")
+    for term in [] if parts else split_outside_brackets(text.partition("~")[2], "+"):
+        if found := re.fullmatch(r"\(([\w\s+.]+)[~=]([\w\s+.]+)\)", term):  # lfe's, or Stata's
+            sides = (" + ".join(re.findall(r"[\w.]+", side)) for side in found.groups())
+            bracket = f"[{' ~ '.join(sides)}]"
+            return f"Write {text.replace(term, bracket)!r}."
     if not parts:
         return None
     effects: list[str] = []

@@ -102,6 +102,13 @@ def test_rows_without_an_absorbed_input_are_counted_and_teach_nothing(data):
         read("y ~ x", data, absorb="C(g)", missing="raise")
 
 
+def test_whole_numbers_that_get_slopes_are_noted(data):
+    panel = panel_from_state(panel_to_state(read("y ~ x", data, absorb="region:C(t) + g:size")))
+    assert panel.notes == (
+        "In absorb, region is a number and gets slopes. For its categories, write C(region).",
+    )
+
+
 def test_levels_have_no_limit():
     data = clean(6000, 3)
     (term,) = read("y ~ x", data, absorb="C(id):x").grid.absorbed

@@ -21,6 +21,7 @@ DATA = clean()
         ("y ~ w | id + t | x ~ d", "from_formula('y ~ w + [x ~ d]', ...)"),
         ("y ~ 1 | x ~ d", "from_formula('y ~ [x ~ d]', ...)"),
         ("y ~ w | 0 | (x ~ d)", "from_formula('y ~ w + [x ~ d]', ...)"),
+        ("y ~ w + (x = d g)", "Write 'y ~ w + [x ~ d + g]'."),
         ("y ~ (x > 0) | (d > 0)", "inside I()"),
         ("y ~ l(x, 1)", "Write lag(x, 1)."),
         ("y ~ l(x, 1:2)", "Write lag(x, 1) + lag(x, 2)."),
