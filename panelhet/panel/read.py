@@ -181,12 +181,13 @@ def read_arrays(endog: Any, exog: Any, how: DataOptions, absorb_intercept: bool)
     if how.endogenous is not None:
         endogenous = [given[k] for k in endogenous_columns(how.endogenous, frame.columns)]
         _check_instruments(z_names, endogenous)
-        if both := [name for name in z_names if name in given]:
-            raise PanelDataError(
-                f"{show_some(both)} is in both exog and instruments. Pass only the excluded "
-                "instruments, each with a name of its own: exogenous regressors instrument "
-                "themselves."
-            )
+        regressors = {name: values[rows] for name, values in zip(given, x, strict=True)}
+        for name, values in zip(z_names, z, strict=True):
+            if name in regressors and np.array_equal(values[rows], regressors[name]):
+                raise PanelDataError(
+                    f"{name!r} is in both exog and instruments. Pass only the excluded "
+                    "instruments: exogenous regressors instrument themselves."
+                )
         if constant := [name for name in endogenous if name not in names]:
             raise PanelDataError(f"endogenous names {show_some(constant)}, which is the intercept.")
         panels = layout.spread(source, (values[rows] for values in z), len(z))

@@ -99,7 +99,11 @@ def from_arrays(data, **options):
 def test_arrays_give_the_same_instruments(data, endogenous):
     data = data.assign(z=data["z"].mask(data["t"] == 2))
     expected = read("y ~ w + [x ~ z + v]", data).grid.instruments
-    for given in (data[["z", "v"]].sort_index(), data[["z", "v"]].to_numpy()):
+    for given in (
+        data[["z", "v"]].sort_index(),
+        data[["z", "v"]].to_numpy(),
+        data[["z", "v"]].set_axis(["x", "w"], axis=1),
+    ):
         found = from_arrays(data, endogenous=endogenous, instruments=given).grid.instruments
         assert found.endogenous == expected.endogenous == (1,)
         np.testing.assert_array_equal(found.z, expected.z)
