@@ -169,8 +169,9 @@ def on_rows(values: Any, index: pd.Index, role: str) -> Any:
     """Match values to the rows: by label if they have an index, or else by position."""
     if not isinstance(values, pd.Series | pd.DataFrame):
         if len(values) != len(index):
+            given, rows = ("s" * (len(part) != 1) for part in (values, index))
             raise PanelDataError(
-                f"{role} needs one value a row, {len(index):,} in all, but has {len(values):,}."
+                f"{role} has {len(values)} value{given} for {len(index)} row{rows}."
             )
         if isinstance(values, pd.MultiIndex):
             values = values.to_flat_index()
