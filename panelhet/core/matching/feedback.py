@@ -28,15 +28,20 @@ def first_influence(grid: Grid, factors: Factors) -> Array:
     base = within(grid, "twoway").grid
     free = annihilate(base.exogenous, factors, grid.weights)
     weighted = weigh(free, grid.weights)
-    mixing = _inverse(inner(weighted, free))
-    if grid.instruments is not None:
-        products = inner(base.x, weighted)
-        mixing = _inverse(products @ mixing @ products.T) @ products @ mixing
-    return combine(mixing, weighted)
+    return combine(moment_mixing(base, weighted, free), weighted)
+
+
+def moment_mixing(grid: Grid, weighted: Array, exogenous: Array) -> Array:
+    """Return M such that M·⟨weighted, Y⟩ is OLS on ``exogenous``, or 2SLS with them."""
+    mixing = _inverse(inner(weighted, exogenous))
+    if grid.instruments is None:
+        return mixing
+    products = inner(grid.x, weighted)
+    return _inverse(products @ mixing @ products.T) @ products @ mixing
 
 
 def _inverse(gram: Array) -> Array:
-    """Invert in any units, leaving out a combination of terms that the factors absorb."""
+    """Invert in any units, leaving out a combination of terms that is not identified."""
     norms = np.sqrt(np.diag(gram)) + 1e-150
     scale = np.outer(norms, norms)
     return np.linalg.pinv(gram / scale, 1e-12, hermitian=True) / scale

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 from scipy.spatial import KDTree, distance
 
 from panelhet.core.arrays import Array, members
@@ -43,6 +45,17 @@ class Space:
         elif metric in ("mahalanobis", "mahal", "mah"):
             self._scales["VI"] = np.linalg.pinv(np.atleast_2d(np.cov(known.T)))
 
+    @cached_property
+    def _blocks(self) -> list[Array]:
+        rows = np.arange(len(self._points))
+        if len(rows) <= _BLOCKS_SEARCHED * _BLOCK_SIZE:
+            return np.array_split(rows, -(-len(rows) // _BLOCK_SIZE))
+        return _close_blocks(self._points, rows)
+
+    def close_order(self) -> Array:
+        """Return the positions in an order in which, among many points, neighbours come close."""
+        return np.concatenate(self._blocks)
+
     def between(self, first: int, second: int) -> float:
         if self._metric == "euclidean":
             return math.dist(self._points[first].tolist(), self._points[second].tolist())
@@ -62,7 +75,7 @@ class Space:
     def nearest(self, count: int) -> tuple[Array, Array]:
         """Return the distances to, and positions of, each point's ``count`` nearest others."""
         if not self._exact:
-            return _nearest_by_blocks(self._points, count)
+            return _nearest_by_blocks(self._points, self._blocks, count)
         n = len(self._points)
         on_tree = isinstance(self._metric, str) and self._metric in _TREE_POWERS
         lengths, found = self._by_tree(count + 1) if on_tree else self._by_table(count + 1)
@@ -119,20 +132,18 @@ class Space:
         return np.setdiff1d(order, order[count:][late])
 
 
-def _nearest_by_blocks(points: Array, count: int) -> tuple[Array, Array]:
+def _nearest_by_blocks(points: Array, blocks: list[Array], count: int) -> tuple[Array, Array]:
     """Compare each block of close points with the blocks whose centres are nearest to its own.
 
     This is an inverted-file search. Its time is linear in the points, and it is exact, to single
     precision, while there are no more blocks than are searched.
     """
     n, n_searched = len(points), max(_BLOCKS_SEARCHED, 4 * count // _BLOCK_SIZE)
-    if n <= n_searched * _BLOCK_SIZE:
-        blocks = np.array_split(np.arange(n), -(-n // _BLOCK_SIZE))
+    if len(blocks) <= n_searched:
         beside = np.tile(np.arange(len(blocks)), (len(blocks), 1))
     else:
-        blocks = _close_blocks(points, np.arange(n))
         centres = np.array([points[rows].mean(axis=0) for rows in blocks])
-        others = _nearest_by_blocks(centres, n_searched - 1)[1]
+        others = Space(centres, NEARLY_EUCLIDEAN).nearest(n_searched - 1)[1]
         beside = np.column_stack([np.arange(len(blocks)), others])
     # |p − q|² = |p|² + (−2p, 1)·(q, |q|²), so one product ranks all of a block's candidates.
     norms = np.einsum("ij,ij->i", points, points)
@@ -160,11 +171,11 @@ def _close_blocks(points: Array, rows: Array) -> list[Array]:
     n_blocks = -(-len(rows) // _BLOCK_SIZE)
     if n_blocks == 1:
         return [rows]
-    centred = points - points.mean(axis=0)
-    # Power iteration from the farthest point depends on neither the points' order nor their signs.
-    along = centred @ centred[np.einsum("ij,ij->i", centred, centred).argmax()]
-    for _ in range(3):
-        along = centred @ (along @ centred / max(along @ along, 1e-300))
+    centre = np.ones(len(rows)) @ points / len(rows)
+    covariance = points.T @ points / len(rows) - np.outer(centre, centre)
+    axis = linalg.eigh(covariance, subset_by_index=[len(centre) - 1] * 2, check_finite=False)[1]
+    along = points @ axis[:, 0] - centre @ axis[:, 0]
+    along *= np.copysign(1, along**2 @ along)  # the sign of the axis must not move the cut
     cut = len(rows) * (n_blocks // 2) // n_blocks
     order = np.argpartition(along, cut)
     halves = order[:cut], order[cut:]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from panelhet.core.arrays import Array, divide, weigh
+from panelhet.core.arrays import Array, divide, inner, weigh
 from panelhet.core.effects.additive import projection
 from panelhet.core.estimate import Estimate
 from panelhet.core.grid import Grid
@@ -18,14 +18,13 @@ from panelhet.core.matching.differenced import (
     hidden_parameters,
     regress_transformed,
 )
+from panelhet.core.matching.feedback import moment_mixing
 from panelhet.core.matching.nearest import Metric, Space
 from panelhet.core.matching.neighbor_operators import NeighborOperators
 from panelhet.core.matching.proxies import matchable_terms
 from panelhet.core.matching.surroundings import NeighborMeans, Surroundings, flatness_weights
 from panelhet.core.regression import within
 from panelhet.exceptions import PanelDataError
-
-_ABSORBER = "the neighbours' means"
 
 
 @dataclass(frozen=True)
@@ -42,6 +41,10 @@ class Neighborhood:
     def take(self, rows: Array, columns: Array) -> Neighborhood:
         return self
 
+    def _means(self, points: Array) -> NeighborMeans:
+        space = Space(points, self.metric)
+        return NeighborMeans(space.nearest(self.n_neighbors)[1], space.close_order())
+
     def fit(self, grid: Grid, proxies: Points) -> Estimate:
         """Find the neighbours, and regress on the differences from their means."""
         if self.n_neighbors >= min(grid.shape):
@@ -50,9 +53,9 @@ class Neighborhood:
                 f"{grid.shape[1]} periods. The largest value that works is {min(grid.shape) - 1}."
             )
         base = within(grid, "twoway")
-        entities, periods = (Space(p, self.metric).nearest(self.n_neighbors)[1] for p in proxies)
+        entities, periods = (self._means(points) for points in proxies)
         around = Surroundings(entities, periods)
-        operators = NeighborOperators(entities, periods, grid.weights)
+        operators = NeighborOperators(entities.neighbors, periods.neighbors, grid.weights)
         difference = (
             _PlainDifference(around)
             if grid.weights is None
@@ -67,7 +70,7 @@ class Neighborhood:
             hidden=hidden_parameters(grid, operators, absorbed) if absorbed else (0, 0, 0),
         )
         if self.cell_weights:
-            plain = regress_transformed(base, transformed, operators, _ABSORBER).remainder
+            plain = base.grid.remainder(_plain_params(base.grid.unstacked(transformed.panels)))
             flatness = flatness_weights([plain, *matchable_terms(grid)], grid.weights, around)
             transformed = replace(transformed, cell_weights=flatness)
 
@@ -79,9 +82,18 @@ class Neighborhood:
             unweighted = panels if grid.weights is None else divide(panels, grid.weights)
             return weigh(projection(grid, "twoway")[0](unweighted), grid.weights)
 
-        estimate = regress_transformed(base, transformed, operators, _ABSORBER, adjoint)
+        estimate = regress_transformed(
+            base, transformed, operators, "the neighbours' means", adjoint
+        )
         noise_trace = difference.noise_trace * estimate.dimension / (estimate.dimension + absorbed)
         return replace(estimate, noise_trace=noise_trace, paper_dimension=None, proxies=proxies)
+
+
+def _plain_params(differences: Grid) -> Array:
+    """Estimate β without cell weights. What is not identified is left for the last fit to name."""
+    weighted = weigh(differences.exogenous, differences.weights)
+    mixing = moment_mixing(differences, weighted, differences.exogenous)
+    return mixing @ inner(weighted, differences.y[None])[:, 0]
 
 
 class _PlainDifference:

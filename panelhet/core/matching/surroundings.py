@@ -4,6 +4,7 @@ Where h is steep, neighbours' differences leave the most of it, and those cells 
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from operator import iadd
 
@@ -19,33 +20,48 @@ _DENSE_UP_TO = 128
 
 
 class NeighborMeans:
-    """S, the matrix that gives each unit of one side the mean over its listed neighbours."""
+    """S, the matrix that gives each unit of one side the mean over its listed neighbours.
 
-    def __init__(self, neighbors: Array) -> None:
+    Many units are visited in ``order``. If that keeps neighbours close, their rows stay in the
+    processor's cache.
+    """
+
+    def __init__(self, neighbors: Array, order: Array) -> None:
         n, count = neighbors.shape
-        self.neighbors = neighbors
+        self.neighbors, self._order, self._dense = neighbors, order, None
         if n <= _DENSE_UP_TO:
-            self._matrix = np.zeros((n, n))
-            np.put_along_axis(self._matrix, neighbors, 1 / count, axis=1)
+            self._dense = np.zeros((n, n))
+            np.put_along_axis(self._dense, neighbors, 1 / count, axis=1)
         else:
             shares, starts = np.full(n * count, 1 / count), np.arange(n + 1) * count
-            self._matrix = sparse.csr_array((shares, neighbors.flatten(), starts), (n, n))
+            self._sorted = sparse.csr_array((shares, neighbors[order].ravel(), starts), (n, n))
+            self._back = np.argsort(order)
 
     def of_rows(self, values: Array, transposed: bool = False) -> Array:
         """Return S·values, or S'·values."""
-        return np.asarray((self._matrix.T if transposed else self._matrix) @ values)
+        if self._dense is not None:
+            return (self._dense.T if transposed else self._dense) @ values
+        if transposed:
+            return self._sorted.T @ values.take(self._order, axis=0)
+        return (self._sorted @ values).take(self._back, axis=0)
 
     def of_columns(self, values: Array, transposed: bool = False) -> Array:
         """Return values·S', or values·S."""
-        return np.ascontiguousarray(values @ (self._matrix if transposed else self._matrix.T))
+        if self._dense is not None:
+            return values @ (self._dense if transposed else self._dense.T)
+        return np.ascontiguousarray(self.of_rows(values.T, transposed).T)
 
 
+@dataclass(frozen=True)
 class Surroundings:
     """Gives each cell the mean over its neighbouring entities in its neighbouring periods."""
 
-    def __init__(self, entity_neighbors: Array, time_neighbors: Array) -> None:
-        self.entities, self.periods = NeighborMeans(entity_neighbors), NeighborMeans(time_neighbors)
-        self.size = entity_neighbors.shape[1] * time_neighbors.shape[1]
+    entities: NeighborMeans
+    periods: NeighborMeans
+
+    @property
+    def size(self) -> int:
+        return int(self.entities.neighbors.shape[1] * self.periods.neighbors.shape[1])
 
     def __call__(self, values: Array) -> Array:
         return self.periods.of_columns(self.entities.of_rows(values))

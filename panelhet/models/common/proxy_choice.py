@@ -17,7 +17,8 @@ from panelhet.core.matching.differenced import Points
 from panelhet.core.matching.proxies import ProxyRule
 from panelhet.exceptions import OptionError, PanelDataError
 from panelhet.fitting.fit import Fit, Setup
-from panelhet.fitting.notices import Notice, lagged_outcome_notices
+from panelhet.fitting.lagged_outcome import lagged_outcome_notices
+from panelhet.fitting.notices import Notice
 from panelhet.models.common.factor_count import Room, choose_factors, room_in
 from panelhet.models.common.metrics import tie_notices
 from panelhet.models.common.model_options import ModelOptions
@@ -106,9 +107,7 @@ class ProxyOptions(ModelOptions):
         return count, count, []
 
     def notices(self, fit: Fit, grid: Grid) -> Iterator[Notice]:
-        yield from lagged_outcome_notices(
-            fit.panel, "Differencing matched, often adjacent, periods"
-        )
+        yield from lagged_outcome_notices(fit, "Differencing matched, often adjacent, periods")
         yield from tie_notices(fit)
 
     def variants(self, setup: Setup, n_factors: Counts, n_proxies: Counts) -> list[dict[str, int]]:

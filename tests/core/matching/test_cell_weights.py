@@ -8,7 +8,7 @@ from panelhet import NeighborFE
 from panelhet.core.absorbed import trend_terms
 from panelhet.core.grid import Grid
 from panelhet.core.matching.neighbor import Neighborhood
-from panelhet.core.matching.surroundings import Surroundings, flatness_weights
+from panelhet.core.matching.surroundings import NeighborMeans, Surroundings, flatness_weights
 from panelhet.exceptions import OptionError
 from panelhet.simulation import Design
 from tests.panels import SHAPES, as_grid, assert_same_fit, build, make_panel
@@ -38,8 +38,19 @@ def test_weights_follow_their_definition(n, gaps):
         variance[cell] = pooled[near].sum() / room[near].sum()
     median = np.quantile(variance[w > 0], 0.5, method="higher")
     expected = (1 + (np.maximum(variance / median - 1, 0) / 0.13) ** 2) ** -2.0
-    found = flatness_weights(list(panels), w if gaps else None, Surroundings(rows, columns))
+    sides = (NeighborMeans(near, rng.permutation(len(near))) for near in (rows, columns))
+    found = flatness_weights(list(panels), w if gaps else None, Surroundings(*sides))
     assert_allclose(found, expected)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_means_over_many_units_are_those_of_the_dense_matrix(transposed):
+    rng = np.random.default_rng(0)
+    near, values = random_neighbors(rng, 140, 3), rng.random((140, 140))
+    means, dense = NeighborMeans(near, rng.permutation(140)), np.eye(140)[near].mean(axis=1)
+    dense = dense.T if transposed else dense
+    assert_allclose(means.of_rows(values, transposed), dense @ values)
+    assert_allclose(means.of_columns(values, transposed), values @ dense.T)
 
 
 @pytest.mark.parametrize("trends", [0, 1])
