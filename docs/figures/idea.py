@@ -1,4 +1,4 @@
-"""Draw h, and what two-way effects and matching leave of it. With a path, save the picture there."""
+"""Draw h, and what two-way effects and matching leave of it. Given a path, save it there."""
 
 import sys
 

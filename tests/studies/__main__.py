@@ -5,10 +5,22 @@ from pathlib import Path
 
 import pandas as pd
 
+from panelhet.simulation import paper
 from panelhet.simulation.command import execute, parser_for
 from tests.studies import accuracy, criteria, dynamic, intervals, placebo, referee
 
+
+def fewer(study, reps):
+    return replace(study, parts={name: replace(p, reps=reps) for name, p in study.parts.items()})
+
+
 FOLDER = Path(__file__).parents[2] / "docs" / "tables"
+PAPER = [
+    paper.with_starts(paper.main_table(False), 1),
+    paper.sizes_table(False),
+    paper.lagged_table(False),
+    paper.with_starts(fewer(paper.main_table(True), 500), 1),
+]
 STUDIES = {
     study.name: study
     for study in [
@@ -23,6 +35,7 @@ STUDIES = {
         referee.WEAK_FACTORS,
         referee.HAUSMAN,
         criteria.CRITERIA,
+        *PAPER,
     ]
 }
 CHARTED = ("designs", "shapes")
@@ -35,7 +48,11 @@ def written(study):
         text = study.report(runs)
         if all(name in runs and runs[name].reps == part.reps for name, part in study.parts.items()):
             FOLDER.mkdir(exist_ok=True)
-            (FOLDER / f"{study.name}.txt").write_text(f"{text}\n\n{footer(study, runs)}\n", "utf-8")
+            # The page on the paper's tables has their legend and their commands.
+            shown = (
+                text.rpartition("\n\n")[0] if study in PAPER else f"{text}\n\n{footer(study, runs)}"
+            )
+            (FOLDER / f"{study.name}.txt").write_text(f"{shown}\n", "utf-8")
             if study.name in CHARTED:
                 tables = {name: run.table[["coverage"]] for name, run in runs.items()}
                 pd.concat(tables, names=["part", "estimator"]).to_csv(FOLDER / f"{study.name}.csv")
