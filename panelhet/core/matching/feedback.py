@@ -19,6 +19,8 @@ from panelhet.core.regression import within
 _LARGEST_SHARE = 0.8
 # A step in β that moves the matched residual by this share of its norm changes enough matches.
 _STEP = 0.4
+# A step of so many standard errors is long enough too, against the chance in matching again.
+_LONG_STEP = 15
 # Chance can lift a singular value of noise a little above its limit.
 _EDGE_MARGIN = 1.1
 
@@ -81,20 +83,22 @@ def _noise_variance(grid: Grid, first: Solution) -> float:
 
 
 def share_by_slope(
-    grid: Grid, matched: Estimate, at: Array, towards: Array, rematch: Callable[[Array], Estimate]
+    grid: Grid, matched: Estimate, at: Array, first: Array, rematch: Callable[[Array], Estimate]
 ) -> float:
     """Return κ as the slope of the estimate in the β that it is matched ``at``.
 
-    The step goes ``towards`` another estimate, so that it follows the terms' units and signs.
+    Matching at ``first`` gave ``at``. If the two are far apart, that is the second point of the
+    slope. Otherwise it is a step in that direction, which follows the terms' units and signs.
     The slope s is divided by √(1 − s), since matching has shrunk the scores' residuals as well.
     """
     gram = inner(weigh(matched.regressors, grid.weights), matched.regressors)
-    direction = towards - at
-    length, noise = direction @ gram @ direction, sum_of_squares(matched.resid, grid.weights)
+    step, moved = first - at, at - matched.params
+    length, noise = step @ gram @ step, sum_of_squares(matched.resid, grid.weights)
     if length <= 0 or noise <= 0:
         return 0.0
-    step = direction * _STEP * np.sqrt(noise / length)
-    moved = rematch(at + step).params - matched.params
+    if length < _LONG_STEP**2 * noise / grid.nobs:
+        step = step * _STEP * np.sqrt(noise / length)
+        moved = rematch(at + step).params - matched.params
     slope = _bounded(step @ gram @ moved / (step @ gram @ step))
     return _bounded(slope / np.sqrt(1 - slope))
 

@@ -50,7 +50,7 @@ class Space:
         rows = np.arange(len(self._points))
         if len(rows) <= _BLOCKS_SEARCHED * _BLOCK_SIZE:
             return np.array_split(rows, -(-len(rows) // _BLOCK_SIZE))
-        return _close_blocks(self._points, rows)
+        return _close_blocks(self._points.astype(np.float32), rows)
 
     def close_order(self) -> Array:
         """Return the positions in an order in which, among many points, neighbours come close."""
@@ -171,7 +171,7 @@ def _close_blocks(points: Array, rows: Array) -> list[Array]:
     n_blocks = -(-len(rows) // _BLOCK_SIZE)
     if n_blocks == 1:
         return [rows]
-    centre = np.ones(len(rows)) @ points / len(rows)
+    centre = np.ones(len(rows), points.dtype) @ points / len(rows)
     covariance = points.T @ points / len(rows) - np.outer(centre, centre)
     axis = linalg.eigh(covariance, subset_by_index=[len(centre) - 1] * 2, check_finite=False)[1]
     along = points @ axis[:, 0] - centre @ axis[:, 0]

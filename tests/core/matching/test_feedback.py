@@ -52,15 +52,19 @@ def test_the_share_by_variance_is_the_noise_that_matching_removes(gaps):
 
 
 @pytest.mark.parametrize(("slope", "share"), [(0.36, 0.45), (-0.2, 0), (2, 0.8)])
-def test_the_share_by_slope_recovers_a_known_slope(slope, share):
+@pytest.mark.parametrize(("first", "n_matchings"), [(0.001, 3), (-5.0, 2)])
+def test_the_share_by_slope_recovers_a_known_slope(slope, share, first, n_matchings):
     grid, rng = noise_grid(0), np.random.default_rng(1)
-    points, at = (rng.random((30, 1)), rng.random((24, 1))), np.array([0.1])
+    points, asked = (rng.random((30, 1)), rng.random((24, 1))), []
 
     def rematch(params):
-        shifted = Grid(grid.y + slope * (params - at) * grid.x[0], grid.x, None, grid.names)
+        asked.append(params)
+        shifted = Grid(grid.y + slope * params * grid.x[0], grid.x, None, grid.names)
         return Neighborhood(3, False).fit(shifted, points)
 
-    assert share_by_slope(grid, rematch(at), at, at - 1e-6, rematch) == pytest.approx(share)
+    at = rematch(np.array([first])).params
+    assert share_by_slope(grid, rematch(at), at, np.array([first]), rematch) == pytest.approx(share)
+    assert len(asked) == n_matchings
 
 
 @pytest.mark.parametrize(
