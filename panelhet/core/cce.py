@@ -68,7 +68,7 @@ def cross_section_averages(grid: Grid) -> Array:
     panels = grid.stacked()
     weights = np.ones((len(grid.y), 1)) if grid.weights is None else grid.weights
     averages = (panels * weights).sum(axis=1) / weights.sum(axis=0)
-    return (averages.T - averages.mean(axis=1)) / np.sqrt((panels**2).mean(axis=(1, 2)))
+    return divide(averages.T - averages.mean(axis=1), np.sqrt((panels**2).mean(axis=(1, 2))))
 
 
 def lagged_averages(grid: Grid, n_lags: int) -> Array:

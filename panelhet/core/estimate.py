@@ -154,3 +154,4 @@ class Correction:
     influence: Array | None = None
     converged: bool = True
     refit: Estimate | None = None
+    small_weight: bool = False  # whether the missing cells of a half needed one

@@ -59,6 +59,8 @@ def fit_notices(panel: Panel, fit: Estimate, correction: Correction | None) -> I
             ConvergenceWarning,
             remedy("Raise maxiter, or use fewer factors."),
         )
+    if correction is not None and correction.small_weight:
+        yield Notice("Missing cells have a small weight in a half of the jackknife.")
     if fit.n_unused:
         yield Notice(f"{fit.n_unused:,} rows have no observed match, and so no effect on the fit.")
 

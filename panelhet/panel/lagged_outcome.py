@@ -99,12 +99,17 @@ def _family(head: int, links: Mapping[tuple[int, int], Lag]) -> Family:
 
 
 def _are_categories(grid: Grid, terms: Mapping[str, list[int]], first: int, second: int) -> bool:
-    """Dummies of periods or of event time follow one another too, but never share a row."""
+    """Dummies of periods or of event time follow one another too, and are no lags.
+
+    They are one term, or never share a row, or change at one date alone.
+    """
     if any(first in columns and second in columns for columns in terms.values()):
         return True
     if any(_BY_FORMULA.search(grid.names[k]) for k in (first, second)):
         return False
-    return not np.any(grid.x[first] * grid.x[second])
+    changes = np.diff(grid.x[first]) * grid.observed[:, 1:] * grid.observed[:, :-1]
+    n_dates = np.count_nonzero(changes.any(axis=0))
+    return n_dates < 2 or not np.any(grid.x[first] * grid.x[second])
 
 
 def _links(
@@ -149,9 +154,10 @@ def _compare(x: Array, y: Array, cells: Array) -> tuple[Array, Array]:
     means = divide(panels.sum(axis=1), counts)
     panels -= means[:, None] * cells
     squares = np.einsum("kit,kit->k", panels, panels)
-    # The periods' means are left out, except of a series that all entities share.
+    # The periods' means are left out, except of a series that all entities share, if it is long
+    # enough not to agree by chance.
     means = (means - (means @ counts)[:, None] / counts.sum()) * np.sqrt(counts)
-    means *= (squares <= floor)[:, None]
+    means *= (squares <= floor)[:, None] & (np.count_nonzero(counts) >= 5)
     squares += (means**2).sum(axis=1)
     squares[squares <= floor] = 0
     n = len(x)

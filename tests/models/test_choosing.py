@@ -16,8 +16,10 @@ from panelhet import (
     PanelDataError,
     SplitGroupedFE,
     compare_estimators,
+    hausman,
 )
 from panelhet.core.factors import minimum
+from panelhet.report.tables.digits import p_value
 from panelhet.simulation import Design
 from tests.panels import as_grid, assert_same_fit, build, make_panel
 
@@ -39,13 +41,13 @@ def searches(monkeypatch):
     return counts
 
 
-@pytest.mark.parametrize("criterion", ["ic1", "ic2", "ic3", "er", "GR"])
+@pytest.mark.parametrize("criterion", ["ic1", "ic2", "ic3", "er", "GR", "parallel"])
 @pytest.mark.parametrize("missing", [0, 0.1])
 def test_criteria_find_two_factors(criterion, missing):
     frame = Design.named("factors", missing=missing).draw(np.random.default_rng(0))
     results = build(InteractiveFE, frame, "y ~ x", n_factors=criterion).fit()
     assert results.n_factors == 2
-    assert criterion.upper() in str(results.summary())
+    assert f"chosen by {criterion.lower()}" in str(results.summary()).lower()
 
 
 def test_criteria_follow_their_formulas():
@@ -113,6 +115,23 @@ def test_comparison_equals_separate_fits_and_shares_searches(searches):
     for name, model in expected.items():
         correction = "jackknife" if "JK" in name else None
         assert_same_fit(table.results[name], model.fit("cluster", {"groups": "region"}, correction))
+
+
+def test_comparison_tests_against_two_way_effects():
+    frame = make_panel()
+    table = compare_all(frame, estimators=["ols", "interactive"], n_factors=1)
+    fits = [build(InteractiveFE, frame, n_factors=count).fit() for count in (0, 1)]
+    row = next(line for line in str(table).splitlines() if line.startswith("Hausman"))
+    assert list(table.results) == ["Pooled OLS", "LS (1)"]
+    assert row.endswith(p_value(hausman(*fits).pvalue))
+    assert row.count("0.") == 1
+
+
+def test_comparison_does_not_call_everything_pooled_ols():
+    frame = make_panel().eval("near = x + z")
+    assert "Pooled OLS" not in compare_all(frame, trends=1).results
+    assert list(compare_all(frame, trends=1, estimators="ols").results) == ["OLS, absorbed terms"]
+    assert list(compare_all(frame, "y ~ [x ~ near]", estimators="ols").results) == ["Pooled 2SLS"]
 
 
 def test_comparison_uses_one_sample():

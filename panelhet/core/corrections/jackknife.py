@@ -32,6 +32,7 @@ def jackknife(
     The entities are halved in ``n_halvings`` random orders, or else as they stand.
     """
     params, influence, converged = 3 * full.params, 3 * full.influence, True
+    small_weight = False
     periods, minimum = np.arange(grid.shape[1]), estimator.half_minimum
     orders = random_orders(grid, n_halvings, rng) if n_halvings else [None]
     splits = chain([(1, None)], ((0, order) for order in orders))
@@ -46,4 +47,6 @@ def jackknife(
         params -= share * estimate.params
         influence[:, piece.rows[:, None], piece.columns] -= share * estimate.influence
         converged &= estimate.converged
-    return Correction(params, influence, converged)
+        ended = estimate.convergence
+        small_weight |= ended is not None and ended.runaway is not None
+    return Correction(params, influence, converged, small_weight=small_weight)
