@@ -3,7 +3,10 @@
 `options.check_count` applies those that bear an option's name. docs/limits.rst lists them all.
 """
 
+import os
 from panelhet.exceptions import OptionError
+
+_BYTES_A_CELL = 48
 
 LIMITS = {
     "categories without C()": 200,
@@ -37,3 +40,15 @@ def check_size(what: str, size: int, remedy: str) -> None:
     """Refuse a size above the limit for ``what``, a key of `LIMITS`."""
     if size > LIMITS[what]:
         raise OptionError(f"The limit for {what} is {LIMITS[what]:,}, not {size:,}. {remedy}")
+
+
+def most_dummy_cells() -> int:
+    """Return that limit or, where memory has room for the copies that a fit makes of more, more."""
+    try:
+        import resource  # Unix only, like os.sysconf
+
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+    except (ImportError, ValueError, OSError):
+        return LIMITS["dummy cells"]
+    return max(LIMITS["dummy cells"], (min(memory, cap) if cap > 0 else memory) // _BYTES_A_CELL)

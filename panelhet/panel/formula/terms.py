@@ -1,5 +1,6 @@
 """Turning terms into columns. patsy picks contrasts and names; each column is made when needed."""
 
+from panelhet.limits import most_dummy_cells
 import itertools
 import math
 from collections.abc import Iterator, Mapping
@@ -124,7 +125,7 @@ class _Outline:
 
 
 def most_columns(n_cells: int) -> int:
-    return min(LIMITS["regressors"], max(_FEW_COLUMNS, LIMITS["dummy cells"] // n_cells))
+    return min(LIMITS["regressors"], max(_FEW_COLUMNS, most_dummy_cells() // n_cells))
 
 
 def check_size(terms: Terms, values: Values, sample: Sample) -> None:
