@@ -4,6 +4,7 @@
 """
 
 import os
+
 from panelhet.exceptions import OptionError
 
 _BYTES_A_CELL = 48

@@ -1,6 +1,5 @@
 """Turning terms into columns. patsy picks contrasts and names; each column is made when needed."""
 
-from panelhet.limits import most_dummy_cells
 import itertools
 import math
 from collections.abc import Iterator, Mapping
@@ -14,7 +13,7 @@ from patsy.builtins import C
 from panelhet.contrasts import reference_categories
 from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError
-from panelhet.limits import LIMITS
+from panelhet.limits import LIMITS, most_dummy_cells
 from panelhet.panel.formula.categories import Categories
 from panelhet.panel.formula.events import EventDummies
 from panelhet.panel.inputs.frames import explained

@@ -1,5 +1,7 @@
 """Formulas as other packages write them, formulas that mislead, and formulas too large."""
 
+import os
+
 import numpy as np
 import patsy
 import pytest
@@ -7,6 +9,7 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelhet import InteractiveFE, PanelDataError
+from panelhet.panel.formula.terms import most_columns
 from tests.panel.support import clean, read
 
 DATA = clean()
@@ -110,7 +113,19 @@ def test_one_row_is_singular():
         read("y ~ x", DATA[:1])
 
 
-def test_too_many_columns_are_refused_before_they_are_made():
+def with_memory(monkeypatch, gigabytes):
+    sizes = {"SC_PAGE_SIZE": 10**9, "SC_PHYS_PAGES": gigabytes}
+    monkeypatch.setattr(os, "sysconf", sizes.get, raising=False)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="memory is only known on Unix")
+def test_a_larger_machine_takes_more_columns(monkeypatch):
+    with_memory(monkeypatch, 24)
+    assert most_columns(200_000) == 2500
+
+
+def test_too_many_columns_are_refused_before_they_are_made(monkeypatch):
+    with_memory(monkeypatch, 4)
     data = clean(4000, 50)
     data = data.assign(a=data.index % 4900, b=data.index % 101)
     for formula, message in [
