@@ -7,15 +7,22 @@ grow without bound. No filled value enters a reported regression.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from panelhet.core.arrays import Array, combine, inner
 from panelhet.core.effects.additive import TwoWayEffects, is_separable, weight_margins
 from panelhet.core.factors.spectrum import leading_svd
+from panelhet.core.factors.weighted.cells import CellSet
+from panelhet.core.factors.weighted.ridge import RidgeAlternation
 
 _ROUGH = 1e-2
 _FINE = 1e-5
+# With a smaller share of the cells observed, refilling the gaps crawls, and regressions take over.
+_MOSTLY_EMPTY = 0.5
+# There the fit far from any data keeps drifting long after the fit to the data has settled.
+_FINE_IF_EMPTY = 5e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +50,8 @@ class Completer:
         self.entity_scale, self.period_scale = np.sqrt(by_entity), np.sqrt(by_period)
         if not is_separable(weights):
             self._kept_share = np.minimum(weights / by_entity / by_period, 1.0)
-            self._gaps = np.flatnonzero(self._kept_share < 1 - 1e-9)
-            self._fitted_share = 1 - self._kept_share.ravel()[self._gaps]
             self._effects = TwoWayEffects(weights)
+            self._mostly_empty = np.count_nonzero(weights) < _MOSTLY_EMPTY * weights.size
 
     def scale(self, values: Array) -> Array:
         return values * self.entity_scale * self.period_scale
@@ -71,16 +77,54 @@ class Completer:
         """
         if self._kept_share is None:
             return Completion(theta, self.scale(y), True)
-        n_terms = len(theta)
         rank = min(rank, min(y.shape) - 1)
-        gaps, fitted_share = self._gaps, self._fitted_share
-        scaled = self.scale(y)
+        first = y - combine(theta, x) / self.entity_scale / self.period_scale if len(x) else y
+        effects = self.scale(self._effects.fit(first))
+        method = self._alternate if self._mostly_empty and rank else self._refill
+        return method(self.scale(y), x, theta, effects, rank, tol, maxiter)
+
+    def _alternate(
+        self,
+        scaled: Array,
+        x: Array,
+        theta: Array,
+        effects: Array,
+        rank: int,
+        tol: float,
+        maxiter: int,
+    ) -> Completion:
+        cells = self._cells
+        ridge = RidgeAlternation(cells, scaled, x, self.entity_scale, self.period_scale.T, rank)
+        start = ridge.start(theta, effects)
+        state, converged = _squarem(ridge.sweep, start, max(tol, _FINE_IF_EMPTY), maxiter)
+        theta, fit = ridge.result(state)
+        fit += cells.grid_weights * (scaled - combine(theta, x) - fit)
+        return Completion(theta, fit, converged)
+
+    @cached_property
+    def _cells(self) -> CellSet:
+        assert self._kept_share is not None
+        return CellSet(self._kept_share)
+
+    def _refill(
+        self,
+        scaled: Array,
+        x: Array,
+        theta: Array,
+        effects: Array,
+        rank: int,
+        tol: float,
+        maxiter: int,
+    ) -> Completion:
+        assert self._kept_share is not None
+        n_terms, gaps = len(theta), np.flatnonzero(self._kept_share < 1 - 1e-9)
+        fitted_share = 1 - self._kept_share.take(gaps)
         longest_step = np.linalg.norm(scaled) + 1e-150
 
         def filled(state: Array) -> Array:
-            resid = scaled - combine(state[:n_terms], x)
-            resid.flat[gaps] += fitted_share * (state[n_terms:] - resid.take(gaps))
-            return resid
+            resid = (scaled - combine(state[:n_terms], x)).ravel()
+            resid[gaps] += fitted_share * (state[n_terms:] - resid[gaps])
+            return resid.reshape(scaled.shape)
 
         def sweep(state: Array) -> tuple[Array, float]:
             complete = filled(state)
@@ -99,8 +143,7 @@ class Completer:
             noise = max(np.linalg.norm(resid), 1e-8 * np.linalg.norm(complete))
             return np.concatenate([state[:n_terms] + step, fit.take(gaps)]), float(noise)
 
-        first = y - combine(theta, x) / self.entity_scale / self.period_scale if n_terms else y
-        state = np.concatenate([theta, self.scale(self._effects.fit(first)).take(gaps)])
+        state = np.concatenate([theta, effects.take(gaps)])
         state, converged = _squarem(sweep, state, tol, maxiter)
         return Completion(state[:n_terms], filled(state), converged)
 

@@ -10,7 +10,7 @@ from panelhet.core.factors.instrumented import search_endogenous
 from panelhet.core.factors.minimum import Solution, solve_complete, standardise
 from panelhet.core.factors.spectrum import leading_svd
 from panelhet.core.factors.starts import search
-from panelhet.core.factors.weighted.search import filled_profile
+from panelhet.core.factors.weighted_minimum import filled_profile
 from panelhet.core.grid import Grid, shared
 from panelhet.core.regression import within
 

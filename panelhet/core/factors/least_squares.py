@@ -16,8 +16,8 @@ from panelhet.core.factors.instrumented import search_endogenous
 from panelhet.core.factors.minimum import Solution, hold_complete, solve_complete, standardise
 from panelhet.core.factors.profile import Point
 from panelhet.core.factors.weighted.curvature import profile_hessian, projected_regressors
-from panelhet.core.factors.weighted.search import hold_weighted, solve_weighted
 from panelhet.core.factors.weighted.variable_projection import WeightedPoint
+from panelhet.core.factors.weighted_minimum import hold_weighted, solve_weighted
 from panelhet.core.grid import Grid, shared
 from panelhet.core.linear import Transformation, linear_estimate
 from panelhet.core.regression import regress, within

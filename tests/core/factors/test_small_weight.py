@@ -14,8 +14,8 @@ from panelhet.core.estimator import Solver
 from panelhet.core.factors.least_squares import fit_least_squares, least_squares_at
 from panelhet.core.factors.weighted.cells import CellSet
 from panelhet.core.factors.weighted.curvature import Curvature
-from panelhet.core.factors.weighted.search import SMALL_WEIGHT
 from panelhet.core.factors.weighted.variable_projection import WeightedPoint, WeightedProblem
+from panelhet.core.factors.weighted_minimum import SMALL_WEIGHT
 from panelhet.core.grid import Grid
 from panelhet.core.regression import within
 
