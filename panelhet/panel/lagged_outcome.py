@@ -108,7 +108,7 @@ def _are_categories(grid: Grid, terms: Mapping[str, list[int]], first: int, seco
     if any(_BY_FORMULA.search(grid.names[k]) for k in (first, second)):
         return False
     changes = np.diff(grid.x[first]) * grid.observed[:, 1:] * grid.observed[:, :-1]
-    n_dates = np.count_nonzero(changes.any(axis=0))
+    n_dates = int(np.count_nonzero(changes.any(axis=0)))
     return n_dates < 2 or not np.any(grid.x[first] * grid.x[second])
 
 

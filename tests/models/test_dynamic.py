@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning, ValueWarning
 
-from panelhet import GroupedFE, InteractiveFE, PanelDataError, compare_estimators, hausman
+from panelhet import GroupedFE, InteractiveFE, PanelDataError, compare_estimators, datasets, hausman
 from tests.panels import annihilator, assert_same_fit, build, dummies
 from tests.studies.dynamic import draw
 
@@ -213,6 +213,13 @@ def test_without_a_root_the_interval_is_the_score_tests():
         results = corrected(frame, "y ~ lag(y) + x")
     with pytest.warns(ValueWarning, match="no long run"):
         assert results.long_run().loc["x", "upper"] == np.inf
+
+
+def test_a_root_is_found_beyond_a_passing_turn_of_the_score():
+    formula = "np.log(sales) ~ lag(np.log(sales)) + np.log(price / cpi) + np.log(ndi / cpi)"
+    data = datasets.load_cigarettes()
+    model = InteractiveFE.from_formula(formula, data, entity="state", time="year", n_factors=2)
+    assert model.fit(bias_correction="dynamic").converged
 
 
 def test_an_uncorrected_fit_gives_the_size_of_its_bias():

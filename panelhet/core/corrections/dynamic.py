@@ -6,7 +6,7 @@ import numpy as np
 
 from panelhet.core.arrays import Array, combine, sum_of_squares, weigh
 from panelhet.core.corrections.outcome_lags import OutcomeLags
-from panelhet.core.corrections.recentred_score import RecentredScore
+from panelhet.core.corrections.recentred_score import STRIDE, RecentredScore
 from panelhet.core.estimate import Convergence, Correction, Estimate
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.least_squares import LeastSquares, least_squares_at
@@ -16,6 +16,8 @@ from panelhet.core.grid import Grid
 _REACH = 0.15
 # The step in that sum which measures how the factors move, and the accuracy that this allows.
 _PROBE, _PROBE_ACCURACY = 1e-3, 1e-5
+
+_End = tuple[Estimate, RecentredScore, bool]  # the fit, the score near it, and whether it is a root
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,29 @@ class DynamicLeastSquares(LeastSquares):
         is_root = is_root and fit.converged and point.slope < 0
         return Correction(fit.params, score.influence(point, is_root), is_root, fit)
 
-    def search(
-        self, grid: Grid, fit: Estimate, solver: Solver
-    ) -> tuple[Estimate, RecentredScore, bool]:
+    def search(self, grid: Grid, start: Estimate, solver: Solver) -> _End:
+        """Find the first root above least squares, or else the first point of closest approach.
+
+        Where factors trade places, the score can turn and then turn back. So a turn is accepted
+        only if the score stays positive from there up to a unit root.
+        """
+        first = fit, score, is_root = self._settle(grid, start, solver)
+        if is_root or not self.n_factors:
+            return first
+        point = score.at(float(self.lags.summing @ fit.params), fit.params)
+        for _ in range(round(1 / STRIDE)):
+            if self.lags.persistence(point.params) >= 1 or not fit.converged:
+                break
+            total = point.total + STRIDE
+            fit = self._renewed(grid, fit, score.at(total, point.params).params, solver)
+            score = RecentredScore(grid, fit, self.effects, self.lags)
+            point = score.at(total, fit.params)
+            if point.value < 0:
+                later = _, _, is_root = self._settle(grid, fit, solver)
+                return later if is_root else first
+        return first
+
+    def _settle(self, grid: Grid, fit: Estimate, solver: Solver) -> _End:
         """Solve near a fit, renew the factors there, and repeat, with Aitken's relaxation."""
         relaxation, previous = 1.0, None
         scale = None if grid.weights is None else np.sqrt(grid.weights)

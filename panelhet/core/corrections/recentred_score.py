@@ -20,7 +20,7 @@ from panelhet.core.estimate import Estimate
 from panelhet.core.factors.factor_operators import inverse_roots
 from panelhet.core.grid import Grid
 
-_STRIDE = 0.05  # in the sum of the lags; short enough not to step over a turn of μ
+STRIDE = 0.05  # in the sum of the lags; short enough not to step over a turn of μ
 _CRITICAL_VALUE = 1.96
 
 
@@ -117,10 +117,10 @@ class RecentredScore:
         for _ in range(200):
             if abs(here.total - start) > reach:
                 break
-            step = -here.value / here.slope if here.slope < 0 else -_STRIDE
+            step = -here.value / here.slope if here.slope < 0 else -STRIDE
             if abs(step) < 1e-10:
                 return here, True
-            ahead = self._moved(here, here.total + min(max(step, -_STRIDE), _STRIDE))
+            ahead = self._moved(here, here.total + min(max(step, -STRIDE), STRIDE))
             if step > 0 and ahead.slope >= 0:
                 turn = self._zero("slope", here, ahead)
                 return (turn, False) if turn.value > 0 else (self._zero("value", here, turn), True)
@@ -159,10 +159,10 @@ class RecentredScore:
 
         inside = closest
         while abs(inside.total - closest.total) < 1:
-            outside = self._moved(inside, inside.total + side * _STRIDE / 5)
+            outside = self._moved(inside, inside.total + side * STRIDE / 5)
             if excess(outside) > 0:
                 share = excess(inside) / (excess(inside) - excess(outside))
-                return abs(inside.total - closest.total) + share * _STRIDE / 5
+                return abs(inside.total - closest.total) + share * STRIDE / 5
             inside = outside
         return 1.0
 

@@ -1,5 +1,7 @@
 """Criteria for the number of factors: Bai and Ng, Ahn and Horenstein, and parallel analysis."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from panelhet.core.arrays import Array, take
@@ -7,7 +9,7 @@ from panelhet.core.estimator import Solver
 from panelhet.core.factors.completion import filled_singular_values
 from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.factors.least_squares import fit_least_squares
-from panelhet.core.factors.spectrum import spectrum
+from panelhet.core.factors.spectrum import leading_svd, spectrum
 from panelhet.core.grid import Grid
 from panelhet.core.regression import within
 
@@ -59,6 +61,15 @@ def ratio_to_noise(resid: Array, weights: Array | None, n_factors: int) -> float
     # The residual lacks the dimensions that were fitted, and the copies spread it over them all.
     threshold = _MARGIN**2 * noise * short / (short - n_factors - 1)
     return float(np.sqrt(spectrum(resid, 1).values[0] / threshold)) if threshold else 0.0
+
+
+def ratios_beyond(resid: Array, weights: Array | None, counts: range) -> Iterator[float]:
+    """Yield `ratio_to_noise` as the residual loses one leading component after another."""
+    scaled = resid if weights is None else resid * np.sqrt(weights)
+    for count in counts:
+        left, value, right = leading_svd(scaled, 1)
+        scaled = scaled - (left * value) @ right.T * (1 if weights is None else weights > 0)
+        yield ratio_to_noise(scaled, None, count)
 
 
 def best_count(name: str, values: Array) -> int:

@@ -14,6 +14,7 @@ from panelhet.core.factors.criteria import (
     best_count,
     factor_criteria,
     ratio_to_noise,
+    ratios_beyond,
     usual_factors,
 )
 from panelhet.core.factors.least_squares import LeastSquares
@@ -109,7 +110,10 @@ def _from_one_fit(panel: Panel, effects: str, max_factors: int | None) -> dict[s
 
 
 def _ratios_to_noise(panel: Panel, effects: str, most: int) -> Iterator[float]:
-    """Fit 0, 1, 2, ... factors, corrected for any lagged outcome, and test each residual."""
+    """Fit 0, 1, 2, ... factors, corrected for any lagged outcome, and test each residual.
+
+    Past the first count that is enough, β is held, and the residual only loses its leading part.
+    """
     for count in range(most + 1):
         kept = drop_thin_units(panel, minimum_cells(count, effects))[0]
         estimator, grid = least_squares_for(kept, count, effects), kept.grid.sharing()
@@ -121,3 +125,7 @@ def _ratios_to_noise(panel: Panel, effects: str, most: int) -> Iterator[float]:
             exact = sum_of_squares(fit.resid, None) <= 1e-20 * sum_of_squares(grid.y, None)
             ratio = 0.0 if exact else ratio_to_noise(fit.resid, grid.weights, count)
         yield ratio
+        if ratio < 1:
+            rest = ratios_beyond(fit.resid, grid.weights, range(count + 1, most + 1))
+            yield from (0.0 if exact else value for value in rest)
+            return
