@@ -43,7 +43,7 @@ def inner(left: Array, right: Array) -> Array:
 def combine(coefficients: Array, panels: Array) -> Array:
     """Return linear combinations of a stack of panels: one, or one for each row given."""
     if len(panels) == 1:  # BLAS is several times slower than this at one term
-        return coefficients[..., None] * panels[0]
+        return np.multiply.outer(coefficients[..., 0], panels[0])
     return np.tensordot(coefficients, panels, 1)
 
 

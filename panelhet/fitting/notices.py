@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelhet.core.estimate import Correction, Estimate
 from panelhet.exceptions import show_some, warn
@@ -63,16 +63,6 @@ def fit_notices(panel: Panel, fit: Estimate, correction: Correction | None) -> I
         yield Notice("Missing cells have a small weight in a half of the jackknife.")
     if fit.n_unused:
         yield Notice(f"{fit.n_unused:,} rows have no observed match, and so no effect on the fit.")
-
-
-def lagged_outcome_notices(panel: Panel, cause: str) -> Iterator[Notice]:
-    if panel.lagged_outcome:
-        yield Notice(
-            f"{show_some(panel.lagged_outcome)} is a lagged outcome. "
-            f"{cause} biases its coefficient.",
-            SpecificationWarning,
-            "Use InteractiveFE with bias_correction='analytical'.",
-        )
 
 
 def _culprits(panel: Panel, rows: np.ndarray, columns: np.ndarray) -> str:

@@ -15,7 +15,7 @@ from panelhet.core.factors.factor_operators import FactorOperators, annihilate, 
 from panelhet.core.factors.instrumented import search_endogenous
 from panelhet.core.factors.minimum import Solution, hold_complete, solve_complete, standardise
 from panelhet.core.factors.profile import Point
-from panelhet.core.factors.weighted.curvature import profile_hessian, projected_regressors
+from panelhet.core.factors.weighted.curvature import profiled
 from panelhet.core.factors.weighted.variable_projection import WeightedPoint
 from panelhet.core.factors.weighted_minimum import hold_weighted, solve_weighted
 from panelhet.core.grid import Grid, shared
@@ -105,9 +105,8 @@ def _estimate(
     else:
         panel = standardise(grid, effects)
         resid = panel.orient(point.problem.cells.on_grid(point.resid))
-        hessian = profile_hessian(point) if solution.convergence.converged else None
-        projected = panel.orient(projected_regressors(point))
-        regressors = combine(np.linalg.inv(base.ols.basis).T, projected)
+        projected, hessian = profiled(point, solution.convergence.converged)
+        regressors = combine(np.linalg.inv(base.ols.basis).T, panel.orient(projected))
     absorber, remedy = f"the {n_factors} factors", "Use fewer factors, or remove the term."
     projected_grid = Grid(resid, regressors, grid.weights, grid.names)
     inverse = regress(projected_grid, 1e-3 * base.norms, absorber, remedy).basis

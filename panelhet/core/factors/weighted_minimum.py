@@ -17,6 +17,7 @@ from panelhet.core.factors.minimum import Solution, Standardised, standardise
 from panelhet.core.factors.profile import Profile
 from panelhet.core.factors.spectrum import leading_svd
 from panelhet.core.factors.starts import search
+from panelhet.core.factors.weighted.approach import approach
 from panelhet.core.factors.weighted.cells import CellSet
 from panelhet.core.factors.weighted.descent import End, descend_weighted
 from panelhet.core.factors.weighted.variable_projection import WeightedPoint, WeightedProblem
@@ -29,6 +30,8 @@ _LARGER_WEIGHTS = (1e-2, 1e-3, 1e-4)
 _WORK_PER_START = 2e6
 # Beyond this many groups, a side's small regressions cost more than sparse dummies do.
 _MOST_GROUPS = 16
+# From so many factors on, Newton's steps are dear enough to begin with cheaper ones.
+_MANY_FACTORS = 8
 
 
 def filled_profile(
@@ -50,14 +53,12 @@ def solve_weighted(
     own = panel.start(solver)
     thetas = [] if own is None else [own]
     thetas += [end.point.theta for end in search(stand_in, solver, None)[1]]
-    observed = problem.cells.grid_weights > 0
-    thin = min(observed.mean(axis=0).min(), observed.mean(axis=1).min()) < 0.5
     starts, ends = [], []
     for start in islice(_starts(panel, problem, completer, thetas, n_factors), solver.n_starts):
         starts.append(start)
         ends.append(descend_weighted(start, solver.maxiter, solver.tol))
         # Minima that differ in the factors alone come from thinly observed units.
-        settled = not thin and all(end.converged for end in ends)
+        settled = not problem.cells.has_thin_units and all(end.converged for end in ends)
         if len(ends) >= len(thetas) and (settled or _out_of_work(ends, solver)):
             break
     return _finish(grid, effects, solver, starts[0], ends, hold=False)
@@ -195,10 +196,10 @@ def _starts(
     n_factors: int,
 ) -> Iterator[WeightedPoint]:
     """Yield each θ with its leading factors; then the first, with one traded for a later one."""
+    is_dear = problem.cells.is_ample and n_factors >= _MANY_FACTORS and problem.dummies is None
     for theta in thetas:
-        yield WeightedPoint(
-            problem, theta, _short_side(panel, problem, completer, theta, n_factors)
-        )
+        start = theta, _short_side(panel, problem, completer, theta, n_factors)
+        yield WeightedPoint(problem, *(approach(problem, *start) if is_dear else start))
     n_spare = min(4, panel.y.shape[1] - max(1, problem.known_short.shape[1]) - n_factors)
     wide = _short_side(panel, problem, completer, thetas[0], n_factors + n_spare)
     width = wide.shape[1] - n_spare

@@ -9,6 +9,7 @@ from panelhet.core.estimator import Solver
 from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.factors.least_squares import fit_least_squares
 from panelhet.core.factors.profile import Profile
+from panelhet.core.factors.weighted import cells
 from panelhet.core.grid import Grid
 from tests.panels import annihilator, dummies
 
@@ -137,3 +138,28 @@ def test_completion_stays_finite_where_factors_leave_nothing(seed):
     found = solve_for_proxies(factor_panel(4, 4, seed, weights=weights), 1, Solver())
     assert np.isfinite(found.params).all()
     assert np.isfinite(found.factors.loadings).all()
+
+
+@pytest.mark.parametrize(
+    ("effects", "strength", "unit"),
+    [("twoway", 1, 1), ("none", 1, 1e-20), ("entity", 1e5, 1e20), ("time", 30, 1)],
+)
+def test_single_precision_shortcuts_end_at_the_same_minimum(effects, strength, unit, monkeypatch):
+    rng = np.random.default_rng(1)
+    weights = rng.uniform(0.5, 2, (90, 40)) * (rng.random((90, 40)) > 0.1)
+    x, error = rng.standard_normal((2, 90, 40))
+    y = x + strength * rng.standard_normal((90, 8)) @ rng.standard_normal((8, 40)) + 0.3 * error
+    grid = Grid(unit * y * (weights > 0), x[None] * (weights > 0), weights, ("x",))
+    plain = fit_least_squares(grid, 8, effects, Solver())
+    monkeypatch.setattr(cells, "_AMPLE", 0)
+    quick = fit_least_squares(grid, 8, effects, Solver())
+    assert quick.converged
+    assert_allclose(quick.params, plain.params, rtol=1e-7)
+    assert_allclose(quick.influence, plain.influence, atol=1e-8)
+
+
+def test_any_number_of_starts_stays_finite():
+    grid = factor_panel(12, 10)
+    grid = Grid(grid.y, grid.x[:1], None, ("a",))
+    few, many = (fit_least_squares(grid, 1, "twoway", Solver(n_starts=n)) for n in (8, 4200))
+    assert (many.resid**2).sum() <= (few.resid**2).sum() * (1 + 1e-9)

@@ -5,10 +5,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from panelhet.core.arrays import Array, column_products
+from panelhet.core.arrays import Array
 
 # With a smaller share of the grid observed, it is quicker to list the cells than to mask them.
 _LISTED_BELOW = 0.25
+_AMPLE = 30_000
 
 
 class CellSet:
@@ -23,6 +24,10 @@ class CellSet:
             self._pattern = sparse.csr_array(weights)
             self._counts = np.diff(self._pattern.indptr)
         self.weights = self.pick(weights)
+        observed = weights > 0
+        self.has_thin_units = min(observed.mean(axis=0).min(), observed.mean(axis=1).min()) < 0.5
+        # Shortcuts in single precision need the cells to pay, and full units to be accurate.
+        self.is_ample = weights.size >= _AMPLE and not self.has_thin_units
 
     def pick(self, panels: Array) -> Array:
         return np.ascontiguousarray(
@@ -66,10 +71,14 @@ class CellSet:
 
 
 def _grams(weights: Array, basis: Array) -> Array:
-    size = basis.shape[1]
-    return np.ascontiguousarray(column_products(basis).T @ weights).reshape(
-        size, size, weights.shape[1]
-    )
+    size, vectors = basis.shape[1], np.ascontiguousarray(basis.T)
+    first, second = np.tril_indices(size)
+    places = np.empty((size, size), int)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    products = np.empty((len(first), len(basis)))
+    for j, vector in enumerate(vectors):
+        np.multiply(vectors[: j + 1], vector, out=products[places[j, 0] : places[j, j] + 1])
+    return np.ascontiguousarray(products @ weights).take(places, axis=0)
 
 
 def inverse_roots(grams: Array) -> Array:

@@ -1,5 +1,7 @@
 """Products with the Hessian of the weighted objective, and what it says about θ."""
 
+from functools import cached_property
+
 import numpy as np
 
 from panelhet.core.arrays import Array
@@ -15,21 +17,32 @@ class Curvature:
 
     Each product passes over the cells, until those made or ``expected`` cost as much as forming
     the matrix does. From then on the matrix is used, which changes nothing but the time.
+    If ``rough``, five digits are enough.
     """
 
-    def __init__(self, point: WeightedPoint, exact: bool = True, expected: int = 0) -> None:
+    def __init__(
+        self, point: WeightedPoint, exact: bool = True, expected: int = 0, rough: bool = False
+    ) -> None:
         self._point, self._exact, self.n_products = point, exact, 0
         self._matrix: Array | None = None
+        self._rough = rough
         break_even = _break_even(point)
         self._patience = 0 if expected > break_even else break_even
+
+    @cached_property
+    def _quickest(self) -> WeightedPoint:
+        return (self._point.in_single_precision() if self._rough else None) or self._point
 
     def __call__(self, step: Array) -> Array:
         self.n_products += 1
         if self.n_products <= self._patience:
-            return self._point.hessian_times(step, self._exact)
+            return self._quickest.hessian_times(step, self._exact)
         if self._matrix is None:
             self._matrix = _matrix(self._point, self._exact)
         return self._point.joined(*self._point.split(self._matrix @ step))
+
+    def precisely(self, step: Array) -> Array:
+        return self._point.hessian_times(step, self._exact) if self._matrix is None else self(step)
 
 
 def _break_even(point: WeightedPoint) -> float:
@@ -90,32 +103,30 @@ def _matrix(point: WeightedPoint, exact: bool) -> Array:
     return total
 
 
-def _profiled_steps(point: WeightedPoint, exact: bool, rtol: float) -> tuple[Array, Array, bool]:
-    """Return unit steps in θ with the factors' best response, their curvature, and if convex."""
-    n_terms = len(point.theta)
-    curvature, convex = Curvature(point, exact, 15 * n_terms), True
-    steps = np.eye(n_terms, n_terms + point.short.size + len(point.phi))
-    rest = 1 - steps.sum(axis=0)
+def _respond(point: WeightedPoint, curvature: Curvature, steps: Array, rtol: float) -> bool:
+    """Add to each step in θ the best response of all else, and tell whether there is one."""
+    rest, convex = np.arange(steps.shape[1]) >= len(point.theta), True
     for step in steps:
+        slope = curvature.precisely(step) * rest
         response = minimise_quadratic(
-            curvature(step) * rest,
-            lambda path: curvature(path) * rest,
-            point.precondition,
-            rtol,
-            2000,
+            slope, lambda path: curvature(path) * rest, point.precondition, rtol, 2000
         )
         step += response.direction
         convex &= not response.cut_short
-    return steps, steps @ np.array([curvature(step) for step in steps]).T, convex
+    return convex
 
 
-def projected_regressors(point: WeightedPoint) -> Array:
-    """Return x without what changes in the effects, loadings and factors could fit."""
-    steps = _profiled_steps(point, False, 1e-9)[0]
-    return np.stack([point.problem.cells.on_grid(point.response(step, False)[0]) for step in steps])
+def profiled(point: WeightedPoint, is_minimum: bool) -> tuple[Array, Array | None]:
+    """Return x without what changes in the effects, loadings and factors could fit.
 
-
-def profile_hessian(point: WeightedPoint) -> Array | None:
-    """Return half the Hessian in θ with the factors profiled out, if this is a minimum."""
-    _, hessian, convex = _profiled_steps(point, True, 1e-5)
-    return hessian if convex else None
+    At a minimum, also return half the Hessian in θ with those profiled out.
+    """
+    n_terms, cells = len(point.theta), point.problem.cells
+    steps = np.eye(n_terms, n_terms + point.short.size + len(point.phi))
+    _respond(point, Curvature(point, False, 15 * n_terms), steps, 1e-9)
+    projected = np.stack([cells.on_grid(point.response(step, False)[0]) for step in steps])
+    # The Hessian's error is the square of the responses'.
+    curvature = Curvature(point, True, 15 * n_terms, rough=True)
+    if not (is_minimum and _respond(point, curvature, steps, 1e-4)):
+        return projected, None
+    return projected, steps @ np.array([curvature.precisely(step) for step in steps]).T

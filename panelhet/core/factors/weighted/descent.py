@@ -28,7 +28,7 @@ def descend_weighted(point: WeightedPoint, maxiter: int, tol: float, hold: bool 
     def curvature(path: Array) -> Array:
         return free(hessian(path))
 
-    radius, hessian = 0.3 * np.sqrt(point.value), Curvature(point)
+    radius, hessian = 0.3 * np.sqrt(point.value), Curvature(point, rough=True)
     values = [point.value]
     for n_iter in range(maxiter + 1):
         gradient = free(point.gradient())
@@ -50,6 +50,6 @@ def descend_weighted(point: WeightedPoint, maxiter: int, tol: float, hold: bool 
         elif gain_ratio > 0.7 and step.cut_short:
             radius *= 2
         if gain_ratio > 0.01:
-            point, hessian = trial, Curvature(trial, expected=hessian.n_products)
+            point, hessian = trial, Curvature(trial, expected=hessian.n_products, rough=True)
             values.append(point.value)
     return End(point, False, n_iter)

@@ -10,7 +10,8 @@ is nothing beside an observed cell's own weight, but it is all that holds the fi
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -48,6 +49,10 @@ class WeightedProblem:
         by_row, by_column = weight_margins(self.cells.grid_weights)
         return self.small_weight * by_row, by_column.T
 
+    @cached_property
+    def single_x(self) -> Array:
+        return self.x.astype(np.float32)
+
     def explained(self, theta: Array, phi: Array) -> Array:
         """Return x·θ + Dφ."""
         values = theta[0] * self.x[0] if len(theta) == 1 else theta @ self.x
@@ -69,6 +74,7 @@ class WeightedPoint:
         root = np.sqrt(by_column)
         basis = np.linalg.qr(root * np.hstack([problem.known_short, short[:, self.n_added :]]))[0]
         self.span, self._dual = basis / root, basis * root
+        self._basis = self.span  # this one stays in double precision
         self.factors = self.span[:, self.n_fixed :]
         self.effects = self._beyond_span(short[:, : self.n_added])
         self.short = np.column_stack([self.effects, self.factors])
@@ -110,11 +116,37 @@ class WeightedPoint:
 
     def joined(self, theta: Array, short: Array, phi: Array) -> Array:
         """Return derivatives as one vector, without those along the span, which moves nothing."""
-        return np.concatenate([theta, (short - self._dual @ (self.span.T @ short)).ravel(), phi])
+        short = short - self._dual @ (self._basis.T @ short)
+        return np.concatenate([theta, short.ravel(), phi])
 
     def moved(self, step: Array) -> WeightedPoint:
         theta, short, phi = self.split(step)
-        return WeightedPoint(self.problem, self.theta + theta, self.short + short, self.phi + phi)
+        point = WeightedPoint(self.problem, self.theta + theta, self.short + short, self.phi + phi)
+        change = np.linalg.norm(point.long - self.long, axis=0)
+        if self.problem.cells.is_ample and all(change < 0.05 * np.linalg.norm(self.long, axis=0)):
+            point._preconditioner = self._preconditioner  # it is still good enough
+        return point
+
+    def in_single_precision(self) -> WeightedPoint | None:
+        """Return a copy whose Hessian products are twice as quick, if they keep enough digits."""
+        problem, cells = self.problem, self.problem.cells
+        if not cells.is_ample or problem.small_weight or problem.dummies is not None:
+            return None
+        by_row = cells.grid_weights.max(axis=1)
+        sizes = np.array([by_row.min(), by_row.max(), self.value])
+        condition = (np.einsum("rri->i", self._inverses) * by_row).max()
+        if (
+            np.abs(np.log10(sizes + 1e-300)).max() > 12
+            or condition > 1e3
+            or self.value < 1e18 * self.rounding
+        ):
+            return None
+        point, cells = copy(self), copy(cells)
+        for name in ("long", "span", "_inverses", "_resid_matrix"):
+            setattr(point, name, getattr(self, name).astype(np.float32))
+        cells.weights = cells.weights.astype(np.float32)
+        point.problem = replace(problem, cells=cells, x=problem.single_x)
+        return point
 
     def under(self, problem: WeightedProblem) -> WeightedPoint:
         """Return the same point of a problem that differs in its small weight."""
@@ -149,7 +181,7 @@ class WeightedPoint:
     def response(self, step: Array, exact: bool) -> tuple[Array, Array]:
         """Return the change in the fit along a step, and in the rows' own coefficients."""
         problem, cells = self.problem, self.problem.cells
-        theta, short, phi = self.split(step)
+        theta, short, phi = self.split(step.astype(self.span.dtype))
         change = cells.product(self.long, short)
         if theta.any() or phi.any():
             change += problem.explained(theta, phi)
@@ -191,8 +223,10 @@ class WeightedPoint:
         outer = np.outer(norms, norms)[:, :, None]
         blocks = cells.column_grams(cells.weights * np.clip(kept, 1e-12, 1), self.long / norms)
         blocks += self.held[:, :, None] / outer * self.problem.margins[1].T
-        free = np.stack([term - cells.product(self._row_fit(term), self.span) for term in x])
-        terms = np.linalg.inv((free * cells.weights) @ free.T + 1e-14 * np.eye(len(x)))
+        free, root = np.empty_like(x), np.sqrt(cells.weights)
+        for term, row in zip(x, free, strict=True):
+            np.multiply(term - cells.product(self._row_fit(term), self.span), root, out=row)
+        terms = np.linalg.inv(free @ free.T + 1e-14 * np.eye(len(x)))
         diagonal = (
             self.phi if dummies is None else (cells.weights * np.clip(kept, 0.01, 1)) @ dummies**2
         )
