@@ -1,5 +1,6 @@
 """Where the dynamic correction applies, and what a fit with a lagged outcome tells its user."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -31,10 +32,14 @@ def irregular_lags(panel: Panel) -> str | None:
     if not panel.lagged_outcome:
         return "no regressor is a lagged outcome. Add one, as in 'y ~ lag(y) + x'"
     plain = {panel.grid.names[k] for k in outcome_lags(panel.grid).columns}
-    if others := [name for name in panel.lagged_outcome if name not in plain]:
+    # A lag in a column of the user's own is in any term of the formula that names that column.
+    named = [name for name in plain if panel.formula and name.isidentifier()]
+    built_on = (term for term in panel.grid.names if set(re.findall(r"\w+", term)) & set(named))
+    suspects = dict.fromkeys([*panel.lagged_outcome, *built_on])
+    if others := [name for name in suspects if name not in plain]:
         return (
             f"{show_some(others)} is not just an earlier value of the outcome. Lag the outcome as "
-            "it stands left of '~', without interactions, over three or more consecutive periods"
+            "it stands left of '~', and without interactions"
         )
     return None
 

@@ -120,6 +120,8 @@ def _links(
     Changes are compared, since levels of persistent series are alike at every lag.
     """
     steps, observed = grid.calendar[1:], grid.observed
+    if len(steps) == 1:
+        return _copies(grid, followers, sources)
     usable = observed[:, 1:] & observed[:, :-1] & (np.diff(grid.calendar) == 1)
     later, earlier = (_changes_and_levels(panels, usable) for panels in (followers, sources))
     n_later, n_earlier = len(followers), len(sources)
@@ -138,6 +140,17 @@ def _links(
                 best[j, k] = misfits[block][j, k] / 2  # a tie goes to the shortest lag
                 links[j, k] = Lag(order, differences, float(slopes[block][j, k]))
     return links
+
+
+def _copies(grid: Grid, followers: Array, sources: Array) -> dict[tuple[int, int], Lag]:
+    """Two periods give a single change, so there only exact copies of the first can be found."""
+    both = grid.observed.all(axis=1)
+    return {
+        (j, k): Lag(int(np.ptp(grid.calendar)))
+        for j, later in enumerate(followers[:, both, 1])
+        for k, earlier in enumerate(sources[:, both, 0])
+        if len(np.unique(earlier)) > 1 and np.allclose(later, earlier, 1e-6, 0)
+    }
 
 
 def _changes_and_levels(panels: Array, usable: Array) -> Array:

@@ -149,6 +149,12 @@ def test_lags_are_found_on_the_calendar():
     assert list(seasonal.long_run().index) == ["x"]
 
 
+def test_three_waves_are_enough():
+    results = corrected(panel(2000, 3, lags=(0.2,)), "y ~ lag(y) + x", n_factors=None)
+    assert (abs(results.params - [0.2, 0.3]) < 3 * results.bse).all()
+    assert results.bse.max() < 0.1
+
+
 def test_the_long_run_follows_the_delta_method_and_outlives_the_data():
     results = corrected(panel(), "y ~ y1 + x + lag(x)")
     rho, now, before = results.params
@@ -242,6 +248,7 @@ def test_an_instrument_silences_the_warning_unless_it_is_a_lag_too():
     [
         ("y ~ x", {}, "no regressor is a lagged outcome"),
         ("y ~ lag(y) * x", {}, r"'lag\(y\):x' is not just an earlier value"),
+        ("y ~ y1 * x", {}, "'y1:x' is not just an earlier value"),
         ("y ~ y1 + [x ~ lag(x)]", {}, "has instruments"),
         ("y ~ y1 + x", {"absorb": "C(job)"}, "divides entities into parts"),
     ],
