@@ -34,6 +34,11 @@ _MISPLACED = (
         "entity time weights effects n_factors n_proxies proxies metric n_neighbors",
         "Give it to from_formula, or to the model's constructor.",
     ),
+    (
+        "absorb",
+        "fe fixef fixed_effects",
+        "Entity and time effects are included. For others, use absorb.",
+    ),
     ("missing", "cov_type cov_kwds bias_correction use_t n_starts", "Give it to fit()."),
     ("keep", "order", "keep=[...] sets the order of the terms."),
     ("keep", "title", "Use caption."),

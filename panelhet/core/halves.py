@@ -8,7 +8,8 @@ import numpy as np
 
 from panelhet.core.arrays import Array, well_observed
 from panelhet.core.grid import Grid, shared
-from panelhet.exceptions import PanelDataError
+from panelhet.core.identification import NotIdentified
+from panelhet.exceptions import PanelDataError, show_some
 
 HALF_NAMES = ("first", "second")
 
@@ -53,7 +54,13 @@ def fitting(user: str, which: str, axis: int) -> Iterator[None]:
     try:
         yield
     except PanelDataError as error:
+        cause = str(error)
+        if isinstance(error, NotIdentified) and error.absorbed:
+            cause = (
+                f"No variation is left in {show_some(error.absorbed)}, as when a policy changes "
+                "only in the other half."
+            )
         raise PanelDataError(
             f"The {user} must fit the {which} half of the {('entities', 'periods')[axis]} "
-            f"on its own, and cannot. In that half: {error} Or do without the {user}."
+            f"on its own, and cannot. In that half: {cause} You can do without the {user}."
         ) from None

@@ -9,12 +9,15 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array, combine, inner, sum_of_squares, weigh
+from panelhet.core.effects.additive import remove_effects
 from panelhet.core.estimate import Estimate
+from panelhet.core.factors.completion import filled_singular_values
 from panelhet.exceptions import show_some
 from panelhet.fitting.covariances import sandwich
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.notices import Notice
 
+_LOW_RANK = 0.01
 _WEAK = 10  # Staiger and Stock's rule of thumb
 
 
@@ -67,13 +70,36 @@ def _mixed(stages: tuple[Estimate, ...], mix: Array) -> Estimate:
     )
 
 
-def weak_instrument_notices(table: pd.DataFrame) -> Iterator[Notice]:
+def weak_instrument_notices(fit: Fit, table: pd.DataFrame) -> Iterator[Notice]:
+    if low_rank := _of_low_rank(fit):
+        yield Notice(
+            f"The factors could absorb nearly all of the instrument {show_some(low_rank)}. If it "
+            "shares one with h, it is not valid, however large the first-stage F.",
+            ValueWarning,
+            "Use instruments with variation of their own in each entity and period.",
+        )
     strength = table[["f_statistic", "conditional_f"]].min(axis=1)
     if len(weak := strength[strength < _WEAK]):
         given = ", given the other instrumented terms," * (len(table) > 1)
         yield Notice(
-            f"The instruments are weak for {show_some(weak.index)}: the first-stage F{given} is "
+            f"The instruments are weak for {show_some(weak.index)}: the first-stage F{given} is as low as "
             f"{weak.min():.1f}, under {_WEAK}, so estimates and intervals are unreliable.",
             ValueWarning,
             "Use stronger instruments, or an estimator that leaves more of their variation.",
         )
+
+
+def _of_low_rank(fit: Fit) -> list[str]:
+    """Return the instruments of which as many factors as the fit has could leave next to nothing."""
+    rank = fit.setup.options.get("n_factors")
+    if not rank:
+        return []
+    grid = remove_effects(fit.panel.grid, fit.setup.estimator.effects)[0]
+    assert grid.instruments is not None
+    squares = [filled_singular_values(z, grid.weights, rank) ** 2 for z in grid.instruments.z]
+    shares = (values[rank:].sum() / values.sum() for values in squares)
+    return [
+        name
+        for name, share in zip(grid.instruments.names, shares, strict=True)
+        if share < _LOW_RANK
+    ]

@@ -49,7 +49,7 @@ def infer(fit: Fit) -> Inference:
     _require_variation(fit, found.covariance)
     notices, strength = [*found.notices, *_cautions(fit, found.covariance)], {}
     if (stages := first_stage_table(fit)) is not None:
-        notices += weak_instrument_notices(stages)
+        notices += weak_instrument_notices(fit, stages)
         strength = stages["f_statistic"].to_dict()
     return replace(found, notices=tuple(notices), first_stage_f=strength)
 

@@ -41,6 +41,7 @@ _ALIASES = {
 }
 _NEAR_MISSES = {
     "hac": "driscoll-kraay",
+    **dict.fromkeys(("cr0", "cr1", "cr2", "cr3", "crv1", "crv3"), "cluster"),
     "hac-panel": "cluster",
     "nw-panel": "cluster",
 }
@@ -83,7 +84,7 @@ class CovarianceChoice:
         spelling = cov_type.lower().replace("_", "-") if isinstance(cov_type, str) else ""
         if spelling in _NEAR_MISSES:
             raise OptionError(
-                f"cov_type={cov_type!r} has no counterpart for these estimators. "
+                f"cov_type={cov_type!r} is not a name that panelhet has. "
                 f"The nearest is cov_type={_NEAR_MISSES[spelling]!r}."
             )
         name = _ALIASES.get(spelling, spelling)

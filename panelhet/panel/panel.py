@@ -57,7 +57,13 @@ class Panel(Placement):
     @property
     def notes(self) -> tuple[str, ...]:
         """Sentences for the summary, on how the terms were read."""
-        return self.event_notes + self.absorb_notes
+        with_trends = (
+            "Beside trends, a line in event time is identified only by taking the effect to be "
+            "flat beyond the window's ends, or zero at two references. Try other windows.",
+        )
+        return (
+            self.event_notes + with_trends * bool(self.events and self.trends) + self.absorb_notes
+        )
 
     @property
     def events(self) -> dict[str, dict[int, int | None]]:

@@ -68,6 +68,13 @@ def _about_effects(panel: Panel, design: FormulaRegressors, effects: str) -> str
     for term in terms:
         is_filled = events & set(term) and all(panel.grid.x[k].any() for k in columns[term])
         if is_filled and _fault(panel, effects, columns[term]):
+            untrended = replace(panel, grid=replace(panel.grid, absorbed=()))
+            if panel.grid.absorbed and not _fault(untrended, effects, columns[term]):
+                return (
+                    f"The dummies of {_as_typed((term,), design.text)} are collinear with the "
+                    "trends or absorbed terms: a trend for each entity can mimic any line in event "
+                    "time. Give two references, as in reference=[-5, -1], or narrow the window."
+                )
             return (
                 f"The dummies of {_as_typed((term,), design.text)} are collinear with "
                 f"{error.absorber or 'each other'}. That happens when all entities are treated at "

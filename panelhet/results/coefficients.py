@@ -15,7 +15,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from panelhet.core.arrays import Array
 from panelhet.exceptions import OptionError, show_some
-from panelhet.options import checked_keywords, suggest
+from panelhet.options import check_choice, checked_keywords, suggest
 from panelhet.results.unavailable import ExplainsAbsence
 
 
@@ -148,6 +148,10 @@ class CoefficientResults(ResultsWrapper, ExplainsAbsence):
         if r_matrix is None and column is None and other is None:
             names = list(self._coefficients.names)
             return pd.DataFrame(covariance, names, names, copy=True)
+        if column is not None and np.asarray(column).dtype.kind in "OU":
+            names = list(self._coefficients.names)
+            wanted = [check_choice("column", name, names) for name in np.ravel(column).tolist()]
+            column = np.reshape([names.index(name) for name in wanted], np.shape(column))
         return self._results.cov_params(r_matrix, column, cov_p=covariance, other=other)
 
     def _covariance(self, cov_p: Any) -> Array:

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelhet.exceptions import OptionError, PanelDataError, show_some
+from panelhet.exceptions import OptionError, PanelDataError, show_some, warn
 from panelhet.fitting.clusters import label_cells
 from panelhet.fitting.covariances import sandwich
 from panelhet.fitting.fit import Fit
@@ -41,6 +42,13 @@ def hausman(restricted: PanelResults, general: PanelResults) -> ContrastResults:
     _require_one_sample(first, second)
     if not (restricted.converged and general.converged):
         raise PanelDataError("A fit that did not converge cannot be tested. See its summary.")
+    is_simpler = second.setup.name == "InteractiveFE" and not second.panel.grid.instruments
+    if is_simpler and general.df_resid > restricted.df_resid:
+        warn(
+            "The second fit has fewer parameters than the first, which makes this test reject too "
+            "often. Give the restricted fit first.",
+            ValueWarning,
+        )
     names = [fit.panel.grid.names for fit in (first, second)]
     shared = [name for name in names[0] if name in names[1] and name != "Intercept"]
     if not shared:

@@ -294,3 +294,15 @@ def test_short_spells_are_named_when_a_search_fails(model):
     spells = frame[(frame["time"] - frame["entity"]) % 60 < 12]
     with pytest.warns(ConvergenceWarning, match="Only 20% of the entity-period cells.*aggregate"):
         assert not build(model, spells).fit(maxiter=1).converged
+
+
+def test_other_packages_spellings_get_ours():
+    frame = make_panel().assign(law=lambda d: 1 * (d["time"] > d["entity"]))
+    for call, message in [
+        (lambda: build(GroupedFE, frame).fit("CR2"), "nearest is cov_type='cluster'"),
+        (lambda: build(GroupedFE, frame).fit(cov_kwds={"groups": "region^era"}), r"\.ngroup"),
+        (lambda: build(GroupedFE, frame, fe="region"), "use absorb"),
+        (lambda: build(GroupedFE, frame, "y ~ event(law, ref=-2)"), "'reference'"),
+    ]:
+        with pytest.raises(PanelDataError, match=message):
+            call()

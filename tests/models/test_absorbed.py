@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from panelhet import CCE, GroupedFE, InteractiveFE, SplitGroupedFE
+from panelhet import CCE, GroupedFE, InteractiveFE, PanelDataError, SplitGroupedFE, datasets
 from tests.panels import MODELS, assert_same_fit, build, dummies, make_panel
 
 CASES = {
@@ -102,3 +102,14 @@ def test_every_covariance_and_the_jackknife_take_them(model, cov_type):
     built = build(model, with_terms("balanced"), **options)
     results = built.fit(cov_type, {"reps": 20} if cov_type == "bootstrap" else {}, "jackknife")
     assert_allclose(np.log(results.bse / built.fit().bse), 0, atol=np.log(3))
+
+
+def test_an_event_study_with_trends_says_what_identifies_it():
+    data, keys = (
+        datasets.load_castle_doctrine(),
+        {"entity": "state", "time": "year", "n_factors": 0},
+    )
+    model = InteractiveFE.from_formula("homicide_rate ~ event(law)", data, **keys, trends=1)
+    assert "Try other windows" in " ".join(str(model.fit().summary()).split())
+    with pytest.raises(PanelDataError, match="a trend for each entity can mimic"):
+        InteractiveFE.from_formula("homicide_rate ~ event(law, None)", data, **keys, trends=1).fit()

@@ -163,3 +163,26 @@ def test_weak_instruments_warn():
 def test_an_absorbed_instrument_is_refused(model):
     with pytest.raises(PanelDataError, match=r"'region'.*absorbed.*instrument"):
         build(model, priced(), "y ~ z + [p ~ region]").fit()
+
+
+def carrying_the_factor(own):
+    rng = np.random.default_rng(0)
+    h = np.outer(rng.normal(size=100), rng.normal(size=50)).ravel()
+    v, e, w = rng.normal(size=(3, 5000))
+    entity, time = np.divmod(np.arange(5000), 50)
+    x = h + own * v + 0.7 * e + w
+    return pd.DataFrame(
+        {"entity": entity, "time": time, "z": h + own * v, "x": x, "y": x + 2 * h + e}
+    )
+
+
+def test_an_instrument_that_carries_the_factor_does_not_lead_to_the_false_root():
+    results = build(InteractiveFE, carrying_the_factor(0.15), "y ~ [x ~ z]", n_factors=1).fit()
+    assert abs(results.params["x"] - 1) < 0.3
+
+
+@pytest.mark.filterwarnings("ignore:The instruments are weak")
+@pytest.mark.parametrize("model", [InteractiveFE, GroupedFE])
+def test_an_instrument_of_low_rank_warns(model):
+    with pytest.warns(ValueWarning, match="could absorb nearly all of the instrument 'z'"):
+        build(model, carrying_the_factor(0), "y ~ [x ~ z]", n_factors=1).fit()

@@ -188,7 +188,9 @@ def test_rows_for_the_specification():
     rows = ["Entity trends", "Absorbed", "Instruments", "First-stage F"]
     assert cells.loc[rows, "(2)"].tolist() == ["Degree 5", "A by B", "z, w", "10.0"]
     assert cells.loc[rows, "(1)"].tolist() == [""] * 4
-    assert "23.4 (x), 8.0 (w)" in compare([Fake(first_stage_f={"x": 23.44, "w": 8})]).as_text()
+    several = compare([Fake(first_stage_f={"x": 23.44, "w": 8})])
+    assert "23.4, 8.0" in several.as_text()
+    assert "are for x, w, in that order" in several.notes[-1]
     assert not compare([plain]).as_frame().index.isin(rows, level=0).any()
 
 

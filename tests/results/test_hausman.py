@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet import GroupedFE, InteractiveFE, PanelDataError, hausman
 from tests.panels import MODELS, annihilator, build, dummies, make_panel
@@ -56,3 +57,9 @@ def test_fits_that_cannot_be_compared():
     ]:
         with pytest.raises(PanelDataError, match=message):
             hausman(twoway, other)
+
+
+def test_the_wrong_order_warns():
+    frame = make_panel()
+    with pytest.warns(ValueWarning, match="restricted fit first"):
+        hausman(build(GroupedFE, frame).fit(), build(InteractiveFE, frame, n_factors=0).fit())

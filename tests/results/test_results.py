@@ -115,3 +115,9 @@ def test_the_first_stage_is_the_regression_on_the_instruments():
     stage = build(InteractiveFE, frame, "q ~ z", n_factors=0).fit()
     assert_allclose(results.first_stage.loc["q", "f_statistic"], stage.tvalues["z"] ** 2)
     assert stage.first_stage is None
+
+
+def test_covariances_are_picked_by_name():
+    results = build(InteractiveFE, make_panel()).fit()
+    assert results.cov_params(column="z") == results.cov_params().loc["z", "z"]
+    assert_allclose(results.cov_params(column=["z", "x"]), results.cov_params().iloc[::-1, ::-1])

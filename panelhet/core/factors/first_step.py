@@ -41,7 +41,7 @@ def _instrumented(grid: Grid, n_factors: int, solver: Solver) -> Solution:
             within(trial, "twoway").grid.x, found.factors, trial.weights
         )
 
-    found = search_endogenous(grid, "twoway", inner, solver)
+    found = search_endogenous(grid, n_factors, "twoway", inner, solver)
     last = solve_for_proxies(found.trial, n_factors, found.solver)
     convergence = Convergence(found.converged and last.convergence.converged)
     return Solution(found.params, last.factors, convergence)

@@ -6,22 +6,26 @@ the cross-product of what the factors and the exogenous terms leave of the instr
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from panelhet.core.arrays import Array, combine, sum_of_squares, weigh
+from panelhet.core.arrays import Array, combine, flip, sum_of_squares, weigh
 from panelhet.core.estimator import Solver
+from panelhet.core.factors.spectrum import spectrum
 from panelhet.core.grid import Grid
 from panelhet.core.linear import two_stage_params
 from panelhet.core.regression import triangular_root, within
+from panelhet.exceptions import PanelDataError
 
 # Fits a trial regression, and returns its coefficients and its projected regressors.
 Inner = Callable[[Grid, Solver], tuple[Array, Array]]
 
 _STEP = 1e-4  # of the finite differences, in units of the outcome over the regressor
 _MOST_ROUNDS = 3
+_LEAST_SHARE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +42,14 @@ class Endogenous:
     converged: bool
 
 
-def search_endogenous(grid: Grid, effects: str, fit: Inner, solver: Solver) -> Endogenous:
-    """Minimise by Gauss-Newton steps, from two-stage least squares without factors."""
+def search_endogenous(
+    grid: Grid, n_factors: int, effects: str, fit: Inner, solver: Solver
+) -> Endogenous:
+    """Minimise by Gauss-Newton steps."""
     assert grid.instruments is not None
     base, endogenous = within(grid, effects), list(grid.instruments.endogenous)
     n_instruments = len(grid.instruments.z)
-    start = two_stage_params(base.grid) if solver.start is None else np.array(solver.start)
+    start = _start(base.grid, n_factors) if solver.start is None else np.array(solver.start)
     unit = np.sqrt(sum_of_squares(base.grid.remainder(start), grid.weights))
     scale, origin = unit / base.norms[endogenous], start[endogenous]
 
@@ -87,3 +93,22 @@ def search_endogenous(grid: Grid, effects: str, fit: Inner, solver: Solver) -> E
     warm = replace(solver, n_starts=1, start=tuple(params))
     converged = bool(settled and end.success and solved)
     return Endogenous(all_params, trial(point).sharing(), warm, response, converged)
+
+
+def _start(grid: Grid, n_factors: int) -> Array:
+    """Run 2SLS without the principal components that all the variables share.
+
+    Plain 2SLS is a poor start: if the instruments carry the factors, the residual there may have
+    none left, which makes γ zero at a second, inconsistent point.
+    """
+    is_tall = grid.shape[0] >= grid.shape[1]
+    panels = grid.stacked() if is_tall else flip(grid.stacked())
+    scaled = panels / np.sqrt(sum_of_squares(panels, None))[:, None, None]
+    common = spectrum(scaled.reshape(-1, panels.shape[2]), n_factors).vectors
+    left = panels - panels @ common @ common.T
+    shares = sum_of_squares(left, None) / sum_of_squares(panels, None)
+    if shares[1:].min() > _LEAST_SHARE:
+        left = left if is_tall else flip(left)
+        with suppress(PanelDataError):  # a term of low rank may need those components
+            return two_stage_params(grid.unstacked(left))
+    return two_stage_params(grid)

@@ -152,7 +152,7 @@ def _instrumented(grid: Grid, n_factors: int, effects: str, solver: Solver) -> E
         fit = fit_least_squares(trial, n_factors, effects, how)
         return fit.params, fit.regressors
 
-    found = search_endogenous(grid, effects, inner_fit, solver)
+    found = search_endogenous(grid, n_factors, effects, inner_fit, solver)
     last = trial = fit_least_squares(found.trial, n_factors, effects, found.solver)
     endogenous, n_own = (
         list(grid.instruments.endogenous),

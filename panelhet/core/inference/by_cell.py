@@ -61,34 +61,37 @@ def white(fit: Estimate, influence: Array, kind: int, nobs: int, share: Array) -
 def cell_clustered(
     fit: Estimate, influence: Array, clusters: Clusters, small_sample: bool
 ) -> Covariance:
-    """Sum outer products of scores, scaled so that their sum is unbiased under white noise."""
+    """Sum outer products of scores, scaled to be unbiased under white noise."""
 
     def totals(panels: Array) -> Array:
         return clusters.totals(panels.reshape(len(panels), -1).T)
 
     scores, variances = totals(influence * fit.resid), totals(influence**2)
-    shares = np.array([_share_kept(fit, term, clusters) for term in influence])
+    shares = np.column_stack([_shares_kept(fit, term, clusters) for term in influence])
     most, df = clusters.count - 1, None
     if small_sample:
         leverage = totals(influence * fit.regressors) / shares
         scores = scores * _gain(np.maximum(1 - leverage, 0.02))
         parts = variances / variances.sum(axis=0)
-        df = term_df(np.minimum(shares, 1) / (parts**2).sum(axis=0), most)
+        df = term_df(1 / (parts**2 / np.minimum(shares, 1)).sum(axis=0), most)
     scores = scores / np.sqrt(shares / fit.inflation(2))
     return Covariance(scores.T @ scores, most, (clusters.count,), df_terms=df)
 
 
-def _share_kept(fit: Estimate, weights: Array, clusters: Clusters) -> float:
-    """Return Σ_c ‖A'W_c B‖² / ‖W‖²: what residuals keep of the variance of the clusters' scores.
+def _shares_kept(fit: Estimate, weights: Array, clusters: Clusters) -> Array:
+    """Return ‖A'W_c B‖² / ‖W_c‖²: what the residuals keep of the variance of each cluster's score.
 
-    Clusters of one colour are probed together, with random signs so that their overlaps cancel.
+    Many clusters share one ratio. Those of one colour are then probed together, with random signs
+    so that their overlaps cancel.
     """
     n_colours = min(clusters.count, _COLOURS, max(_FEWEST_COLOURS, _PROBED_CELLS // weights.size))
     sizes = clusters.totals(weights.reshape(-1, 1) ** 2)[:, 0]
-    ranks = np.argsort(np.argsort(sizes, kind="stable"))[clusters.codes]
-    signed = weights * np.random.default_rng(0).choice([-1.0, 1.0], len(sizes))[ranks]
-    by_period, total = fit.operators.flipped(), 0.0
+    ranks = np.argsort(np.argsort(sizes, kind="stable"))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(sizes))[ranks]
+    signed, colours = weights * signs[clusters.codes], (ranks % n_colours)[clusters.codes]
+    by_period, kept = fit.operators.flipped(), np.empty(n_colours)
     for colour in range(n_colours):
-        probe = fit.operators.apply(signed * (ranks % n_colours == colour), transposed=True)
-        total += float((by_period.apply(flip(probe), transposed=True) ** 2).sum())
-    return max(total / sizes.sum(), 1e-9)
+        probe = fit.operators.apply(signed * (colours == colour), transposed=True)
+        kept[colour] = (by_period.apply(flip(probe), transposed=True) ** 2).sum()
+    shares = divide(kept[ranks], sizes) if n_colours == len(sizes) else kept.sum() / sizes.sum()
+    return np.broadcast_to(np.maximum(shares, 0.02), sizes.shape)

@@ -15,8 +15,8 @@ Points = tuple[Array, Array]
 
 _REMEDY = (
     "A term must differ between matched entities, and change between matched periods: a policy "
-    "dummy needs periods before and after its start to be matched. Use InteractiveFE, time_groups "
-    "of your own, or proxies='factors' in place of joint ones, which match on the term itself."
+    "dummy needs periods before and after its start to be matched. Use InteractiveFE, or "
+    "time_groups of your own."
 )
 
 

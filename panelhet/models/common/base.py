@@ -11,7 +11,7 @@ from statsmodels.base.model import Model
 
 from panelhet.core.arrays import Array
 from panelhet.core.estimator import Solver
-from panelhet.exceptions import OptionError
+from panelhet.exceptions import OptionError, PanelDataError
 from panelhet.fitting.clusters import drop_unlabelled
 from panelhet.fitting.fit import Setup
 from panelhet.fitting.notices import issue
@@ -326,4 +326,7 @@ def set_up(name: str, options: Mapping[str, Any], panel: Panel) -> Setup:
 
 
 def _model_named(name: str) -> type[PanelModel]:
-    return next(model for model in PanelModel.__subclasses__() if model.__name__ == name)
+    for model in PanelModel.__subclasses__():
+        if model.__name__ == name:
+            return model
+    raise PanelDataError(f"These results are of the model {name}. Import its class first.")

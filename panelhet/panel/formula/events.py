@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, show_some, warn
+from panelhet.options import check_names
 from panelhet.panel.formula.categories import as_numbers
 from panelhet.panel.formula.lags import History, Rows
 from panelhet.panel.time.wording import count_of
@@ -30,7 +31,8 @@ class Event:
     references: tuple[int, ...]
 
 
-def event(treated: Any, window: Any = (-5, 4), reference: Any = -1) -> Event:
+def event(treated: Any, window: Any = (-5, 4), reference: Any = -1, **unknown: Any) -> Event:
+    check_names("event", unknown, ["window", "reference"])
     ends = [None, None] if window is None else _listed(window)
     if len(ends) != 2 or not all(end is None or _is_whole(end) for end in ends):
         raise ValueError("window must be its first and last period, as in window=(-5, 4).")

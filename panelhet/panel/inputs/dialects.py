@@ -50,7 +50,10 @@ def our_call(text: str, function: str) -> str | None:
     if function == "ife":
         return "Leave it out, and pass n_factors= to InteractiveFE."
     if function == "sunab" and rest:
-        return f"For dummies by event time, not by cohort, write event({rest[0]} >= {first})."
+        return (
+            f"For dummies by event time, not by cohort, write event({rest[0]} >= {first}), with "
+            f"{first} infinite for the never treated."
+        )
     option, given = "", [re.sub(r"^\w+\s*=\s*", "", argument) for argument in rest]
     if function == "i":
         references = [

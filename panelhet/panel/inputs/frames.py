@@ -128,6 +128,8 @@ def unknown_column(frame: pd.DataFrame, name: object, role: str) -> PanelDataErr
             "Leave entity and time effects out of the formula: the model adds them, as "
             "effects='twoway' (the default), 'entity' or 'time' says."
         )
+    elif role == "groups" and len(parts := re.split(r"\s*[:^#]\s*", str(name))) > 1:
+        advice = f"For a cluster of each combination, pass data.groupby({parts}).ngroup()."
     elif role == "formula" and (odd := [h for h in headers if name in re.split(r"\W+", h)]):
         advice = f"If you mean the column {odd[0]!r}, write Q({odd[0]!r})."
     else:

@@ -88,8 +88,9 @@ def _from_panelhet(results: Any) -> Column:
         **facts.covariance_facts(about.covariance, about.covariance_detail, about.n_clusters),
         **_sample_facts(about.nobs, about.n_entities, about.n_periods),
         **facts.fit_facts(about.rsquared_within, about.rsquared),
-        "First-stage F": _first_stage(about.first_stage_f),
+        "First-stage F": ", ".join(fixed(f, 1) for f in about.first_stage_f.values()) or None,
     }
+    order = [f"First-stage F statistics are for {', '.join(about.first_stage_f)}, in that order."]
     return Column(
         results.params,
         results.bse,
@@ -99,18 +100,10 @@ def _from_panelhet(results: Any) -> Column:
         facts=known,
         converged=about.converged,
         references=about.references,
-        notes=facts.notes_on(about),
+        notes=facts.notes_on(about) + order * (len(about.first_stage_f) > 1),
         events=about.events,
         long_run=getattr(results, "long_run", None),
     )
-
-
-def _first_stage(f_statistics: dict[str, float]) -> str | None:
-    """Give the F statistic or, where there are several, each with its endogenous term."""
-    cells = {term: fixed(value, 1) for term, value in f_statistics.items()}
-    if len(cells) > 1:
-        return ", ".join(f"{cell} ({term})" for term, cell in cells.items())
-    return next(iter(cells.values()), None)
 
 
 def _from_statsmodels(results: Any) -> Column:
