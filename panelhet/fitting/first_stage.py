@@ -82,15 +82,16 @@ def weak_instrument_notices(fit: Fit, table: pd.DataFrame) -> Iterator[Notice]:
     if len(weak := strength[strength < _WEAK]):
         given = ", given the other instrumented terms," * (len(table) > 1)
         yield Notice(
-            f"The instruments are weak for {show_some(weak.index)}: the first-stage F{given} is as low as "
-            f"{weak.min():.1f}, under {_WEAK}, so estimates and intervals are unreliable.",
+            f"The instruments are weak for {show_some(weak.index)}: the first-stage F{given} is "
+            f"{', '.join(f'{f:.1f}' for f in weak)}, under {_WEAK}, so estimates and intervals are "
+            "unreliable.",
             ValueWarning,
             "Use stronger instruments, or an estimator that leaves more of their variation.",
         )
 
 
 def _of_low_rank(fit: Fit) -> list[str]:
-    """Return the instruments of which as many factors as the fit has could leave next to nothing."""
+    """Return the instruments of which the fit's number of factors could leave next to nothing."""
     rank = fit.setup.options.get("n_factors")
     if not rank:
         return []

@@ -91,8 +91,8 @@ class Prediction(ABC):
             n_unknown = np.count_nonzero(np.isnan(h) & ~np.isnan(values))
             if n_unknown:
                 warn(
-                    f"{n_unknown:,} of {len(h):,} predictions are NaN, as their entity or period is "
-                    "new or not given, or the fit has no h there. "
+                    f"{n_unknown:,} of {len(h):,} predictions are NaN, as their entity or period "
+                    "is new or not given, or the fit has no h there. "
                     "Pass heterogeneity=False for X·β alone.",
                     ValueWarning,
                 )

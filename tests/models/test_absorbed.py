@@ -109,7 +109,9 @@ def test_an_event_study_with_trends_says_what_identifies_it():
         datasets.load_castle_doctrine(),
         {"entity": "state", "time": "year", "n_factors": 0},
     )
-    model = InteractiveFE.from_formula("homicide_rate ~ event(law)", data, **keys, trends=1)
+    model = InteractiveFE.from_formula(
+        "homicide_rate ~ event(law, (-4, 2))", data, **keys, trends=1
+    )
     assert "Try other windows" in " ".join(str(model.fit().summary()).split())
     with pytest.raises(PanelDataError, match="a trend for each entity can mimic"):
         InteractiveFE.from_formula("homicide_rate ~ event(law, None)", data, **keys, trends=1).fit()

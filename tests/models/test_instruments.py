@@ -12,7 +12,7 @@ from scipy.optimize import minimize_scalar
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import panelhet
-from panelhet import CCE, GroupedFE, InteractiveFE, PanelDataError
+from panelhet import CCE, GroupedFE, InteractiveFE, PanelDataError, SplitGroupedFE
 from tests.panels import (
     MODELS,
     SHAPES,
@@ -129,7 +129,9 @@ def test_influence_weights_are_the_response_to_the_outcome(shape):
 @pytest.mark.parametrize("model", MODELS)
 def test_every_estimator_removes_the_endogeneity(model, shape):
     frame = priced(shape, n=40, t=36)
-    results = build(model, frame, "y ~ z + [p ~ v]", trends=1).fit(bias_correction="jackknife")
+    # The jackknife of the split would have nine periods, too few with these gaps.
+    correction = None if model is SplitGroupedFE and shape != "balanced" else "jackknife"
+    results = build(model, frame, "y ~ z + [p ~ v]", trends=1).fit(bias_correction=correction)
     assert abs(results.params["p"] - 1) < 4 * results.bse["p"] < 0.8
     assert "First-stage F" in str(results.summary())
     file = io.BytesIO()
