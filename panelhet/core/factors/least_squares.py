@@ -9,7 +9,7 @@ from panelhet.core.arrays import Array, combine, inner, weigh
 from panelhet.core.effects.additive import is_two_sided
 from panelhet.core.effects.sides import all_terms, known_terms
 from panelhet.core.effects.sparse_effects import SparseEffects
-from panelhet.core.estimate import Estimate, Factors
+from panelhet.core.estimate import Convergence, Estimate, Factors
 from panelhet.core.estimator import Estimator, Solver, minimum_cells
 from panelhet.core.factors.factor_operators import FactorOperators, annihilate, factor_operators
 from panelhet.core.factors.instrumented import search_endogenous
@@ -69,11 +69,18 @@ def fit_least_squares(grid: Grid, n_factors: int, effects: str, solver: Solver) 
 
 
 def least_squares_at(
-    grid: Grid, n_factors: int, effects: str, solver: Solver, params: Array, near: Factors | None
+    grid: Grid,
+    n_factors: int,
+    effects: str,
+    solver: Solver,
+    params: Array,
+    near: Factors | None,
+    like: Convergence | None = None,
 ) -> Estimate:
     """Fit all but β, which is held at ``params``. A search for factors starts from ``near``.
 
     The influence weights are H⁻¹wX̃, for half the Hessian H of the profiled objective there.
+    If the search that ended ``like`` this needed the small weight, so does this one.
     """
     if n_factors == 0:
         resid = within(grid, effects).grid.remainder(params)
@@ -82,7 +89,10 @@ def least_squares_at(
         )
     if is_two_sided(grid, effects):
         return _estimate(grid, effects, *hold_complete(grid, n_factors, effects, params))
-    return _estimate(grid, effects, *hold_weighted(grid, n_factors, effects, solver, params, near))
+    runaway = None if like is None else like.runaway
+    return _estimate(
+        grid, effects, *hold_weighted(grid, n_factors, effects, solver, params, near, runaway)
+    )
 
 
 def _without_factors(grid: Grid, effects: str) -> Estimate:
@@ -168,7 +178,7 @@ def _instrumented(grid: Grid, n_factors: int, effects: str, solver: Solver) -> E
         )
         passed_on = combine(inner(last.influence, grid.x[endogenous]), influence[endogenous])
         params[own], influence[own] = last.params, last.influence - passed_on
-    fit = least_squares_at(grid, n_factors, effects, solver, params, last.factors)
+    fit = least_squares_at(grid, n_factors, effects, solver, params, last.factors, last.convergence)
     projected = grid.unstacked(
         np.concatenate([fit.resid[None], fit.regressors, trial.regressors[n_own:]])
     )

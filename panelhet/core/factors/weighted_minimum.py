@@ -65,9 +65,18 @@ def solve_weighted(
 
 
 def hold_weighted(
-    grid: Grid, n_factors: int, effects: str, solver: Solver, params: Array, near: Factors | None
+    grid: Grid,
+    n_factors: int,
+    effects: str,
+    solver: Solver,
+    params: Array,
+    near: Factors | None,
+    runaway: tuple[Array, Array] | None,
 ) -> tuple[Solution, WeightedPoint]:
-    """Find the best factors at given coefficients, starting from those of ``near`` if given."""
+    """Find the best factors at given coefficients, starting from those of ``near`` if given.
+
+    If some cells are known to be ``runaway``, the small weight is used from the start.
+    """
     panel, problem = standardise(grid, effects), _problem(grid, effects)
     theta = panel.theta(params)
     if near is None:
@@ -76,7 +85,13 @@ def hold_weighted(
         start = WeightedPoint(problem, theta, short)
     else:
         start = _point_near(panel, problem, theta, near)
+    if runaway is not None:
+        start = start.under(replace(problem, small_weight=SMALL_WEIGHT))
     end = descend_weighted(start, solver.maxiter, solver.tol, hold=True)
+    if runaway is not None:
+        return _solution(
+            grid, effects, end.point, Convergence(end.converged, None, runaway)
+        ), end.point
     return _finish(grid, effects, solver, start, [end], hold=True, fresh=near is None)
 
 

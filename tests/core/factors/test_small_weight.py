@@ -78,9 +78,10 @@ def test_the_small_weight_gives_the_minimum_and_curvature_of_its_objective(weigh
     assert abs(up - down) / 4e-3 / curvature < 1e-5
     assert_allclose(curvature * fit.influence, grid.weights * fit.regressors, rtol=1e-3, atol=1e-6)
 
-    again = least_squares_at(grid, 1, "none", Solver(), fit.params, fit.factors)
-    assert again.converged
-    assert_allclose(again.resid, fit.resid, atol=1e-6)
+    for like in (None, fit.convergence):
+        again = least_squares_at(grid, 1, "none", Solver(), fit.params, fit.factors, like)
+        assert again.converged
+        assert_allclose(again.resid, fit.resid, atol=1e-6)
 
 
 def test_the_small_weight_follows_the_scale_of_the_weights():
