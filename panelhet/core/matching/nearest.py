@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from itertools import combinations, starmap
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 from scipy.spatial import KDTree, distance
 
 from panelhet.core.arrays import Array, members
@@ -56,10 +56,12 @@ class Space:
         """Return the positions in an order in which, among many points, neighbours come close."""
         return np.concatenate(self._blocks)
 
-    def between(self, first: int, second: int) -> float:
+    def among(self, rows: list[int]) -> list[float]:
+        """Return the distances between a few points, pair by pair as `combinations` lists them."""
+        points = self._points.take(rows, axis=0)
         if self._metric == "euclidean":
-            return math.dist(self._points[first].tolist(), self._points[second].tolist())
-        return float(self._distances(self._points[[first]], self._points[[second]])[0, 0])
+            return list(starmap(math.dist, combinations(points.tolist(), 2)))
+        return list(self._distances(points, points)[np.triu_indices(len(rows), 1)])
 
     def diameters(self, groups: Array) -> Array:
         """Return the largest distance within each group."""
@@ -173,8 +175,11 @@ def _close_blocks(points: Array, rows: Array) -> list[Array]:
         return [rows]
     centre = np.ones(len(rows), points.dtype) @ points / len(rows)
     covariance = points.T @ points / len(rows) - np.outer(centre, centre)
-    axis = linalg.eigh(covariance, subset_by_index=[len(centre) - 1] * 2, check_finite=False)[1]
-    along = points @ axis[:, 0] - centre @ axis[:, 0]
+    # The power method: every row of a high power is nearly the principal axis.
+    power = np.linalg.matrix_power(covariance / (np.linalg.norm(covariance) + 1e-30), 16)
+    axis = power[power.diagonal().argmax()]
+    axis /= np.abs(axis).max() + 1e-30
+    along = points @ axis - centre @ axis
     along *= np.copysign(1, along**2 @ along)  # the sign of the axis must not move the cut
     cut = len(rows) * (n_blocks // 2) // n_blocks
     order = np.argpartition(along, cut)

@@ -33,4 +33,6 @@ def cluster(points: Array, metric: Metric = "euclidean") -> Array:
 def _best_pairs(space: Space, four: tuple[int, ...]) -> tuple[tuple[int, int], ...]:
     a, b, c, d = sorted(four)
     pairings = ((a, b), (c, d)), ((a, c), (b, d)), ((a, d), (b, c))
-    return min(pairings, key=lambda pairs: space.between(*pairs[0]) + space.between(*pairs[1]))
+    ab, ac, ad, bc, bd, cd = space.among([a, b, c, d])
+    totals = [ab + cd, ac + bd, ad + bc]
+    return pairings[totals.index(min(totals))]
