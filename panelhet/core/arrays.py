@@ -62,6 +62,12 @@ def group_means(values: Array, groups: Array, weights: Array | None) -> Array:
 
 def well_observed(observed: Array, per_entity: Array | int, per_period: Array | int) -> Array:
     """Leave out entities and periods with too few cells, until none that stays has too few."""
+    if (
+        observed.all()
+        and np.max(per_entity) <= observed.shape[-1]
+        and np.max(per_period) <= observed.shape[-2]
+    ):
+        return observed
     while True:
         kept = (
             observed

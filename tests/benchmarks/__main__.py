@@ -1,45 +1,123 @@
-"""Time panelhet, from data frame to standard errors, and print reStructuredText tables."""
+"""Time panelhet, from data frame to standard errors, and write the manual's tables."""
 
 import argparse
-from dataclasses import replace
+import math
+import os
+import platform
+import warnings
+from importlib.metadata import version
+from pathlib import Path
 
 from panelhet.simulation.printing import text_table
-from tests.benchmarks.timing import Case, measure
+from tests.benchmarks.timing import Case, measure, peak_memory
 
-# The panels, and the target for InteractiveFE in SVDs. GroupedFE may take 1.5 times as long.
-TARGETS = {
-    Case(100, 100, 20): 25,
-    Case(2088, 48, 15): 14,
-    Case(1000, 500, 20): 6,
-    Case(100_000, 50, 6): 8,
-    Case(3000, 3000, 50): 1.5,
-}
-SMALLER = list(TARGETS)[:3]
+FOLDER = Path(__file__).parents[2] / "docs" / "tables"
+TYPICAL, LARGE = Case(2088, 48), Case(100_000, 50)
+SMALLER = [Case(100, 100, 20), TYPICAL.but(n_factors=15), Case(1000, 500, 20)]
+SPELLS = Case(10_000, 120, spell=18)
 MODELS = ["InteractiveFE", "GroupedFE"]
-PEERS = [
-    "pyInteractiveFixedEffects",
-    "pyfector, raw",
-    "pyfector, demeaned",
-    "groupedpaneldatamodels",
-]
-CAP = 20
+PEERS = ["pyInteractiveFixedEffects", "pyfector", "groupedpaneldatamodels"]
+CAP = 4
+TRENDS = {"trends": 2, "absorb": "C(region):C(time)"}
 
 
 def show(seconds):
-    return f"{seconds * 1000:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
+    return f"{seconds * 1000:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
 
 
-def seconds(name, case, **how):
-    return measure(name, case, **how).seconds
+def cell(name, case, unit=None):
+    """Return the time and, in parentheses, its ratio to ``unit``."""
+    found = measure(name, case)
+    text = show(found.seconds)
+    if unit is not None:
+        ratio = found.seconds / unit.seconds
+        text += f" ({ratio:,.{int(ratio < 100)}f})"
+    return text + ", not converged" * math.isnan(found.beta)
+
+
+def in_svds(rows, names):
+    unit = measure("SVD", TYPICAL)
+    yield "Time (SVDs of 2,088 by 48)", *names
+    for label, case in rows.items():
+        yield label, *(cell(name, case, unit) for name in names)
+
+
+def setting():
+    yield "Measured with", "Version"
+    yield f"Python, on {platform.system()} {platform.machine()}", platform.python_version()
+    for package in ("numpy", "scipy", "pandas", "statsmodels", "pyfixest", *PEERS):
+        yield package, version(package)
 
 
 def sizes():
-    yield "N by T, factors", "SVD", *(cell for name in MODELS for cell in (name, "SVDs (target)"))
-    for case, target in TARGETS.items():
-        unit, row = seconds("SVD", case), []
-        for name, allowed in zip(MODELS, (target, 1.5 * target), strict=True):
-            row += [show(seconds(name, case)), f"{seconds(name, case) / unit:.1f} ({allowed:g})"]
-        yield str(case), show(unit), *row
+    yield "N by T, factors", "SVD", *(f"{name} (SVDs)" for name in MODELS)
+    for case in [*SMALLER, LARGE.but(n_factors=6), Case(3000, 3000, 50)]:
+        unit = measure("SVD", case)
+        yield str(case), show(unit.seconds), *(cell(name, case, unit) for name in MODELS)
+
+
+def features():
+    rows = {
+        "Balanced": TYPICAL,
+        "20% missing": TYPICAL.but(missing=0.2),
+        "Cell weights": TYPICAL.but(weights="weight"),
+        "An instrument": TYPICAL.but(formula="y ~ [x ~ instrument]"),
+        "Trends, region by period": TYPICAL.but(**TRENDS),
+        "The same, 20% missing": TYPICAL.but(missing=0.2, **TRENDS),
+        "30 categories, absorbed": TYPICAL.but(n_kinds=30, absorb="C(kind)"),
+    }
+    yield from in_svds(rows, [*MODELS, "NeighborFE", "CCE"])
+
+
+def gaps():
+    many, missing = TYPICAL.but(n_factors=15), TYPICAL.but(missing=0.2)
+    rows = {
+        "15 factors, balanced": many,
+        "15 factors, 20% missing": many.but(missing=0.2),
+        "The same, on ``uniform``": many.but(missing=0.2, design="uniform"),
+        "30 categories as regressors, 20% missing": missing.but(
+            n_kinds=30, formula="y ~ x + C(kind)"
+        ),
+        "10,000 spells of 18 in 120 periods": SPELLS,
+    }
+    yield from in_svds(rows, MODELS)
+
+
+def absorbed():
+    yield "Time (over the plain fit)", *MODELS
+    for case in (TYPICAL, LARGE.but(n_factors=6)):
+        plain = [measure(name, case) for name in MODELS]
+        pairs = zip(MODELS, plain, strict=True)
+        yield (
+            f"{case.n:,} by {case.t}",
+            *(cell(name, case.but(**TRENDS), unit) for name, unit in pairs),
+        )
+
+
+def scaling():
+    yield "N by T, factors", *MODELS
+    cases = [Case(10_000, 48, 6), Case(100_000, 48, 6), Case(48, 100_000, 6), Case(10**6, 20, 4)]
+    dummies = Case(1000, 500, 20, n_kinds=60, formula="y ~ x + C(kind)")
+    for case in [*cases, dummies]:
+        yield str(case) + ", 60 regressors" * bool(case.n_kinds), *(cell(m, case) for m in MODELS)
+
+
+def neighbors():
+    yield "Entities, by 48 periods", "NeighborFE (over the first row)"
+    cases = [Case(n, 48, design="plane") for n in (10_000, 100_000)]
+    for case in cases:
+        yield f"{case.n:,}", cell("NeighborFE", case, measure("NeighborFE", cases[0]))
+
+
+def memory():
+    yield "Peak memory, in frames", *MODELS
+    rows = {
+        "10,000 by 48": Case(10_000, 48),
+        "The same, 20% missing": Case(10_000, 48, missing=0.2),
+        "1,000 spells of 18 in 120 periods": SPELLS.but(n=1000),
+    }
+    for label, case in rows.items():
+        yield label, *(f"{peak_memory(name, case):.1f}" for name in MODELS)
 
 
 def peers():
@@ -48,85 +126,58 @@ def peers():
     for name in ["InteractiveFE, one start", "The paper's alternation", *PEERS]:
         row = []
         for case in SMALLER:
-            found, ours = (
-                measure(name, case, cap=CAP),
-                seconds("InteractiveFE, one start", case, cap=CAP),
-            )
+            found, ours = (measure(one, case, CAP) for one in (name, "InteractiveFE, one start"))
             if found is None:
                 row.append(f"over {CAP} s")
                 continue
             distance = abs(found.beta - measure("InteractiveFE", case).beta)
-            row.append(f"{show(found.seconds)}, {found.seconds / ours:.1f}, {distance:.0e}")
+            row.append(f"{show(found.seconds)}, {found.seconds / ours.seconds:.1f}, {distance:.0e}")
         yield name, *row
 
 
 def step():
     yield "Given the groups", "GroupedFE", "pyfixest", "Difference in β"
-    for case in list(TARGETS)[:4]:
-        ours, theirs = measure("Grouped step", case), measure("pyfixest", case)
-        yield (
-            str(case),
-            show(ours.seconds),
-            show(theirs.seconds),
-            f"{abs(ours.beta - theirs.beta):.0e}",
-        )
-
-
-def scaling():
-    yield "Time, peak memory in frames, GB of the process", *MODELS
-    cases = [
-        Case(10_000, 48, 6),
-        Case(100_000, 48, 6),
-        Case(48, 100_000, 6),
-        Case(1_000_000, 20, 4),
-    ]
-    for case in [*cases, Case(1000, 500, 20, n_dummies=59)]:
-        found = [measure(name, case, trace=True) for name in MODELS]
-        yield (
-            str(case) + ", 60 regressors" * bool(case.n_dummies),
-            *(f"{show(one.seconds)}, {one.memory:.1f}, {one.process_gb:.2f}" for one in found),
-        )
-
-
-def missing():
-    yield "Balanced, 20% missing, ratio", *MODELS
-    for case in [Case(2088, 48, 6), Case(2088, 48, 15)]:
-        pairs = [
-            (seconds(name, case), seconds(name, replace(case, missing=0.2))) for name in MODELS
-        ]
-        yield str(case), *(f"{show(full)}, {show(gaps)}, {gaps / full:.1f}" for full, gaps in pairs)
-
-
-def threads():
-    yield "Default threads over one thread", *MODELS
-    for case in TARGETS:
-        row = []
-        for name in MODELS:
-            # In turns, since the machine's speed drifts by more than the difference.
-            turns = [
-                [seconds(name, case, one_thread=one, turn=turn) for one in (False, True)]
-                for turn in range(1, 2 if case.n * case.t > 5e6 else 3)
-            ]
-            default, single = map(min, zip(*turns, strict=True))
-            row.append(f"{default / single:.2f}")
-        yield str(case), *row
+    for case in SMALLER:
+        # The first call of pyfixest compiles.
+        ours, theirs = measure("Grouped step", case), measure("pyfixest", case, least=2)
+        difference = f"{abs(ours.beta - theirs.beta):.0e}"
+        yield str(case), show(ours.seconds), show(theirs.seconds), difference
 
 
 def other():
     yield "Task", "Time"
-    yield "compare_estimators on the Texas panel", show(seconds("Texas comparison", SMALLER[0]))
-    for name, case in [
-        ("10,000 group resamples", SMALLER[1]),
-        *(("NeighborFE", c) for c in SMALLER),
-    ]:
-        yield f"{name}, {case}", show(seconds(name, case))
+    yield "compare_estimators on the Texas panel", cell("Texas comparison", SMALLER[0])
+    yield f"10,000 group resamples, {SMALLER[1]}", cell("10,000 group resamples", SMALLER[1])
+    for case in SMALLER:
+        yield f"NeighborFE, {case}", cell("NeighborFE", case)
 
 
-TABLES = {table.__name__: table for table in (sizes, peers, step, scaling, missing, threads, other)}
+TABLES = {
+    table.__name__: table
+    for table in (
+        setting,
+        sizes,
+        features,
+        gaps,
+        absorbed,
+        scaling,
+        neighbors,
+        memory,
+        peers,
+        step,
+        other,
+    )
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m tests.benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=TABLES, default=TABLES)
-    for table in parser.parse_args().only:
-        header, *rows = map(list, TABLES[table]())
-        print(text_table(header, rows), end="\n\n", flush=True)
+    # The other libraries read these when they are first imported.
+    os.environ.update(dict.fromkeys(["NUMBA_NUM_THREADS", "RAYON_NUM_THREADS"], "1"))
+    warnings.simplefilter("ignore")
+    FOLDER.mkdir(exist_ok=True)
+    for name in parser.parse_args().only:
+        header, *rows = map(list, TABLES[name]())
+        text = text_table(header, rows)
+        (FOLDER / f"benchmark-{name}.txt").write_text(text + "\n", encoding="utf-8")
+        print(text, end="\n\n", flush=True)

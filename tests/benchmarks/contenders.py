@@ -1,20 +1,25 @@
-"""What is timed. Each function prepares, untimed, and returns the call, which gives β of x."""
+"""What is timed. Each function prepares, untimed, and returns the call, which gives β of x.
+
+Our own fits give NaN if they do not converge.
+"""
 
 import numpy as np
 
-from panelhet import GroupedFE, InteractiveFE, NeighborFE, compare_estimators, datasets
+from panelhet import CCE, GroupedFE, InteractiveFE, NeighborFE, compare_estimators, datasets
 
 
-def fit(model, frame, n_factors, **options):
-    formula = "y ~ x + C(kind)" if "kind" in frame else "y ~ x"
-    built = model.from_formula(formula, frame, entity="entity", time="time", n_factors=n_factors)
+def fit(model, frame, case, **options):
+    own = {} if model is CCE else {"n_factors": case.n_factors}
+    own |= {name: getattr(case, name) for name in ("weights", "trends", "absorb")}
+    built = model.from_formula(case.formula, frame, entity="entity", time="time", **own)
     return built.fit(**options)
 
 
 def ours(model, **options):
-    def prepare(frame, n_factors):
+    def prepare(frame, case):
         def call():
-            return fit(model, frame, n_factors, **options).params["x"]
+            results = fit(model, frame, case, **options)
+            return results.params["x"] if results.converged else np.nan
 
         return call
 
@@ -28,21 +33,21 @@ def grids(frame, demean=True):
     return y, x
 
 
-def svd(frame, n_factors):
+def svd(frame, case):
     y = grids(frame, demean=False)[0]
     return lambda: np.linalg.svd(y, full_matrices=False)[1][0]
 
 
-def alternating(frame, n_factors):
+def alternating(frame, case):
     """The paper's iteration from OLS, on the short side, until it is as near β as ours ends."""
-    target = fit(InteractiveFE, frame, n_factors, tol=1e-12).params["x"]
+    target = fit(InteractiveFE, frame, case, tol=1e-12).params["x"]
 
     def call():
         y, x = (v if len(v) >= v.shape[1] else v.T for v in grids(frame))
         beta, last = np.vdot(x, y) / np.vdot(x, x), np.inf
         while abs(beta - target) > 1e-8 and abs(beta - last) > 1e-13:
             resid = y - beta * x
-            factors = np.linalg.eigh(resid.T @ resid)[1][:, -n_factors:]
+            factors = np.linalg.eigh(resid.T @ resid)[1][:, -case.n_factors :]
             last, beta = beta, np.vdot(x, y - resid @ factors @ factors.T) / np.vdot(x, x)
         return beta
 
@@ -52,62 +57,58 @@ def alternating(frame, n_factors):
 # The peers get arrays that are ready, and compute no standard errors.
 
 
-def bai2009(frame, n_factors):
+def bai2009(frame, case):
     from bai2009 import InteractiveFixedEffects
 
     y, x = (values.reshape(-1, 1) for values in grids(frame))
     labels = frame["entity"].to_numpy(), frame["time"].to_numpy()
-    return lambda: InteractiveFixedEffects(n_factors).fit(y, x, *labels)[0].item()
+    return lambda: InteractiveFixedEffects(case.n_factors).fit(y, x, *labels)[0].item()
 
 
-def pyfector(demean):
-    def prepare(frame, n_factors):
-        from pyfector.estimators import estimate_ife
+def pyfector(frame, case):
+    from pyfector.estimators import estimate_ife
 
-        y, x = (values.T.copy() for values in grids(frame, demean))
-        return lambda: estimate_ife(
-            y, y, x[:, :, None], np.ones_like(y), None, None, n_factors, 3
-        ).beta.item()
-
-    return prepare
+    y, x = (values.T.copy() for values in grids(frame))
+    arguments = y, y, x[:, :, None], np.ones_like(y), None, None, case.n_factors, 3
+    return lambda: estimate_ife(*arguments).beta.item()
 
 
-def groupedpaneldatamodels(frame, n_factors):
+def groupedpaneldatamodels(frame, case):
     from groupedpaneldatamodels import GroupedInteractiveFixedEffects
 
     y, x = (values[:, :, None] for values in grids(frame))
     options = {"heterogeneous_beta": True, "hide_progressbar": True, "disable_analytical_se": True}
 
     def call():
-        model = GroupedInteractiveFixedEffects(y, x, 1, GF=np.array([n_factors]), **options)
+        model = GroupedInteractiveFixedEffects(y, x, 1, GF=np.array([case.n_factors]), **options)
         return model.fit().params["beta"].item()
 
     return call
 
 
-def grouped_step(frame, n_factors):
-    first = fit(GroupedFE, frame, n_factors)
+def grouped_step(frame, case):
+    first = fit(GroupedFE, frame, case)
     groups = {"entity_groups": first.entity_groups, "time_groups": first.time_groups}
     labels = {"entity": "entity", "time": "time"}
     return lambda: GroupedFE.from_formula("y ~ x", frame, **labels, **groups).fit().params["x"]
 
 
-def pyfixest_step(frame, n_factors):
+def pyfixest_step(frame, case):
     from pyfixest import feols
 
-    first = fit(GroupedFE, frame, n_factors)
+    first = fit(GroupedFE, frame, case)
     data = frame.assign(
         g=frame["entity"].map(first.entity_groups), c=frame["time"].map(first.time_groups)
     )
     return lambda: feols("y ~ x | entity^c + time^g", data, vcov={"CRV1": "entity"}).coef()["x"]
 
 
-def group_bootstrap(frame, n_factors):
-    results = fit(GroupedFE, frame, n_factors)
+def group_bootstrap(frame, case):
+    results = fit(GroupedFE, frame, case)
     return lambda: results.get_robustcov_results("bootstrap", reps=10_000).params["x"]
 
 
-def texas(frame, n_factors):
+def texas(frame, case):
     data = datasets.load_texas_housing()
     formula = "np.log(price) ~ inventory"
     return lambda: compare_estimators(formula, data, entity="region", time="month").params.size
@@ -119,10 +120,10 @@ CONTENDERS = {
     "InteractiveFE, one start": ours(InteractiveFE, n_starts=1),
     "GroupedFE": ours(GroupedFE),
     "NeighborFE": ours(NeighborFE),
+    "CCE": ours(CCE),
     "The paper's alternation": alternating,
     "pyInteractiveFixedEffects": bai2009,
-    "pyfector, raw": pyfector(demean=False),
-    "pyfector, demeaned": pyfector(demean=True),
+    "pyfector": pyfector,
     "groupedpaneldatamodels": groupedpaneldatamodels,
     "Grouped step": grouped_step,
     "pyfixest": pyfixest_step,

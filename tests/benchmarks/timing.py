@@ -1,99 +1,110 @@
-"""Times one contender on one panel, in a process of its own and under a cap."""
+"""The panels, and the CPU time and memory that one contender takes on one of them."""
 
-import multiprocessing
-import os
-import resource
+import signal
 import time
 import tracemalloc
-import warnings
-from dataclasses import dataclass
-from functools import cache
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from panelhet.simulation import Design
 from tests.benchmarks.contenders import CONTENDERS
 
-THREAD_SETTINGS = [
-    "OPENBLAS_NUM_THREADS",
-    "OMP_NUM_THREADS",
-    "NUMBA_NUM_THREADS",
-    "RAYON_NUM_THREADS",
-]
+# A call is repeated until this many seconds are spent.
+_ENOUGH = 1.0
 
 
 @dataclass(frozen=True)
 class Case:
+    """A panel and a model. ``spell`` is each entity's number of periods, if not all."""
+
     n: int
     t: int
-    n_factors: int
+    n_factors: int | None = None
+    design: str = "normal"
     missing: float = 0
-    n_dummies: int = 0
+    spell: int = 0
+    n_kinds: int = 0
+    formula: str = "y ~ x"
+    weights: str | None = None
+    trends: int = 0
+    absorb: str | None = None
 
     def __str__(self):
-        return f"{self.n:,} by {self.t:,}, {self.n_factors}"
+        return f"{self.n:,} by {self.t:,}" + (f", {self.n_factors}" if self.n_factors else "")
 
-    def frame(self):
-        rng = np.random.default_rng(0)
-        design = Design.named("normal", n_entities=self.n, n_periods=self.t, missing=self.missing)
-        frame = design.draw(rng)
-        if self.n_dummies:
-            frame["kind"] = rng.integers(self.n_dummies + 1, size=len(frame))
-        return frame
+    def but(self, **changes):
+        return replace(self, **changes)
+
+
+@lru_cache(maxsize=1)
+def frame_of(case):
+    """Draw the panel, with those further columns that the model names."""
+    rng = np.random.default_rng(0)
+    design = Design.named(case.design, n_entities=case.n, n_periods=case.t, missing=case.missing)
+    frame = design.draw(rng)
+    if case.spell:
+        since = frame["time"] - rng.integers(case.t - case.spell + 1, size=case.n)[frame["entity"]]
+        frame = frame[(since >= 0) & (since < case.spell)].copy()
+    if case.n_kinds:
+        frame["kind"] = rng.integers(case.n_kinds, size=len(frame))
+    if case.weights:
+        frame[case.weights] = rng.uniform(0.5, 2, len(frame))
+    if "instrument" in case.formula:
+        frame["instrument"] = frame["x"] + rng.standard_normal(len(frame))
+    if "region" in (case.absorb or ""):
+        frame["region"] = frame["entity"] % 9
+    return frame
 
 
 @dataclass(frozen=True)
 class Timing:
     seconds: float
     beta: float
-    memory: float  # the call's peak, over the size of the frame
-    process_gb: float
 
 
-def _work(name, case, trace, pipe):
-    warnings.simplefilter("ignore")
-    frame = case.frame()
-    call = CONTENDERS[name](frame, case.n_factors)
-    pipe.send("ready")
-    times = []
-    while (
-        not times or (sum(times) < 1.5 and len(times) < 50) or (len(times) < 3 and sum(times) < 8)
-    ):
-        start = time.perf_counter()
-        beta = call()
-        times.append(time.perf_counter() - start)
-        pipe.send("done")
-    peak = 0
-    if trace:
-        tracemalloc.start()
-        call()
-        peak = tracemalloc.get_traced_memory()[1] / frame.memory_usage().sum()
-    process = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    pipe.send(Timing(min(times), float(beta), peak, process))
+class _OutOfTime(BaseException):
+    """No library's own handlers catch this."""
+
+
+@contextmanager
+def _capped(seconds):
+    def stop(*_):
+        raise _OutOfTime
+
+    signal.signal(signal.SIGPROF, stop)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
 
 
 @cache
-def measure(name, case, *, one_thread=True, cap=None, trace=False, turn=0):
-    """Return the best of several calls, or None if the first one outlasts ``cap`` seconds.
+def measure(name, case, cap=0, least=1):
+    """Return the best of at ``least`` so many calls, or None if one outlasts ``cap`` seconds."""
+    call, times = CONTENDERS[name](frame_of(case), case), []
+    with threadpool_limits(1):
+        while len(times) < least or (sum(times) < _ENOUGH and len(times) < 40):
+            start = time.process_time()
+            try:
+                with _capped(cap):
+                    beta = call()
+            except _OutOfTime:
+                return None
+            times.append(time.process_time() - start)
+    return Timing(min(times), float(beta))
 
-    A measurement is made once; another ``turn`` makes it again.
-    """
-    for setting in THREAD_SETTINGS:
-        os.environ.pop(setting, None)
-    os.environ.update(dict.fromkeys(THREAD_SETTINGS, "1") if one_thread else {})
-    context = multiprocessing.get_context("spawn")
-    receiver, sender = context.Pipe(duplex=False)
-    process = context.Process(target=_work, args=(name, case, trace, sender))
-    process.start()
-    sender.close()
-    try:
-        message = receiver.recv()
-        if not receiver.poll(cap):
-            return None
-        while not isinstance(message, Timing):
-            message = receiver.recv()
-        process.join()
-        return message
-    finally:
-        process.kill()
-        process.join()
+
+def peak_memory(name, case):
+    """Return the most that a call holds at once, over the size of the frame."""
+    call = CONTENDERS[name](frame_of(case), case)
+    tracemalloc.start()
+    with threadpool_limits(1):
+        call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / frame_of(case).memory_usage().sum()

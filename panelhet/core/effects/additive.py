@@ -67,8 +67,8 @@ def means(values: Array, weights: Array | None, axis: int) -> Array:
 
 
 def _demean(values: Array, weights: Array | None, axes: list[int]) -> Array:
-    centred = values.copy() if axes else values
-    for axis in axes:
+    centred = values - means(values, weights, axes[0]) if axes else values
+    for axis in axes[1:]:
         centred -= means(centred, weights, axis)
     return centred if weights is None else centred * (weights > 0)
 

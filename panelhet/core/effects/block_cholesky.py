@@ -18,6 +18,7 @@ from panelhet.exceptions import PanelDataError
 # A column with less than this share of its sum of squares left is taken to be redundant.
 _REDUNDANT = 1e-10
 _LARGEST_BATCHED = 8
+_FAIRLY_FULL, _ROWS_AT_ONCE = 0.03, 4096
 # From a component this large on, the rest is solved by conjugate gradients.
 _LARGEST_DENSE = 6000
 
@@ -93,10 +94,18 @@ class BlockCholesky:
 
 
 def _cross_product(link: sparse.csr_array) -> sparse.csr_array:
-    if link.nnz < 0.1 * link.shape[0] * link.shape[1]:
-        return (link.T @ link).tocsr()
-    dense = link.toarray()
-    return sparse.csr_array(dense.T @ dense)
+    """Return link'link. Columns that are fairly full multiply far quicker as dense ones."""
+    n_rows, size = link.shape
+    is_full = np.bincount(link.indices, minlength=size) > _FAIRLY_FULL * n_rows
+    full, thin = link[:, is_full], link @ sparse.diags_array(1.0 * ~is_full, format="csr")
+    among_full = np.zeros((full.shape[1],) * 2)
+    for first in range(0, n_rows, _ROWS_AT_ONCE):
+        dense = full[first : first + _ROWS_AT_ONCE].toarray()
+        among_full += dense.T @ dense
+    place = sparse.eye_array(size, format="csr")[is_full]
+    with_thin = thin.T.tocsr() @ full @ place
+    rest = thin.T.tocsr() @ thin + place.T.tocsr() @ sparse.csr_array(among_full) @ place
+    return rest + with_thin + with_thin.T
 
 
 def _inverse_root(matrix: sparse.coo_array, components: Array) -> sparse.csr_array:

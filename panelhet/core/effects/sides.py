@@ -66,8 +66,11 @@ class Side:
         if columns.shape[1] == 0:
             return panels
         weighted = weigh(columns, mass)
-        dual = np.linalg.solve(columns.T @ weighted, weighted.T)
-        fit = columns @ (dual @ panels) if axis == -2 else (panels @ dual.T) @ columns.T
+        inverse = np.linalg.inv(columns.T @ weighted)
+        if axis == -2:
+            fit = columns @ (inverse @ (weighted.T @ panels))
+        else:
+            fit = panels @ (weighted @ inverse) @ columns.T
         return np.subtract(panels, fit, out=fit)
 
 

@@ -1,9 +1,10 @@
 """The search for the lowest of several local minima, from deterministic, scale-free starts."""
 
 from collections.abc import Iterator
-from itertools import count, islice
+from itertools import combinations_with_replacement, count, islice
 
 import numpy as np
+from scipy.linalg import lapack
 
 from panelhet.core.arrays import Array, combine, inner
 from panelhet.core.estimator import Solver
@@ -14,6 +15,7 @@ from panelhet.core.regression import triangular_root
 # Screening is approximate, so minima this close to the lowest are all solved in full.
 _RIVALS = 1.05
 _SCREEN_TOL = 1e-4
+_WIDEST_REDUCED = 200
 
 
 def search(profile: Profile, solver: Solver, start: Array | None) -> tuple[Descent, list[Descent]]:
@@ -22,7 +24,8 @@ def search(profile: Profile, solver: Solver, start: Array | None) -> tuple[Desce
     n_own = solver.n_starts - len(ends)
     screened: list[Descent] = []
     if n_own:
-        small = _compress(profile)
+        reduced = _reduce(profile)
+        small = _compress(reduced)
         tol = max(solver.tol, _SCREEN_TOL)
         for theta in islice(_starts(small), n_own):
             screened.append(descend(small, theta, solver.maxiter, tol, screened))
@@ -31,7 +34,10 @@ def search(profile: Profile, solver: Solver, start: Array | None) -> tuple[Desce
         n_rivals = max(1, sum(end.point.value <= limit for end in screened[:3]))
         for end in screened[:n_rivals]:
             budget = solver.maxiter - end.n_iter
-            ends.append(descend(profile, end.point.theta, budget, solver.tol, ends))
+            theta = end.point.theta
+            if reduced is not profile:
+                theta = descend(reduced, theta, budget, solver.tol).point.theta
+            ends.append(descend(profile, theta, budget, solver.tol, ends))
         screened = screened[n_rivals:]
     ends = _distinct(ends)
     return ends[0], _distinct(ends + screened)
@@ -44,6 +50,26 @@ def _distinct(ends: list[Descent]) -> list[Descent]:
         if all(abs(gap @ at.hessian @ gap) > 1e-6 * at.value + at.rounding for gap, at in gaps):
             kept.append(end)
     return kept
+
+
+def _reduce(profile: Profile) -> Profile:
+    """Return the same objective on far fewer rows, if that is cheap and keeps enough digits."""
+    n_terms, n_rows, n_columns = profile.x.shape
+    size = (n_terms + 1) * n_columns
+    if size > _WIDEST_REDUCED or n_rows < 4 * size:
+        return profile
+    panels = [profile.y, *profile.x]
+    gram = np.zeros((n_terms + 1, n_columns, n_terms + 1, n_columns))
+    for j, k in combinations_with_replacement(range(n_terms + 1), 2):
+        gram[j, :, k] = panels[j].T @ panels[k]
+    gram = gram.reshape(size, size)
+    # The effects leave this matrix singular. Cholesky's method then needs a little more diagonal.
+    diagonal = np.diag(gram) + 1e-300
+    root, failed = lapack.dpotrf(gram + np.diag(1e-13 * diagonal))
+    if failed or np.sort(np.diag(root) ** 2 / diagonal)[size // 3] < 1e-5:
+        return profile
+    y, *x = np.split(root, n_terms + 1, axis=1)
+    return Profile(np.ascontiguousarray(y), np.stack(x), profile.n_factors)
 
 
 def _compress(profile: Profile) -> Profile:
