@@ -73,7 +73,8 @@ def flatness_weights(
     """Return (1 + (max(v − 1, 0)/0.13)²)⁻², for the local variance v over its median.
 
     v is the variance over the cells ``around`` a cell. It is added up over the panels, each
-    relative to its own total, and then averaged once more by ``around``.
+    relative to its own total, and then averaged once more by ``around``. A residual that comes
+    without regressors is averaged with a flat one, which halves v − 1.
     """
     if around.size == 1:
         return None
@@ -87,7 +88,7 @@ def flatness_weights(
     # In place, as these are the largest arrays of the fit.
     variance -= typical
     excess = np.maximum(variance, 0, out=variance)
-    excess /= _TOLERANCE * typical
+    excess /= _TOLERANCE * typical * (2 if len(panels) == 1 else 1)
     excess *= excess
     excess += 1
     excess *= excess

@@ -18,13 +18,13 @@ def random_neighbors(rng, n, count):
     return np.array([rng.permutation(np.delete(np.arange(n), i))[:count] for i in range(n)])
 
 
-@pytest.mark.parametrize("n", [12, 140])
+@pytest.mark.parametrize(("n", "n_panels", "tolerance"), [(12, 1, 0.26), (140, 2, 0.13)])
 @pytest.mark.parametrize("gaps", [False, True])
-def test_weights_follow_their_definition(n, gaps):
+def test_weights_follow_their_definition(n, n_panels, tolerance, gaps):
     rng, shape = np.random.default_rng(0), (n, 9)
     rows, columns = random_neighbors(rng, n, 3), random_neighbors(rng, 9, 3)
     w = rng.uniform(0.5, 2, shape) * (rng.random(shape) > 0.4) if gaps else np.ones(shape)
-    panels = rng.standard_normal((2, *shape)) * [[[1]], [[50]]]
+    panels = (rng.standard_normal((2, *shape)) * [[[1]], [[50]]])[:n_panels]
     squares, room, variance = np.zeros(panels.shape), np.zeros(shape), np.zeros(shape)
     cells = [((i, t), np.ix_(rows[i], columns[t])) for i, t in product(range(n), range(9))]
     for cell, near in cells:
@@ -37,7 +37,7 @@ def test_weights_follow_their_definition(n, gaps):
     for cell, near in cells:
         variance[cell] = pooled[near].sum() / room[near].sum()
     median = np.quantile(variance[w > 0], 0.5, method="higher")
-    expected = (1 + (np.maximum(variance / median - 1, 0) / 0.13) ** 2) ** -2.0
+    expected = (1 + (np.maximum(variance / median - 1, 0) / tolerance) ** 2) ** -2.0
     sides = (NeighborMeans(near, rng.permutation(len(near))) for near in (rows, columns))
     found = flatness_weights(list(panels), w if gaps else None, Surroundings(*sides))
     assert_allclose(found, expected)
