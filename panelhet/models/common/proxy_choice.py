@@ -28,8 +28,7 @@ from panelhet.panel.panel import Panel
 
 ProxySource = ProxyRule | Points
 
-# By default there is a proxy for so many units of the short side, up to so many proxies.
-_USUAL_PROXIES = {"factors": (4, 5), "joint": (3, 20)}
+_KINDS = ("factors", "joint")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +56,7 @@ class ProxyOptions(ModelOptions):
     def set_up(self, panel: Panel) -> Setup:
         needed = self.needs_proxies
         named, given = isinstance(self.proxies, str), self.proxies
-        kind = check_choice("proxies", given, _USUAL_PROXIES) if named else "supplied"
+        kind = check_choice("proxies", given, _KINDS) if named else "supplied"
         n_factors, n_proxies, chosen = None, None, list[Notice]()
         if named and needed:
             n_factors, n_proxies, chosen = self._counts(panel)
@@ -85,8 +84,7 @@ class ProxyOptions(ModelOptions):
 
     def _counts(self, panel: Panel) -> tuple[int, int, list[Notice]]:
         size, room = short_side(panel) // self.divisor, self.room(panel)
-        units_each, most = _USUAL_PROXIES[self.proxies]
-        count = max(1, min(most, size // units_each))
+        count = _usual_proxies(self.proxies, size)
         if self.n_proxies is not None:
             count = check_count("n_proxies", self.n_proxies, 1)
         default = max(usual_factors(size), min(count, size) * (self.proxies == "factors"))
@@ -128,6 +126,13 @@ class ProxyOptions(ModelOptions):
         if not pairs:
             raise OptionError("Every n_proxies exceeds every n_factors. Raise n_factors.")
         return [{"n_factors": r, "n_proxies": k} for r, k in pairs]
+
+
+def _usual_proxies(kind: str, size: int) -> int:
+    """Joint proxies near the noise count for little, so a surplus is cheap, and a lack is not."""
+    if kind == "factors":
+        return max(1, min(5, size // 4))
+    return max(1, min(8, size // 2), min(20, size // 3))
 
 
 def _read_proxies(panel: Panel, proxies: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
