@@ -47,6 +47,7 @@ def allow_for_regressors(parts: Scores, scores: Array) -> tuple[Array, Array]:
     target = whiten @ clusters.totals(_products(parts.influence, parts.influence)) @ whiten.T
     a = whiten @ clusters.totals(_products(parts.adjusted, parts.regressors)) @ root
     b = whiten @ clusters.totals(_products(parts.adjusted, moved)) @ whiten.T
+    del moved  # as large as the regressors
     actual = target - a @ flip(b) - b @ flip(a) + a @ flip(a)
     gains = np.eye(len(root)) + a / 2
     leverage = np.abs(np.trace(a, axis1=1, axis2=2))
@@ -55,10 +56,12 @@ def allow_for_regressors(parts: Scores, scores: Array) -> tuple[Array, Array]:
     gains = root @ gains
     variances = np.maximum(((gains @ actual) * gains).sum(axis=2), 0)
     a, b, gains = gains @ a, gains @ b, gains @ whiten
-    df = [
-        _satterthwaite(parts, gains[:, k], variances[:, k], a[:, k], b[:, k])
-        for k in range(len(root))
-    ]
+    by_unit = gains if clusters.coarse is None else gains[clusters.codes]
+    if len(root) == 1:  # a batched product of one by one is slow
+        weights = by_unit * parts.adjusted[0][:, None]
+    else:
+        weights = by_unit @ parts.adjusted.transpose(1, 0, 2)
+    df = [_satterthwaite(parts, weights[:, k], variances[:, k], a[:, k], b[:, k]) for k in range(len(root))]
     return np.einsum("ckl,cl->ck", gains, scores), np.array(df)
 
 
@@ -92,13 +95,12 @@ def _gains(target: Array, actual: Array, least_share: float) -> Array:
     return np.eye(target.shape[1]) + more
 
 
-def _satterthwaite(parts: Scores, gains: Array, variances: Array, a: Array, b: Array) -> float:
+def _satterthwaite(parts: Scores, weights: Array, variances: Array, a: Array, b: Array) -> float:
     """Return (Σ_c P_cc)² / Σ_cd P_cd², for the covariances P of one term's corrected scores."""
     clusters, total = parts.clusters, variances.sum()
     if total <= 0:
         return 1.0
-    codes = np.arange(len(gains)) if clusters.coarse is None else clusters.codes
-    weights = np.einsum("il,lit->it", gains[codes], parts.adjusted)
+    codes = np.arange(len(weights)) if clusters.coarse is None else clusters.codes
 
     def noise(values: Array) -> Array:
         return parts.operators.apply(parts.operators.apply(values, transposed=True))
