@@ -68,7 +68,7 @@ def part(design, names, formula="y ~ x", reps=REPS):
 
 MAIN = ["LS", "Grouped", "Neighbor"]
 EVERY = ["Fixed effects", "CCE", "LS", "Split", "Grouped", "Grouped jackknife", "Neighbor"]
-SIZES = [(1000, 20), (2088, 48), (400, 30), (30, 400), (40, 40)]
+SIZES = [(1000, 10), (1000, 20), (2088, 48), (400, 30), (30, 400), (40, 40)]
 
 DESIGNS = Study(
     "designs",
