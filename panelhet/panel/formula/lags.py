@@ -13,6 +13,7 @@ from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError
 from panelhet.panel.formula.categories import as_numbers
 from panelhet.panel.formula.lost_periods import LagWatch
+from panelhet.panel.rows.keys import explain_merging
 
 
 @dataclass(frozen=True)
@@ -100,11 +101,12 @@ class History:
             present = ~missing
             if cells[present].is_unique:  # rows without a value leave no doubt
                 return cells[present], values[present], missing[present]
-            raise PanelDataError(
-                f"{text} needs one row for each entity and period, but the data repeats pairs "
-                "(rows outside the subset count too). Remove the repeats, or pass "
-                "aggregate='mean' to average them."
+            repeated = table.periods[present][cells[present].duplicated()]
+            cause = (self.watch and explain_merging(self.watch.time, repeated)) or (
+                "the data repeats pairs (rows outside the subset count too). Remove the repeats, "
+                "or pass aggregate='mean' to average them."
             )
+            raise PanelDataError(f"{text} needs one row for each entity and period, but {cause}")
         weights = np.ones(len(codes)) if table.weights is None else table.weights
         weights = np.where(missing | ~(weights > 0), 0, weights)
         totals = np.bincount(codes, weights)

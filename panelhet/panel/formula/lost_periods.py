@@ -8,14 +8,10 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, warn
 from panelhet.panel.rows.keys import Key
-from panelhet.panel.time.wording import count_of, show_period
+from panelhet.panel.time.wording import count_of, offer_consecutive, show_period
 
 # Random gaps would have to take three rows in four for a lag to find less than this.
 _LEAST_SHARE_FOUND = 0.25
-_REMEDY = (
-    "If that is not the calendar, state it with freq=, such as 'Y', '2Y' or 'M', or pass "
-    "freq='consecutive' to make each period follow the one before."
-)
 
 
 @dataclass(frozen=True)
@@ -48,7 +44,7 @@ class LagWatch:
         if not found.any():
             raise PanelDataError(
                 f"No rows are left to fit: {text} finds a value for none of the "
-                f"{count_of(len(found), 'row')}. {self._one_step()} {_REMEDY}"
+                f"{count_of(len(found), 'row')}. {self._advice()}"
             )
         entities, periods = rows
         # A row at an end of its entity's record has no lag on any calendar.
@@ -69,7 +65,7 @@ class LagWatch:
         elif found.sum() < _LEAST_SHARE_FOUND * inside.sum():
             self.messages.append(
                 f"{text} finds a value for only {found.sum():,} of {len(found):,} rows. "
-                f"{self._one_step()} {_REMEDY}"
+                f"{self._advice()}"
             )
 
     def report(self) -> None:
@@ -87,12 +83,15 @@ class LagWatch:
         )
         return (
             f"{text} is missing for every entity in {count_of(len(lost), 'period')} inside the "
-            f"sample: {shown}{'; ...' * (len(lost) > 3)}. {self._one_step()} {_REMEDY} If the "
+            f"sample: {shown}{'; ...' * (len(lost) > 3)}. {self._advice()} If the "
             "gap is real, leave out the periods that lose their lag with subset=."
         )
 
     def _show(self, period: int) -> str:
         return show_period(self.time.labels[period])
 
-    def _one_step(self) -> str:
-        return f"One step of {self.time.name} is {self.time.step}."
+    def _advice(self) -> str:
+        return (
+            f"One step of {self.time.name} is {self.time.step}. If that is not the calendar, state "
+            f"it with freq=, such as 'Y', '2Y' or 'M'. {offer_consecutive(self.time.labels)}"
+        )

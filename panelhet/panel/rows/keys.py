@@ -48,9 +48,24 @@ def describe_periods(key: Key, positions: Array) -> str:
     """
     # The year or quarter of a date is not that of a fiscal calendar, such as "Q-MAR".
     precision = None if "-" in (key.freq or "") else key.step
-    first, last = (wording.show_period(key.labels[i], precision) for i in positions[[0, -1]])
     steps = None if key.steps is None else key.steps[positions]
-    return wording.describe(first, last, steps, key.step)
+    return wording.describe(key.labels[positions], steps, key.step, precision)
+
+
+def explain_merging(key: Key, periods: Array) -> str | None:
+    """Name the labels that freq made one period of, in the earliest of these that has several."""
+    if key.written is None:
+        return None
+    starts = np.append(locate(key.written, key.labels), len(key.written))
+    merged = np.intersect1d(periods, np.flatnonzero(np.diff(starts) > 1))
+    if not len(merged):
+        return None
+    labels = key.written[starts[merged[0]] : starts[merged[0] + 1]]
+    return (
+        f"freq={key.freq!r} makes one period of {wording.show_order(labels)}. If these are "
+        "different periods, as with years of 52 or 53 weeks, choose a freq that parts them, such "
+        "as 'Y-JUN' or '13W'. If they are one, pass aggregate='mean' to average its rows."
+    )
 
 
 def read_keys(frame: pd.DataFrame, entity: Any, time: Any, freq: Any) -> tuple[Key, Key]:

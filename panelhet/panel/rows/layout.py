@@ -12,6 +12,7 @@ from panelhet.core.grid import Grid
 from panelhet.exceptions import PanelDataError, show_some
 from panelhet.limits import LIMITS
 from panelhet.panel.inputs.labels import compact
+from panelhet.panel.rows.keys import explain_merging
 from panelhet.panel.rows.sample import Source, positions
 from panelhet.panel.time.wording import count_of
 
@@ -59,6 +60,13 @@ class Layout:
         """Refuse rows that are no panel, before a grid is allocated for them."""
         (n_entities, n_periods), n_rows = self.shape, len(self.cells)
         entity, time = source.entity.name, source.time.name
+        if n_periods == 1 < len(source.time.labels):
+            step = f" One step is {source.time.step}; freq= can change it." * bool(source.time.step)
+            raise PanelDataError(
+                f"Each entity has one period left: of the {len(source.time.labels):,} of {time}, "
+                f"all but {show_some(source.time.labels[self.periods])} are lost to lags, missing "
+                f"values, weights or the subset. A panel needs several.{step}"
+            )
         if n_entities == n_rows or n_periods == 1:
             cause = f"{time} has one value" if n_periods == 1 else f"{entity} never repeats"
             raise PanelDataError(
@@ -93,9 +101,12 @@ class Layout:
         entities, periods = source.entity, source.time
         pairs = zip(entities.labels[self.entities[i]], periods.labels[self.periods[t]], strict=True)
         count = "1 pair appears" if len(repeated) == 1 else f"{len(repeated):,} pairs appear"
+        remedy = explain_merging(periods, self.periods[repeated % len(self.periods)]) or (
+            "Remove the duplicate rows, or pass aggregate='mean' to average each pair's rows."
+        )
         raise PanelDataError(
             f"{count} more than once, of ({entities.name}, {periods.name}): {show_some(pairs)}. "
-            "Remove the duplicate rows, or pass aggregate='mean' to average each pair's rows."
+            f"{remedy}"
         )
 
     def observed(self) -> Array:

@@ -1,5 +1,7 @@
 """Signs that time was misread. None of them changes the reading: each refuses or warns."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
@@ -11,26 +13,32 @@ from panelhet.panel.inputs.values import fold
 from panelhet.panel.time.calendars import infer_calendar
 from panelhet.panel.time.columns import Timeline
 from panelhet.panel.time.frequency import Frequency, read_freq
-from panelhet.panel.time.spellings import names_month
-from panelhet.panel.time.timeline import FISCAL_NAME
+from panelhet.panel.time.spellings import FISCAL, is_fiscal_year, names_month
+from panelhet.panel.time.timeline import parts_per_year
 from panelhet.panel.time.times import Counts, Dates, Parts, count_months, to_dates
 from panelhet.panel.time.wording import show_period
 
-_ROWS_EXAMINED = 50_000
+_ROWS_EXAMINED = 10_000
 _GIVE_ORDER = (
-    "Give the order of the months with pd.Categorical(..., categories=[...], ordered=True), or "
+    "Give the order of the months or quarters with pd.Categorical(..., categories=[...], ordered=True), or "
     "make dates with the calendar year."
 )
+# In names and labels: a year ("tax_year", "WY2016"), words that do not qualify it, parts counted
+# from the year's own start, and parts counted from January.
+_YEAR = re.compile(r"year|yr|(?<![a-z])[a-z]y(?![a-z])")
+_PLAIN = re.compile(r"year|yr|(?<![a-z])(cal(endar)?|iso|c?y+(?![a-z]))|month|mon?|mm|[\W\d_]")
+_OWN_PERIOD = re.compile(r"period|(?<![a-z])(per|[af]?p|fm)(?![a-z])")
+_FROM_JANUARY = re.compile(r"(?<![a-z])(cal|iso|cq)")
 _COARSER = {"D": "day", "W": "week", "M": "month", "Q": "quarter", "Y": "year"}
 
 
 def check_reading(line: Timeline, entities: Array, name: str, freq: Frequency | None) -> None:
     """Raise or warn if the labels, or the way that entities pass through them, belie a reading."""
-    if line.times is None or len(line.labels) < 3:
+    if len(line.labels) < 3:
         return
     visits = _visits(line, entities)
     doubt = (
-        _fiscal_months(line, name)
+        _fiscal_year(line, name)
         or _century_lost(line, name)
         or _day_and_month_swapped(line, visits, name, freq)
         or _years_start_late(line, visits, name)
@@ -60,24 +68,54 @@ def _moves(values: Array, visits: tuple[Array, Array]) -> Array:
     return np.asarray(np.diff(values[when])[np.diff(who) == 0])
 
 
-def _fiscal_months(line: Timeline, name: str) -> str | None:
+def _fiscal_year(line: Timeline, name: str) -> str | None:
+    """Find months, or parts said to be the calendar's, under a year that may start in any month."""
     times, levels = line.times, levels_of(line.labels)
-    if not (isinstance(times, Parts) and times.is_fiscal and times.is_marked):
+    if len(levels) == 1 and not isinstance(times, Parts):
         return None
-    # With a column for the year, the order of its categories says nothing of the months.
-    months = [level for level in levels if names_month(fold(level[0]))] or levels
-    is_ordered = any(
-        isinstance(level, pd.CategoricalIndex) and level.nunique() == len(set(times.parts))
-        for level in months
-    ) or isinstance(line.labels, pd.CategoricalIndex)
-    if times.per_year != 12 or np.ptp(times.parts) == 0 or is_ordered:
+    names = [str(column or "").lower() for column in line.labels.names]
+    texts = [fold(level[0]) for level in levels]
+    parts = [i for i, level in enumerate(levels) if parts_per_year(level, names[i])]
+    has_months = any(parts_per_year(levels[i], names[i]) == 12 for i in parts)
+    is_fiscal = isinstance(times, Parts) and times.is_fiscal
+    if len(levels) == 1:
+        parts, years = [0], [*texts, *filter(FISCAL.search, names)]
+    else:
+        years = [
+            text for i in range(len(levels)) if i not in parts for text in (names[i], texts[i])
+        ]
+        is_fiscal |= any(map(is_fiscal_year, years))
+    if isinstance(times, Parts) and not (len(levels) > 1 and parts):
+        counts = times.counted()
+        is_own = not times.is_marked and _OWN_PERIOD.search(" ".join(names + texts))
+        has_months = (
+            counts is not None and (counts.unit, counts.width) == ("month", 1) and not is_own
+        )
+    kinds = {_PLAIN.sub("", text) for text in years if _YEAR.search(text) or FISCAL.search(text)}
+    is_named = any(map(names_month, texts))
+    if not (is_fiscal or any(kinds)):
         return None
-    fault = f"{name} has months of a fiscal year, whose first month is not known"
-    if names_month(fold(months[0][0])):
-        raise PanelDataError(f"{fault}: {show_some(line.labels, 3)}. {_GIVE_ORDER}")
-    if len(levels) > 1 and all(FISCAL_NAME.search(str(part)) for part in line.labels.names):
-        return None  # a fiscal_month is counted from the year's own start
-    return f"{fault}. Month 1 is taken to be it: {show_some(line.labels, 3)}. {_GIVE_ORDER}"
+    if not (has_months or any(_FROM_JANUARY.search(names[i]) for i in parts)):
+        return None
+
+    def is_settled(i: int) -> bool:
+        """Tell whether a part has its order given, or is its year's own, as a fiscal_month is."""
+        is_alike = _PLAIN.sub("", names[i]) in kinds - {""} or FISCAL.search(names[i])
+        is_own = len(levels) > 1 and is_alike and not is_named and parts
+        return isinstance(levels[i], pd.CategoricalIndex) or bool(is_own) or levels[i].nunique() < 2
+
+    if all(map(is_settled, parts)) if parts else any(map(is_settled, range(len(levels)))):
+        return None
+    fault = f"{name} has parts of {'a' if is_fiscal else 'what may be a'} fiscal year"
+    if is_fiscal and is_named:
+        raise PanelDataError(
+            f"{fault}, whose first month is not known: {show_some(line.labels, 3)}. {_GIVE_ORDER}"
+        )
+    return (
+        f"{fault}. Part 1 is taken to start it, which is wrong if 1 is January and the year starts "
+        f"later: {show_some(line.labels, 3)}. {_GIVE_ORDER}"
+        + ("" if is_fiscal else " If it is the calendar year, call it just 'year'.")
+    )
 
 
 def _century_lost(line: Timeline, name: str) -> str | None:
@@ -162,7 +200,7 @@ def _day_and_month_swapped(
 def _dated_differently(line: Timeline, visits: tuple[Array, Array], name: str) -> str | None:
     """Find periods that share a month or the like, though hardly an entity is in two of them."""
     who, when = visits
-    if len(who) < 2 * len(np.unique(who)) or not len(who):
+    if line.times is None or len(who) < 2 * (np.count_nonzero(np.diff(who)) + 1):
         return None
     found = None
     for alias, unit in _COARSER.items():
@@ -171,6 +209,8 @@ def _dated_differently(line: Timeline, visits: tuple[Array, Array], name: str) -
         if (counts := freq.count(line.times)) is None:
             continue
         _, coarse, sizes = np.unique(counts, return_inverse=True, return_counts=True)
+        if sizes.max() == 1:
+            continue
         is_shared = sizes[coarse] > 1
         at_stake = is_shared[when]
         cells = who[at_stake].astype(np.int64) * len(sizes) + coarse[when[at_stake]]

@@ -10,7 +10,7 @@ from panelhet.core.arrays import Array
 from panelhet.exceptions import OptionError, PanelDataError
 from panelhet.panel.time.calendars import Calendar
 from panelhet.panel.time.times import Counts, Dates, Parts, Times, count_months
-from panelhet.panel.time.wording import CONSECUTIVE_STEP, name_step
+from panelhet.panel.time.wording import CONSECUTIVE_STEP, name_step, offer_consecutive
 
 CONSECUTIVE = "consecutive"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -44,20 +44,18 @@ class Frequency:
     multiple: int = 1
     start: int = 0
 
-    def place(self, times: Times | None, n_times: int, origin: int, labels: str) -> Calendar:
+    def place(self, times: Times | None, labels: pd.Index, name: str, origin: int) -> Calendar:
         """Return the step of each time, which several can share.
 
         A period of several lengths, such as "5Y", begins with the time at position ``origin``.
-        ``labels`` shows them, for a refusal.
         """
         if self.unit == CONSECUTIVE:
-            return Calendar(np.arange(n_times), CONSECUTIVE_STEP)
+            return Calendar(np.arange(len(labels)), CONSECUTIVE_STEP)
         counts = self.count(times)
         if counts is None:
             raise PanelDataError(
-                f"freq={self.alias!r} does not suit {labels}: {self._objection(times)}. Change "
-                "freq, make dates of them with pd.to_datetime, or pass freq='consecutive' to make "
-                "each period follow the one before."
+                f"freq={self.alias!r} does not suit the labels of {name}: "
+                f"{self._objection(times)}. Change freq. {offer_consecutive(labels)}"
             )
         steps = (counts - counts[origin]) // self.multiple
         return Calendar(steps - steps.min(), name_step(self.length * self.multiple, self.unit))
@@ -95,9 +93,15 @@ class Frequency:
 
     def _count_numbers(self, values: Array) -> Array | None:
         """Take numbers that are no dates, such as waves or Stata's months, to count the unit."""
-        largest = _LARGEST_COUNT_OF_DAYS if (self.unit, self.length) == ("day", 1) else None
-        if values.dtype.kind == "f" or np.abs(values).max() >= (largest or _LARGEST_COUNT):
+        largest = np.abs(values).max()
+        are_days = self.unit == "day" and largest < _LARGEST_COUNT_OF_DAYS
+        if values.dtype.kind == "f":
             return None
+        if largest >= _LARGEST_COUNT:
+            # Day zero is not known, so weeks can be told only among days that are weeks apart.
+            if not are_days or (np.diff(values) % self.length).any():
+                return None
+            values = values // self.length
         return None if (np.diff(values) % self.multiple).any() else values
 
     def _objection(self, times: Times | None) -> str:

@@ -31,7 +31,7 @@ _CLOCK = re.compile(
 )
 _DECIMAL = re.compile(r"[-+]?\d{1,18}(\.\d+)?")
 _SPAN = re.compile(r"(?<!\d)(\d{4}|\d\d) ?[-/–_] ?(\d{4}|\d\d)(?!\d)")
-_FISCAL_WORDS = {"fy", "fiscal", "financial", "ay", "sy", "academic", "school"}
+FISCAL = re.compile(r"fisc|financial|academic|school|crop|(?<![a-z])([a-z]?fy|f_y|[as]y(?![a-z]))")
 _DIGITS, _WORDS = re.compile(r"[0-9]+"), re.compile(r"[^\W\d_]+")
 
 
@@ -86,7 +86,7 @@ class _Label:
         numbers = tuple(_DIGITS.findall(text))
         if len(numbers) == 6:  # a week, written as its first and last day
             numbers = numbers[:3]
-        month, is_fiscal = _MONTH_NUMBERS.get(name), not _FISCAL_WORDS.isdisjoint(words)
+        month, is_fiscal = _MONTH_NUMBERS.get(name), bool(FISCAL.search(text))
         return cls(text, numbers, month, others, round(clock * 1e6), round(offset * 1e6), is_fiscal)
 
     def without_second_year(self) -> "_Label | None":
@@ -111,7 +111,8 @@ class _Label:
 
 def odd_ones_out(texts: list[str]) -> list[int]:
     """Return the positions of the labels whose format is not the commonest."""
-    shapes = [_Label.parse(text).shape for text in texts]
+    # Which words does not matter here: "Jan-Mar 2015" is like "Apr-Jun 2015".
+    shapes = [(label.shape[0], len(label.words)) for label in map(_Label.parse, texts)]
     common = max(set(shapes), key=lambda shape: (shapes.count(shape), str(shape)))
     return [i for i, shape in enumerate(shapes) if shape != common]
 
@@ -211,6 +212,12 @@ def _numbered(labels: list[_Label]) -> list[Reading]:
 
 def read_numbers(values: Array) -> list[Reading]:
     """Return the readings of numbers: rising, but for codes that end in the year or lack a zero."""
+    if values.dtype.kind == "i" and len(values) > 2 and 0 < values.min() < values.max() < 10_000:
+        starts, ends = np.divmod(values, 100)
+        if ((starts + 1) % 100 == ends).all():  # school years: 9899, 9900, 0001
+            years = _full_years([f"{start:02d}" for start in starts])
+            assert years is not None
+            return [make_reading(years, times_of_numbers, years)]
     if values.dtype.kind == "i" and values.min() > 10_000 and values.max() < 32_000_000:
         heads, years = np.divmod(values, 10_000)
         ends_in_year = years.min() >= 1900 and years.max() <= 2100 and np.ptp(heads) > 0

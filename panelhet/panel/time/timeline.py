@@ -7,19 +7,17 @@ import numpy as np
 import pandas as pd
 
 from panelhet.core.arrays import Array
-from panelhet.exceptions import show_some
 from panelhet.panel.inputs.labels import combine, recode
 from panelhet.panel.inputs.values import fold
 from panelhet.panel.time.calendars import Calendar, infer_calendar
 from panelhet.panel.time.columns import Timeline, read_column
 from panelhet.panel.time.frequency import Frequency
-from panelhet.panel.time.spellings import is_fiscal_year, marked_per_year
+from panelhet.panel.time.spellings import FISCAL, is_fiscal_year, marked_per_year
 from panelhet.panel.time.times import Counts, Dates, Parts, Times, are_years, to_dates
 from panelhet.panel.time.wording import CATEGORY_STEP
 
 # What the name of a column says.
 _PER_YEAR = {"^mon|month|mth|^mm?$": 12, "^q|quarter|qtr": 4, "week|wk": 53}
-FISCAL_NAME = re.compile(r"fisc|financial|academic|school|crop|(?<![a-z])f_?y", re.IGNORECASE)
 
 
 def read_times(
@@ -41,8 +39,7 @@ def on_stated_calendar(line: Timeline, freq: Frequency | None, name: str, origin
     """
     if freq is None or line.labels.empty:
         return line
-    shown = f"the labels of {name} ({show_some(line.labels, 3)})"
-    calendar = freq.place(line.times, len(line.labels), origin, shown)
+    calendar = freq.place(line.times, line.labels, name, origin)
     steps, first, periods = np.unique(calendar.steps, return_index=True, return_inverse=True)
     written = line.labels if len(steps) < len(line.labels) else None
     codes = recode(line.codes, periods)
@@ -60,13 +57,15 @@ def _combine(lines: list[Timeline], names: Sequence[str]) -> Timeline:
     fields = [known[positions[i]] for i in order if (known := numbers[i]) is not None]
     if labels.empty or len(fields) < len(lines):
         return Timeline(codes, labels)
-    marks = [_per_year(lines[i], names[i]) for i in order[1:]]
+    marks = [parts_per_year(lines[i].labels, names[i]) for i in order[1:]]
     times: Times | None = None
     if len(fields) == 2:
         year, part = (lines[i] for i in order)
+        first = fold(year.labels[0])
         is_fiscal = (
-            bool(FISCAL_NAME.search(names[order[0]]))
-            or is_fiscal_year(fold(year.labels[0]))
+            bool(FISCAL.search(names[order[0]].lower()))
+            or is_fiscal_year(first)
+            or (first.isdigit() and int(first) % 100 != fields[0][0] % 100)  # 1516, 201516
             or (part.calendar is not None and part.calendar.step == CATEGORY_STEP)
         )
         times = Parts(fields[0], fields[1], marks[0], bool(marks[0]), is_fiscal)
@@ -76,15 +75,17 @@ def _combine(lines: list[Timeline], names: Sequence[str]) -> Timeline:
     return Timeline(codes, labels, times, infer_calendar(times))
 
 
-def _per_year(line: Timeline, name: str) -> int | None:
+def parts_per_year(labels: pd.Index, name: str) -> int | None:
     """Return how many of a column's parts make a year, if its name or its labels say."""
     by_name = (count for pattern, count in _PER_YEAR.items() if re.search(pattern, name.lower()))
-    is_ordered = isinstance(line.labels, pd.CategoricalIndex)
-    return next(by_name, None if is_ordered else marked_per_year(fold(line.labels[0])))
+    is_ordered = isinstance(labels, pd.CategoricalIndex)
+    return next(by_name, None if is_ordered else marked_per_year(fold(labels[0])))
 
 
 def _whole_numbers(line: Timeline) -> Array | None:
     """Return the year, month or the like that each label of one of several columns stands for."""
+    if isinstance(line.times, Counts) and line.times.width == 12:  # years, such as "2015/16"
+        return line.times.values // 12
     texts = [fold(label) for label in line.labels]
     matches = [re.fullmatch(r"\D*(\d{1,9})(\.0)?\D*", text) for text in texts]
     numbers = np.array([int(match[1]) for match in matches if match])
@@ -92,8 +93,6 @@ def _whole_numbers(line: Timeline) -> Array | None:
         return numbers
     if isinstance(line.times, Parts) and not line.times.years.any():  # the names of months
         return line.times.parts
-    if isinstance(line.times, Counts) and line.times.width == 12:  # years, such as "2015/16"
-        return line.times.values // 12
     return None if line.calendar is None else line.calendar.steps + 1
 
 
@@ -103,7 +102,7 @@ def _coarse_to_fine(numbers: list[Array | None], names: Sequence[str]) -> list[i
     for values, name in zip(numbers, names, strict=True):
         is_year = values is not None and are_years(values)
         is_day = len(names) == 3 and values is not None and 12 < values.max() <= 31
-        if is_year or name.lower() in ("year", "yr"):
+        if is_year or name.lower() in ("year", "yr", "yy"):
             ranks.append(0)
         else:
             ranks.append(2 if name.lower() == "day" or (is_day and name.lower() != "hour") else 1)

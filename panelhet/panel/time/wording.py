@@ -15,7 +15,6 @@ _HEADINGS = {
     "1 working day": "Working days",
     "1 day": "Daily",
     "1 hour": "Hourly",
-    CONSECUTIVE_STEP: "Consecutive",
     CATEGORY_STEP: "Ordered categories",
     None: "Evenly spaced",
 }
@@ -61,10 +60,29 @@ def show_period(label: object, step: str | None = None) -> str:
     return coarse.get(unit, str(label.tz_localize(None)).removesuffix(" 00:00:00"))
 
 
-def describe(first: str, last: str, steps: Array | None, step: str | None) -> str:
+def show_order(labels: pd.Index, limit: int = 6) -> str:
+    """Write the first periods and the last, so that a wrong order shows."""
+    shown = [show_period(label) for label in labels[:limit]]
+    last = [show_period(labels[-1])] * (len(labels) > limit)
+    return ", ".join(shown + ["..."] * (len(labels) > limit + 1) + last)
+
+
+def offer_consecutive(labels: pd.Index) -> str:
+    """Offer freq="consecutive", which mends gaps but would hide a wrong order."""
+    return (
+        f"Check the order of the periods: {show_order(labels)}. If it is wrong, make dates with "
+        "pd.to_datetime(..., format=...). Only if it is right, freq='consecutive' makes each "
+        "period follow the one before."
+    )
+
+
+def describe(labels: pd.Index, steps: Array | None, step: str | None, precision: str | None) -> str:
     """Return a sentence on the calendar, the ends and the gaps of periods at these steps."""
     if steps is None:
-        return f"Unevenly spaced, taken as consecutive, {first} to {last}"
+        return f"Unevenly spaced, taken as consecutive: {show_order(labels)}"
+    first, last = (show_period(labels[i], precision) for i in (0, -1))
     missing = int(steps[-1] - steps[0]) + 1 - len(steps)
     gaps = f"; {count_of(missing, 'period')} missing for all" if missing else ""
+    if step == CONSECUTIVE_STEP:
+        return f"Consecutive: {show_order(labels)}{gaps}"
     return f"{_HEADINGS.get(step, f'Steps of {step}')}, {first} to {last}{gaps}"

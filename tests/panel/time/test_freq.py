@@ -102,6 +102,8 @@ def test_any_labels_are_coarsened_saved_and_predicted(spelling, tmp_path):
         ([201901, 201902, 202001], "Q", [0, 1, 4]),
         ([201901, 201902, 202001], "W", [0, 1, 52]),
         (["01/01/2020", "01/02/2020", "01/04/2020"], "M", [0, 1, 3]),
+        ([43472, 43479, 43493], "W", [0, 1, 3]),
+        ([43472, 43486, 43514], "2W", [0, 1, 3]),
         ([720, 722, 724], "M", [0, 2, 4]),
         (["wave 1", "wave 2", "wave 5"], "Y", [0, 1, 4]),
         (["2020-01-02", "2020-01-03", "2020-01-06"], "B", [0, 1, 2]),
@@ -136,6 +138,7 @@ def test_parts_of_fiscal_years_stay_in_their_year():
         (["2020-W04", "2020-W05", "2020-W06"], "M", "does not lie within"),
         (["2020-01-03", "2020-01-04", "2020-01-06"], "B", "Saturdays"),
         ([43831, 43832, 43833], "M", "neither dates nor counts"),
+        ([43831, 43832, 43838], "W", "neither dates nor counts"),
         ([1, 2, 3], "2Y", "neither dates nor counts"),
     ],
 )
@@ -164,8 +167,9 @@ def test_unknown_frequencies_are_refused(freq):
         (["Dec-19", "Jan-20", "Feb-20"], None, "Monthly, Dec-19 to Feb-20"),
         ([2019.75, 2020.0, 2020.25], None, "Quarterly, 2019.75 to 2020.25"),
         ([1, 2, 3], None, "Steps of 1, 1 to 3"),
-        ([1990, 1993, 2001], None, "Unevenly spaced, taken as consecutive, 1990 to 2001"),
-        ([1990, 1993, 2001], "consecutive", "Consecutive, 1990 to 2001"),
+        ([1990, 1993, 2001], None, "Unevenly spaced, taken as consecutive: 1990, 1993, 2001"),
+        ([1990, 1993, 2001], "consecutive", "Consecutive: 1990, 1993, 2001"),
+        (range(1, 20), "consecutive", "Consecutive: 1, 2, 3, 4, 5, 6, ..., 19"),
         (pd.Categorical(["b", "a"], ["b", "a"], True), None, "Ordered categories, b to a"),
     ],
 )

@@ -58,7 +58,7 @@ def test_named_months_of_fiscal_years_in_one_column_are_refused(template):
 
 def test_numbered_months_of_fiscal_years_warn():
     data = shuffled(fiscal_months())
-    with pytest.warns(ValueWarning, match="Month 1 is taken"):
+    with pytest.warns(ValueWarning, match="Part 1 is taken"):
         read("y ~ x", data, time=["span", "month"])
     data["month"] = pd.Categorical(data["month"], [*range(4, 13), 1, 2, 3], ordered=True)
     assert_lags_are_right(data, time=["span", "month"])
@@ -187,3 +187,116 @@ def test_a_lag_that_finds_few_rows_says_what_a_step_is():
     data = data[(data["id"] < 2) | ((data["id"] + data["t"]) % 2 == 0)]
     with pytest.warns(ValueWarning, match="only 22 of 132 rows. One step of t is 1 year"):
         read("y ~ lag(x)", data)
+
+
+@pytest.mark.parametrize("freq", [None, "M", "consecutive"])
+@pytest.mark.parametrize("year", ["SFY", "FFY", "fin_year", "TaxYear", "water_yr", "survey_year"])
+def test_months_of_any_qualified_year_are_doubted(year, freq):
+    data = shuffled(fiscal_months()).rename(columns={"year": year})
+    with pytest.warns(ValueWarning, match=r"fiscal year.*pd\.Categorical"):
+        read("y ~ x", data, time=[year, "month"], freq=freq)
+    data["month"] = pd.Categorical(data["month"], [*range(4, 13), 1, 2, 3], ordered=True)
+    assert_lags_are_right(data, time=[year, "month"], freq=freq)
+
+
+@pytest.mark.parametrize(
+    "template",
+    ["FY{year}-{month:02}", "FY{year}{month:02}", "WY{year} {name}", "tax year {year} m{month}"],
+)
+def test_months_of_a_qualified_year_in_one_column_warn(template):
+    data = fiscal_months()
+    data["t"] = [template.format(**row) for row in data.to_dict("records")]
+    with pytest.warns(ValueWarning, match="fiscal year"):
+        read("y ~ x", shuffled(data))
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        ["FY", "cal_qtr"],
+        ["FY", "quarter", "month"],
+        ["FY", "month", "day"],
+        ["FY", "mes"],
+        ["code", "month"],
+    ],
+)
+def test_other_columns_beside_a_fiscal_year_warn(time):
+    data = shuffled(fiscal_months())
+    year, quarter = data["year"], data["t"].dt.quarter
+    data = data.assign(FY=year, cal_qtr=quarter, quarter=quarter, day=1, mes=data["month"])
+    data["code"] = year % 100 * 101 + 1
+    with pytest.warns(ValueWarning, match="fiscal year"):
+        read("y ~ x", data, time=time, freq="consecutive", aggregate="mean")
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        ["obs_year", "obs_month"],
+        ["CalendarYear", "month"],
+        ["month", "yy"],
+        ["ano", "mes"],
+        ["fy", "period"],
+    ],
+)
+def test_years_that_leave_no_doubt(time):
+    data = shuffled(panel(pd.period_range("2015-01", periods=36, freq="M")))
+    year, month = data["t"].dt.year, data["t"].dt.month
+    columns = (
+        {"month": month, "yy": year % 100} if "yy" in time else {time[0]: year, time[1]: month}
+    )
+    assert_lags_are_right(data.assign(**columns), time=time)
+
+
+def test_a_survey_year_beside_named_months_only_warns():
+    data = panel(pd.period_range("2015-01", periods=36, freq="M"))
+    data = data.assign(survey_year=data["t"].dt.year, month=data["t"].dt.strftime("%b"))
+    with pytest.warns(ValueWarning, match="call it just 'year'"):
+        assert_lags_are_right(shuffled(data), time=["survey_year", "month"])
+
+
+def test_a_refused_freq_shows_the_order_before_it_offers_consecutive():
+    with pytest.raises(PanelDataError, match=r"Check the order.*12021, 512020, 522020.*Only if"):
+        read("y ~ x", panel([512020, 522020, 12021]), freq="W")
+
+
+@pytest.mark.parametrize("freq", [None, "Y", "consecutive"])
+@pytest.mark.parametrize("kind", [str, int])
+@pytest.mark.parametrize("first", [1990, 2005, 2018])
+def test_school_years_of_four_digits(first, kind, freq):
+    labels = [kind(f"{y % 100:02}{(y + 1) % 100:02}") for y in range(first, first + 15)]
+    assert_lags_are_right(shuffled(panel(labels)), freq=freq)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ lag(x)"])
+@pytest.mark.parametrize(
+    ("start", "days", "freq", "merged", "remedy"),
+    [
+        ("1993-01-02", 364, "Y", "1994-01-01, 1994-12-31", "Y-JUN"),
+        ("2015-01-03", 91, "Q", "2016-10-01, 2016-12-31", "13W"),
+    ],
+)
+def test_dates_that_freq_merges_are_named(formula, start, days, freq, merged, remedy):
+    data = shuffled(panel(pd.date_range(start, periods=12, freq=f"{days}D")))
+    with pytest.raises(
+        PanelDataError, match=f"freq='{freq}' makes one period of {merged}.*{remedy}"
+    ):
+        read(formula, data, freq=freq)
+    assert_lags_are_right(data, freq=remedy)
+
+
+def test_lags_that_leave_one_period_are_blamed():
+    with pytest.raises(PanelDataError, match=r"all but 2002 are lost to lags.*One step is 1 year"):
+        read("y ~ lag(x, 2)", panel([2000, 2001, 2002]))
+
+
+def test_labels_of_one_form_are_not_called_unlike():
+    with pytest.raises(PanelDataError, match="no time order") as caught:
+        read("y ~ x", panel(["Jan-Jun 2015", "Jul-Dec 2015", "Jan-Jun 2016"]))
+    assert "Unlike" not in str(caught.value)
+
+
+def test_a_lost_lag_shows_the_order_before_it_offers_consecutive():
+    labels = pd.date_range("2015", periods=48, freq="MS").strftime("%m%y")
+    with pytest.warns(ValueWarning, match="Check the order.*0115, 0116, 0117, 0118, 0215.*Only if"):
+        read("y ~ lag(x)", panel(labels))
