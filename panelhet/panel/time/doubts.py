@@ -20,8 +20,8 @@ from panelhet.panel.time.wording import show_period
 
 _ROWS_EXAMINED = 10_000
 _GIVE_ORDER = (
-    "Give the order of the months or quarters with pd.Categorical(..., categories=[...], ordered=True), or "
-    "make dates with the calendar year."
+    "Give the order of the months or quarters with pd.Categorical(..., categories=[...], "
+    "ordered=True), or make dates with the calendar year."
 )
 # In names and labels: a year ("tax_year", "WY2016"), words that do not qualify it, parts counted
 # from the year's own start, and parts counted from January.

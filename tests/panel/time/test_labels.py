@@ -180,7 +180,7 @@ def test_repeated_pairs_are_shown():
         ({"time": ["t", "ww"]}, "no column 'ww'. Did you mean 'w'"),
         ({"entity": None}, "Say which column is the entity"),
         ({"time": "id"}, "both entity and time"),
-        ({"entity": np.arange(7)}, "90 in all, but has 7"),
+        ({"entity": np.arange(7)}, "7 values for 90 rows"),
         ({"entity": np.zeros(90)}, "A panel needs several"),
         ({"time": np.zeros(90)}, "has one value"),
         ({"time": np.full(90, np.nan)}, "missing time: 90"),
