@@ -51,7 +51,9 @@ def part(n, t, n_factors, *lags, **more):
         long_interval = effect.lower - long_truth, effect.upper - long_truth
         return {
             "Uncorrected": results.params_uncorrected[names].sum() - truth,
-            "Lag": Estimate(total.effect.item() - truth, total.sd.item(), interval),
+            "Lag": Estimate(
+                total.effect.item() - truth, total.sd.item(), interval, results.converged
+            ),
             # Where the lags reach 1 there is no estimate, and the interval is the whole line.
             "Long run": Estimate(
                 np.nan_to_num(effect.estimate, nan=1e9) - long_truth, 1, long_interval
@@ -68,14 +70,15 @@ def report(runs):
     for name, run in runs.items():
         table, long_run = run.table, run.draws.query("estimator == 'Long run'")["estimate"]
         cells[name, "Uncorrected"] = f"{table.bias['Uncorrected']:.3f}"
-        cells[name, "Lag"] = f"{table.bias['Lag']:.3f}, {table.coverage['Lag']:.1%}"
+        cells[name, "Lag"] = f"{table.bias['Lag']:z.3f}, {table.coverage['Lag']:.1%}"
         cells[name, "Long run"] = f"{long_run.median():.3f}, {table.coverage['Long run']:.1%}"
         cells |= {(name, row): f"{table.bias[row]:.0%}" for row in ("Right count", "No root")}
     legend = (
         "The first two columns have the bias in the sum of the lags, before and after the dynamic "
         "correction, with the factors that parallel analysis chose. The long-run effect, "
         "0.3/(1 − ρ), is a ratio without a finite mean, so it has its median bias. Beside each is "
-        "the coverage of the 95% interval. The last two columns are shares of the panels."
+        "the coverage of the 95% interval. The last two columns are shares of the panels; a fit "
+        "without a root is in the figures, and counts as not converged."
     )
     return f"{tables.cross_table('N, T, factors, ρ', cells)}\n\n{legend}"
 

@@ -81,7 +81,9 @@ class DynamicLeastSquares(LeastSquares):
         return replace(fit, convergence=Convergence(False)), score, False
 
     def _renewed(self, grid: Grid, near: Estimate, params: Array, solver: Solver) -> Estimate:
-        return least_squares_at(grid, self.n_factors, self.effects, solver, params, near.factors)
+        return least_squares_at(
+            grid, self.n_factors, self.effects, solver, params, near.factors, near.convergence
+        )
 
     def _score_near(self, grid: Grid, fit: Estimate, solver: Solver) -> RecentredScore:
         """The correction depends on the factors, whose movement is part of its slope."""
