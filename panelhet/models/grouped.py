@@ -73,7 +73,7 @@ class GroupedFE(PanelModel):
         By default min(N, T) to the power 0.45, rounded, and no fewer than the proxies it supplies.
     n_proxies : int, optional
         The dimension of the proxies. By default min(N, T) // 4, from 1 up to 5. If joint, it is
-        min(N, T) // 3, up to 20, for each variable.
+        for each variable: min(N, T) // 3 up to 20 or, if more, min(N, T) // 2 up to 8.
     proxies : {"factors", "joint"} or pair of DataFrame
         "factors", the paper's, are the leading loadings and factors. "joint" proxies also use the
         regressors. Your own are a frame indexed by entity and a frame indexed by period.
