@@ -44,8 +44,8 @@ def fit_notices(panel: Panel, fit: Estimate, correction: Correction | None) -> I
 
     if fit.converged and fit.convergence is not None and fit.convergence.runaway is not None:
         yield Notice(
-            "Missing cells have a small weight, without which the fit runs away in those of "
-            f"{_culprits(panel, *fit.convergence.runaway)}."
+            "Missing cells have a small weight, as no minimum was found without one. It matters "
+            f"most for {_culprits(panel, *fit.convergence.runaway)}."
         )
     if not fit.converged:
         yield Notice(

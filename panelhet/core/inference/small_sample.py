@@ -61,7 +61,10 @@ def allow_for_regressors(parts: Scores, scores: Array) -> tuple[Array, Array]:
         weights = by_unit * parts.adjusted[0][:, None]
     else:
         weights = by_unit @ parts.adjusted.transpose(1, 0, 2)
-    df = [_satterthwaite(parts, weights[:, k], variances[:, k], a[:, k], b[:, k]) for k in range(len(root))]
+    df = [
+        _satterthwaite(parts, weights[:, k], variances[:, k], a[:, k], b[:, k])
+        for k in range(len(root))
+    ]
     return np.einsum("ckl,cl->ck", gains, scores), np.array(df)
 
 

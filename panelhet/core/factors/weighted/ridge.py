@@ -50,7 +50,9 @@ class RidgeAlternation:
         short = solve_each(inverses(grams), cells.matrix(cells.weights * target).T @ basis)
         resid = target - cells.product(basis, short)
         state = self._state(theta, resid, self._balanced(long[:, 1:], short, before))
-        return state, float(np.sqrt(cells.weights @ resid**2 / max(ridge, 1)) + 1e-6)
+        # Without a floor, data that have no noise would never count as settled.
+        noise = max(cells.weights @ resid**2, 1e-4 * cells.weights.sum())
+        return state, float(np.sqrt(noise / max(ridge, 1)))
 
     def result(self, state: Array) -> tuple[Array, Array]:
         """Return θ, and the fit in every cell."""
