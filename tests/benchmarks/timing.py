@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 from panelhet.simulation import Design
 from tests.benchmarks.contenders import CONTENDERS
 
-# A call is repeated until this many seconds are spent.
-_ENOUGH = 1.0
+# Seconds to spend on repeats. The first call pays for fresh memory, so the next is worth more.
+_ENOUGH, _WORTH_A_SECOND = 0.6, 2.5
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ def measure(name, case, cap=0, least=1):
     """Return the best of at ``least`` so many calls, or None if one outlasts ``cap`` seconds."""
     call, times = CONTENDERS[name](frame_of(case), case), []
     with threadpool_limits(1):
-        while len(times) < least or (sum(times) < _ENOUGH and len(times) < 40):
+        while len(times) < least or sum(times) < (_ENOUGH if times[1:] else _WORTH_A_SECOND):
             start = time.process_time()
             try:
                 with _capped(cap):
