@@ -169,9 +169,10 @@ def test_formulas_see_the_callers_names():
     assert_allclose(2 * results.params, build(GroupedFE, frame, "y ~ x").fit().params)
 
 
-def test_the_command_prints_the_texas_table_without_warnings():
+def test_the_command_prints_the_cigarette_table_without_warnings():
     done = subprocess.run(
         [sys.executable, "-m", "panelhet"], capture_output=True, text=True, check=True
     )
-    assert "Grouped JK" in done.stdout
+    assert "Cigarette demand" in done.stdout
+    assert "Two-way FE" in done.stdout
     assert done.stderr == ""
