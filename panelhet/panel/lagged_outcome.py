@@ -34,12 +34,25 @@ def columns_lagging_outcome(grid: Grid) -> list[int]:
     rows = np.append(np.arange(0, n_entities, -(-n_entities // _TRIAL_ENTITIES)), row)
     first = max(0, min(column - _TRIAL_PERIODS // 2, n_periods - _TRIAL_PERIODS))
     trial = grid.take(rows, np.arange(first, min(first + _TRIAL_PERIODS, n_periods)))
+    if trial.weights is None and not _could_follow(trial):
+        return []
     suspects = _links(trial, trial.x, trial.y[None], range(1, _LONGEST_LAG + 1), _MISFIT)
     return sorted(
         k
         for (k, _), lag in suspects.items()
         if _links(grid, grid.x[k][None], grid.y[None], [lag.order], _MISFIT)
     )
+
+
+def _could_follow(grid: Grid) -> bool:
+    """A quick screen: a lag needs a period that is all but a copy of one of the outcome's."""
+    panels = grid.stacked()
+    series = np.concatenate([np.diff(panels), panels], axis=2)
+    centred = series - series.mean(axis=1, keepdims=True)
+    norms = np.linalg.norm(centred, axis=1, keepdims=True)
+    is_shared = norms[0] <= 1e-9 * np.linalg.norm(series[0], axis=0)
+    units = divide(centred, norms)
+    return bool(is_shared.any() or (np.abs(units[0].T @ units[1:]) ** 2).max() > 1 - _MISFIT)
 
 
 def _orders(names: tuple[str, ...]) -> list[int]:

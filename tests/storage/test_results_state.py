@@ -143,3 +143,15 @@ def test_long_run_effects_are_saved_without_the_data():
     found = reopened(results, remove_data=True).long_run()
     assert_allclose(found["estimate"], results.params["x"] / (1 - results.params["lag(y)"]))
     pd.testing.assert_frame_equal(found, results.long_run())
+
+
+@pytest.mark.parametrize("name", ["instruments", "dynamic", "event"])
+def test_what_format_2_added_still_opens(name):
+    """These files are never rewritten either."""
+    folder = SAVED / "2" / "specifications"
+    loaded = panelhet.load(folder / f"{name}.pkl")
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    for results in (loaded, loaded.get_robustcov_results()):
+        assert_allclose(results.conf_int(), expected["conf_int"], rtol=1e-5)
+    assert_allclose(loaded.predict(panelhet.datasets.load_castle_doctrine())[5], expected["fitted"])
+    assert expected["line"] in str(loaded.summary())

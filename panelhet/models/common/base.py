@@ -96,9 +96,8 @@ class PanelModel(Model, ExplainsAbsence):
         **options
             The options of the class.
         """
-        check_names(
-            cls.__name__, options, [*keywords_of(cls.from_formula), *keywords_of(cls._options_type)]
-        )
+        taken = [name for name in keywords_of(cls._options_type) if name in keywords_of(cls)]
+        check_names(cls.__name__, options, [*keywords_of(cls.from_formula), *taken])
         own = cls._options_type(**options)
         how = DataOptions(entity, time, weights, missing, aggregate, freq, trends, absorb)
         names = _environment(eval_env)
