@@ -16,7 +16,7 @@ from panelhet.exceptions import OptionError, show_some
 from panelhet.fitting.clusters import read_clusters
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.notices import Notice
-from panelhet.panel.lagged_outcome import columns_lagging_outcome, outcome_lags
+from panelhet.panel.lagged_outcome import columns_lagging_outcome, made_up_lags, outcome_lags
 from panelhet.panel.panel import Panel
 
 LEAST_SQUARES_REMEDY = (
@@ -129,6 +129,19 @@ def least_squares_notices(fit: Fit, grid: Grid) -> Iterator[Notice]:
     size = f"by about {bias:.2g}" + ("" if is_root and not estimate.factors else " or more")
     names = [grid.names[k] for k in estimator.lags.columns]
     yield Notice(_bias(names, cause, size), SpecificationWarning, "Use bias_correction='dynamic'.")
+
+
+def made_up_lag_notices(panel: Panel) -> Iterator[Notice]:
+    if not panel.lagged_outcome:
+        return
+    for k, count in made_up_lags(panel.grid).items():
+        if "lag(" not in (name := panel.grid.names[k]):
+            yield Notice(
+                f"{name!r} is a lagged outcome, but in {count:,} rows it reaches across a gap or "
+                "is filled with zeros, which biases the estimates.",
+                SpecificationWarning,
+                "Write lag() in the formula, which goes by the calendar.",
+            )
 
 
 def biasing_lags(panel: Panel) -> list[str]:

@@ -145,6 +145,8 @@ def compare_estimators(
     if len(failures) == len(shown):
         raise PanelDataError(" ".join(failures))
     columns = {heading: _tested(heading, fitted) for heading in shown if heading in fitted}
+    if any(h.startswith("Corrected") and isinstance(c, Tested) for h, c in columns.items()):
+        notes.append("A corrected column is tested against corrected two-way effects.")
     return Comparison(columns, notes=failures + notes, **table_options)
 
 

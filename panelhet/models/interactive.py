@@ -16,7 +16,12 @@ from panelhet.core.inference.diagnostics import has_rank_at_most
 from panelhet.core.regression import within
 from panelhet.exceptions import OptionError, show_some
 from panelhet.fitting.fit import Fit, Setup
-from panelhet.fitting.lagged_outcome import correction_notices, least_squares_notices, obstacle
+from panelhet.fitting.lagged_outcome import (
+    correction_notices,
+    least_squares_notices,
+    made_up_lag_notices,
+    obstacle,
+)
 from panelhet.fitting.notices import Notice
 from panelhet.fitting.settings import BiasCorrection, require_lags
 from panelhet.models.common.base import PanelModel
@@ -96,6 +101,7 @@ class InteractiveOptions(ModelOptions):
         if correction.name == "dynamic":
             yield from correction_notices(fit)
         yield from least_squares_notices(fit, grid)
+        yield from made_up_lag_notices(fit.panel)
         if n_factors == 0:
             return
         base, names = within(grid, self.effects), np.array(grid.names, dtype=object)

@@ -80,6 +80,28 @@ def outcome_lags(grid: Grid) -> OutcomeLags:
     return _FOUND[grid]
 
 
+def made_up_lags(grid: Grid) -> dict[int, int]:
+    """Count, for each plain lag that has them, the cells where it cannot be the earlier outcome.
+
+    A shift by rows reaches across gaps, and a lag whose missing values were filled is a constant.
+    """
+    found, (rows, columns) = {}, np.nonzero(grid.observed)
+    steps, y = grid.calendar[columns], grid.y[rows, columns]
+    for k, lag in enumerate(outcome_lags(grid).lags):
+        if lag is None or lag.differences or not 0 < lag.order < len(y):
+            continue
+        x, n = grid.x[k, rows, columns], lag.order
+        is_own = rows[n:] == rows[:-n]
+        across = is_own & (steps[n:] - steps[:-n] > n)
+        shifted = np.isclose(x[n:][across], lag.scale * y[:-n][across], 1e-4, 0)
+        filled = x[np.concatenate([np.ones(n, bool), across | ~is_own])] == 0
+        # Ties make either happen by chance, as often as in the other rows.
+        for cells, chance in ((shifted, np.mean(y[n:] == y[:-n])), (filled, np.mean(y == 0))):
+            if cells.sum() >= 5 and cells.mean() > 0.9 and chance < 0.2:
+                found[k] = int(cells.sum())
+    return found
+
+
 def lag_families(grid: Grid, terms: Mapping[str, list[int]], without: list[int]) -> list[Family]:
     """Group the regressors, but for those at some positions, into families of one variable each.
 

@@ -88,7 +88,9 @@ class LongRun:
             return frame.assign(estimate=np.nan, std_error=np.nan, lower=-np.inf, upper=np.inf)
         if unbounded.any():
             warn(
-                f"{summed}. At 1 there is no long run, so it has no bounds. {remedy}", ValueWarning
+                f"{summed}. Their interval reaches 1, where there is no long run, so that of the "
+                f"long-run effect has no bounds. {remedy}",
+                ValueWarning,
             )
         elif self.n_unstable:
             warn(

@@ -153,5 +153,7 @@ def test_what_format_2_added_still_opens(name):
     expected = json.loads((folder / "expected.json").read_text())[name]
     for results in (loaded, loaded.get_robustcov_results()):
         assert_allclose(results.conf_int(), expected["conf_int"], rtol=1e-5)
-    assert_allclose(loaded.predict(panelhet.datasets.load_castle_doctrine()[5:6])[5], expected["fitted"])
+    assert_allclose(
+        loaded.predict(panelhet.datasets.load_castle_doctrine()[5:6])[5], expected["fitted"]
+    )
     assert expected["line"] in str(loaded.summary())

@@ -82,7 +82,7 @@ def require_room(
     if largest is None:
         raise PanelDataError(
             f"A panel of {size} is too small for {what}, whatever {option} is. Use more "
-            "entities and periods, fewer regressors, or a simpler estimator."
+            "entities, more periods for each, fewer regressors, or a simpler estimator."
         )
     raise PanelDataError(
         f"{option}={value} is too many for {what} on a panel of {size}. "

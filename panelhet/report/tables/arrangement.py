@@ -23,7 +23,7 @@ from panelhet.report.tables.long_run_rows import Numbers, long_run_rows
 from panelhet.report.tables.table_options import TableOptions
 
 _FAILURE_MARK = "(!)"
-_WIDEST_LABEL, _WIDEST_CELL = 32, 18  # longer text is wrapped, where a format has a width
+_WIDEST_LABEL, _WIDEST_CELL = 32, 24  # longer text is wrapped, where a format has a width
 
 Columns = Mapping[Hashable, Column]
 
