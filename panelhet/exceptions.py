@@ -1,4 +1,4 @@
-"""The errors and warnings that the package raises."""
+"""The errors and warnings that the package raises, and how their messages count and list."""
 
 import inspect
 import os
@@ -36,6 +36,17 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def brief(text: str) -> str:
+    """Shorten a formula or a term for a message."""
+    return text if len(text) <= 200 else f"{text[:120]} ... {text[-60:]}"
+
+
+def count_of(count: float, unit: str, plural: str | None = None) -> str:
+    """Return "1 row", "2,000 rows" or, without a unit, the bare number."""
+    number = f"{int(count):,}" if count == int(count) else f"{count:.3g}"
+    return f"{number} {unit if count == 1 else plural or unit + 's'}" if unit else number
 
 
 def show_some(values: Iterable[object], limit: int = 5) -> str:

@@ -5,7 +5,7 @@ import functools
 import inspect
 from collections.abc import Callable, Iterable
 from itertools import islice
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -71,6 +71,23 @@ def check_count(option: str, value: Any, minimum: int) -> int:
     if option in LIMITS:
         check_size(option, int(value), "Use a smaller value.")
     return int(value)
+
+
+def check_number(option: str, value: Any) -> float:
+    """Return ``value`` if it is a finite number."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
+        raise OptionError(f"{option} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def is_probability(value: Any) -> bool:
+    return isinstance(value, Real) and 0 < float(value) < 1
+
+
+def check_alpha(alpha: Any) -> None:
+    """Refuse a significance level that is not strictly between 0 and 1."""
+    if not is_probability(alpha):
+        raise OptionError(f"alpha must be between 0 and 1 (0.05 for 95% intervals), not {alpha!r}.")
 
 
 def check_flag(option: str, value: Any) -> bool:

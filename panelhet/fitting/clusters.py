@@ -7,9 +7,8 @@ import pandas as pd
 
 from panelhet.core.arrays import Array, renumber
 from panelhet.core.inference.clusters import CELLS, Clusters
-from panelhet.exceptions import PanelDataError
+from panelhet.exceptions import PanelDataError, count_of
 from panelhet.panel.panel import Panel
-from panelhet.panel.time.wording import count_of
 
 
 def label_cells(panel: Panel, groups: Any) -> list[tuple[Array, str]]:

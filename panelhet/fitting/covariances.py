@@ -8,6 +8,7 @@ from panelhet.core.factors.factor_operators import FactorOperators
 from panelhet.core.inference import by_cell, covariance
 from panelhet.core.inference.covariance_matrix import Covariance
 from panelhet.core.matching.beside_groups import group_terms
+from panelhet.exceptions import count_of
 from panelhet.fitting.clusters import read_clusters
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.settings import require_lags
@@ -36,7 +37,7 @@ def sandwich(fit: Fit, estimate: Estimate, influence: Array) -> tuple[Covariance
             lags = choice.options.get("maxlags", int(4 * (len(panel.periods) / 100) ** (2 / 9)))
             require_lags("maxlags", lags, panel)
             found = covariance.driscoll_kraay(estimate, influence, panel.period_steps, lags)
-            return found, f"{lags} lag{'s' * (lags != 1)}"
+            return found, count_of(lags, "lag")
     ways, names = zip(*read_clusters(panel, choice.options.get("groups")), strict=True)
     if len(ways) == 1:
         return covariance.clustered(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ import pandas as pd
 from panelhet.core.estimator import Solver
 from panelhet.exceptions import OptionError, PanelDataError, show_some
 from panelhet.fitting.workers import check_jobs
-from panelhet.options import check_choice, check_count, check_flag, check_names
+from panelhet.options import check_choice, check_count, check_flag, check_names, is_probability
 from panelhet.panel.panel import Panel
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
@@ -155,7 +154,7 @@ def read_settings(
     progress: bool = False,
 ) -> Settings:
     """Check the options of ``fit``, for a model with regressors of these names."""
-    if not isinstance(tol, Real) or not 0 < float(tol) < 1:
+    if not is_probability(tol):
         raise OptionError(f"tol must be a number between 0 and 1, not {tol!r}.")
     counts = check_count("n_starts", n_starts, 1), check_count("maxiter", maxiter, 1)
     return Settings(

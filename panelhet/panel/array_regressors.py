@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from panelhet.core.arrays import Array
-from panelhet.exceptions import OptionError, PanelDataError, show_some
+from panelhet.exceptions import OptionError, PanelDataError, count_of, show_some
 from panelhet.options import suggest
 from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.values import to_numbers
-from panelhet.panel.time.wording import count_of
 
 
 def exog_frame(exog: Any, role: str = "exog", prefix: str = "x") -> tuple[pd.DataFrame, bool]:

@@ -10,7 +10,7 @@ import patsy
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelhet.core.grid import Instruments
-from panelhet.exceptions import OptionError, PanelDataError, show_some, warn
+from panelhet.exceptions import OptionError, PanelDataError, count_of, show_some, warn
 from panelhet.options import check_choice, check_count
 from panelhet.panel.array_regressors import ArrayRegressors, endogenous_columns, exog_frame
 from panelhet.panel.extra_effects import ExtraEffects, with_keys
@@ -27,7 +27,6 @@ from panelhet.panel.panel import Panel
 from panelhet.panel.rows.keys import new_columns, read_keys
 from panelhet.panel.rows.layout import Layout
 from panelhet.panel.rows.sample import Sample, Source, positions
-from panelhet.panel.time.wording import count_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from panelhet.panel.absorption import AbsorbedTerms
 from panelhet.panel.formula.regressors import FormulaRegressors
 from panelhet.panel.formula.terms import Terms
 from panelhet.panel.panel import Panel
-from panelhet.panel.rows.sample import Sample
+from panelhet.panel.rows.sample import Sample, show_reasons
 
 
 @contextmanager
@@ -29,7 +29,7 @@ def explaining_terms(panel: Panel, effects: str) -> Iterator[None]:
                 or message
             )
         if panel.left_out:
-            reasons = "; ".join(f"{reason}: {count:,}" for reason, count in panel.left_out.items())
+            reasons = show_reasons(panel.left_out)
             message += f" The rows that were left out may be the cause ({reasons})."
         raise PanelDataError(message) from None
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from panelhet.exceptions import OptionError
-from panelhet.options import checked_keywords
+from panelhet.options import check_alpha, checked_keywords
 from panelhet.report import plots
 from panelhet.report.event_plot import plot_event
 from panelhet.report.tables import render
@@ -16,7 +16,7 @@ from panelhet.report.tables.blocks import Block, Table
 from panelhet.report.tables.columns import Column, read_column
 from panelhet.report.tables.digits import p_value
 from panelhet.report.tables.facts import HAUSMAN
-from panelhet.report.tables.table_options import TableOptions, Terms, check_alpha, match_terms
+from panelhet.report.tables.table_options import TableOptions, Terms, match_terms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

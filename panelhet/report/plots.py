@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from panelhet.exceptions import OptionError, PanelDataError
+from panelhet.exceptions import OptionError, PanelDataError, count_of
 from panelhet.options import checked_keywords
 from panelhet.report.canvas import (
     MARKERS,
@@ -134,7 +134,7 @@ def plot_singular_values(
     figure, (ax,) = panels(ax)
     ax.plot(values.index, values.to_numpy(), marker="o", markersize=4, linewidth=1, clip_on=False)
     if n_factors:
-        label = f"{n_factors} factor{'s' * (n_factors > 1)} fitted"
+        label = f"{count_of(n_factors, 'factor')} fitted"
         ax.axvline(n_factors + 0.5, color=_GRAY, linestyle="--", linewidth=1, label=label)
         ax.legend(frameon=False, loc="upper right")
     ax.locator_params(axis="x", integer=True)

@@ -13,12 +13,12 @@ from statsmodels.iolib import summary2 as second_form
 from statsmodels.iolib.table import SimpleTable
 
 from panelhet.exceptions import OptionError
-from panelhet.options import check_flag
+from panelhet.options import check_alpha, check_flag
 from panelhet.report.tables import facts, render
 from panelhet.report.tables.blocks import PAGE_WIDTH, Block, Row, Table
 from panelhet.report.tables.description import Description
 from panelhet.report.tables.digits import Number, count, fixed, p_value, scaled, suitable_decimals
-from panelhet.report.tables.table_options import check_alpha, check_label
+from panelhet.report.tables.table_options import check_label
 
 _LEAST_WIDTH = 78  # as in statsmodels
 # The facts that a slim summary leaves out.

@@ -15,7 +15,8 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from panelhet.core.arrays import Array
 from panelhet.exceptions import OptionError, show_some
-from panelhet.options import check_choice, checked_keywords, suggest
+from panelhet.options import check_alpha, check_choice, checked_keywords, suggest
+from panelhet.panel.formula.terms import INTERCEPT
 from panelhet.results.unavailable import ExplainsAbsence
 
 
@@ -121,13 +122,12 @@ class CoefficientResults(ResultsWrapper, ExplainsAbsence):
     @property
     def df_model(self) -> int:
         """The number of coefficients other than an intercept."""
-        return sum(name != "Intercept" for name in self._coefficients.names)
+        return sum(name != INTERCEPT for name in self._coefficients.names)
 
     @checked_keywords
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals of level 1 − alpha, in columns 0 and 1."""
-        if not 0 < alpha < 1:
-            raise OptionError(f"alpha must lie between 0 and 1 (0.05 for 95%), not {alpha!r}.")
+        check_alpha(alpha)
         own = self._coefficients
         margin = stats.t.isf(alpha / 2, self._df) * np.sqrt(np.diag(own.covariance))
         return pd.DataFrame({0: own.params - margin, 1: own.params + margin}, list(own.names))

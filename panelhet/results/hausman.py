@@ -10,6 +10,7 @@ from panelhet.fitting.clusters import label_cells
 from panelhet.fitting.covariances import sandwich
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.threads import suitable_threads
+from panelhet.panel.formula.terms import INTERCEPT
 from panelhet.results.results import PanelResults, fit_of
 
 
@@ -50,7 +51,7 @@ def hausman(restricted: PanelResults, general: PanelResults) -> ContrastResults:
             ValueWarning,
         )
     names = [fit.panel.grid.names for fit in (first, second)]
-    shared = [name for name in names[0] if name in names[1] and name != "Intercept"]
+    shared = [name for name in names[0] if name in names[1] and name != INTERCEPT]
     if not shared:
         raise PanelDataError(
             f"The fits share no term: {show_some(names[0])}; {show_some(names[1])}."

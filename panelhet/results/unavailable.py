@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from panelhet.exceptions import DataRemovedError, UnavailableError
+from panelhet.panel.formula.terms import INTERCEPT
 
 _REASONS = {
     "llf aic bic info_criteria compare_lr_test compare_lm_test el_test conf_int_el loglike score "
@@ -61,7 +62,7 @@ class ModelWithoutData(ExplainsAbsence):
 
     def __init__(self, outcome: str, names: tuple[str, ...]) -> None:
         self.endog_names, self.exog_names = outcome, list(names)
-        self.k_constant = int("Intercept" in names or "const" in names)
+        self.k_constant = int(INTERCEPT in names or "const" in names)
 
     def _refuse(self, *args: Any, **options: Any) -> NoReturn:
         raise DataRemovedError

@@ -14,8 +14,7 @@ from panelhet.exceptions import OptionError, PanelDataError, show_some
 from panelhet.fitting.clusters import label_cells
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.threads import suitable_threads
-from panelhet.options import check_choice, check_count
-from panelhet.report.tables.table_options import check_alpha
+from panelhet.options import check_alpha, check_choice, check_count
 
 
 def weak_factor_interval(fit: Fit, n_weak: int | None, alpha: float, cov_type: str) -> pd.DataFrame:

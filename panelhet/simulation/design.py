@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, fields
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from numpy.random import Generator
 from panelhet.core.arrays import Array
 from panelhet.exceptions import OptionError
 from panelhet.limits import check_size
-from panelhet.options import check_choice, check_count, check_names
+from panelhet.options import check_choice, check_count, check_names, check_number
 from panelhet.simulation import catalog
 
 
@@ -169,13 +168,6 @@ class Design:
         entry = np.round(lost * rng.uniform(-1, 2, lost.shape).clip(0, 1))
         time = np.arange(self.n_periods)
         return (entry <= time) & (time < entry + self.n_periods - lost)
-
-
-def check_number(option: str, value: Any) -> float:
-    """Return ``value`` if it is a finite number."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
-        raise OptionError(f"{option} must be a finite number, not {value!r}.")
-    return float(value)
 
 
 def _as_types(name: str, values: Any, n: int) -> Array:

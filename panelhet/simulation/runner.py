@@ -13,9 +13,9 @@ from tqdm import tqdm
 
 from panelhet.exceptions import OptionError, warn
 from panelhet.fitting.workers import check_jobs, run_tasks
-from panelhet.options import check_choice, check_count, checked_keywords
+from panelhet.options import check_choice, check_count, check_number, checked_keywords
 from panelhet.simulation.checkpoint import Finished, resume, writer
-from panelhet.simulation.design import Design, check_number
+from panelhet.simulation.design import Design
 from panelhet.simulation.replication import Experiment
 from panelhet.simulation.results import Simulation, claim_rows, collect
 

@@ -14,7 +14,7 @@ import pandas as pd
 import patsy.builtins
 
 from panelhet.core.arrays import Array
-from panelhet.exceptions import PanelDataError
+from panelhet.exceptions import PanelDataError, brief
 from panelhet.panel.formula.categories import Coded, as_numbers
 from panelhet.panel.formula.events import Event, Show, Timing, time_event
 from panelhet.panel.formula.lags import History, Rows
@@ -98,7 +98,7 @@ class Evaluator:
         # Copies, since the user's own function may write to its argument.
         namespace |= {identifier: frames.snapshot(given) for identifier, given in inputs.items()}
         with (
-            frames.explained(f"{frames.brief(expression.text)} cannot be computed"),
+            frames.explained(f"{brief(expression.text)} cannot be computed"),
             np.errstate(all="ignore"),
         ):
             try:

@@ -12,11 +12,10 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
-from panelhet.exceptions import PanelDataError, show_some, warn
+from panelhet.exceptions import PanelDataError, count_of, show_some, warn
 from panelhet.options import check_names
 from panelhet.panel.formula.categories import as_numbers
 from panelhet.panel.formula.lags import History, Rows
-from panelhet.panel.time.wording import count_of
 
 # Names the entities of the rows in a mask, for a message.
 Show = Callable[[Array], str]
@@ -127,8 +126,7 @@ class Timing:
         """Say, for the summary, what the coefficients of the rows used mean."""
 
         def count(rows: Array) -> str:
-            n = len(np.unique(self.entities[rows]))
-            return "1 entity" if n == 1 else f"{n:,} entities"
+            return count_of(len(np.unique(self.entities[rows])), "entity", "entities")
 
         (first, last), never = self.event.window, np.isnan(self.times)
         ends = [f"{first} takes in all earlier periods"] * bool(first > -np.inf)

@@ -6,9 +6,9 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
-from panelhet.exceptions import PanelDataError, warn
+from panelhet.exceptions import PanelDataError, count_of, warn
 from panelhet.panel.rows.keys import Key
-from panelhet.panel.time.wording import count_of, offer_consecutive, show_period
+from panelhet.panel.time.wording import offer_consecutive, show_period
 
 # Random gaps would have to take three rows in four for a lag to find less than this.
 _LEAST_SHARE_FOUND = 0.25

@@ -7,9 +7,8 @@ from collections.abc import Iterable
 from patsy.infix_parser import ParseNode
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from panelhet.exceptions import PanelDataError, warn
+from panelhet.exceptions import PanelDataError, brief, warn
 from panelhet.panel.inputs import dialects
-from panelhet.panel.inputs.frames import brief
 
 # These run down the rows as they stand, across entities and over gaps.
 _FOLLOW_ROWS = {

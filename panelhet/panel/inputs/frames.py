@@ -10,7 +10,7 @@ import pandas as pd
 from patsy import PatsyError
 
 from panelhet.core.arrays import Array
-from panelhet.exceptions import PanelDataError, show_some
+from panelhet.exceptions import PanelDataError, count_of, show_some
 from panelhet.options import suggest
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -30,11 +30,6 @@ def explained(problem: str) -> Iterator[None]:
     except Exception as error:
         cause = error.message if isinstance(error, PatsyError) else str(error)
         raise PanelDataError(f"{problem}: {cause or type(error).__name__}") from error
-
-
-def brief(text: str) -> str:
-    """Shorten a formula or a term for a message."""
-    return text if len(text) <= 200 else f"{text[:120]} ... {text[-60:]}"
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -171,10 +166,8 @@ def on_rows(values: Any, index: pd.Index, role: str) -> Any:
     """Match values to the rows: by label if they have an index, or else by position."""
     if not isinstance(values, pd.Series | pd.DataFrame):
         if len(values) != len(index):
-            given, rows = ("s" * (len(part) != 1) for part in (values, index))
-            raise PanelDataError(
-                f"{role} has {len(values)} value{given} for {len(index)} row{rows}."
-            )
+            given, rows = count_of(len(values), "value"), count_of(len(index), "row")
+            raise PanelDataError(f"{role} has {given} for {rows}.")
         if isinstance(values, pd.MultiIndex):
             values = values.to_flat_index()
         return pd.Series(values, index, values.dtype, copy=False)

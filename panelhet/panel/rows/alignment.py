@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 
 from panelhet.core.arrays import Array
-from panelhet.exceptions import PanelDataError, show_some
+from panelhet.exceptions import PanelDataError, count_of, show_some
 from panelhet.panel.inputs import frames, labels
 from panelhet.panel.rows.placement import Placement
 from panelhet.panel.rows.sample import positions
-from panelhet.panel.time.wording import count_of
 
 
 def cluster_codes(panel: Placement, groups: Any) -> tuple[Array, str]:

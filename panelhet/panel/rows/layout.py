@@ -9,12 +9,11 @@ import numpy as np
 
 from panelhet.core.arrays import Array
 from panelhet.core.grid import Grid
-from panelhet.exceptions import PanelDataError, show_some
+from panelhet.exceptions import PanelDataError, count_of, show_some
 from panelhet.limits import LIMITS
 from panelhet.panel.inputs.labels import compact
 from panelhet.panel.rows.keys import explain_merging
 from panelhet.panel.rows.sample import Source, positions
-from panelhet.panel.time.wording import count_of
 
 # A grid may have any share filled up to this many cells, and beyond it needs the share below.
 _SMALL_GRID = LIMITS["sparse grid"]
@@ -100,7 +99,7 @@ class Layout:
         i, t = np.divmod(repeated[:6], len(self.periods))
         entities, periods = source.entity, source.time
         pairs = zip(entities.labels[self.entities[i]], periods.labels[self.periods[t]], strict=True)
-        count = "1 pair appears" if len(repeated) == 1 else f"{len(repeated):,} pairs appear"
+        count = count_of(len(repeated), "pair appears", "pairs appear")
         remedy = explain_merging(periods, self.periods[repeated % len(self.periods)]) or (
             "Remove the duplicate rows, or pass aggregate='mean' to average each pair's rows."
         )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from panelhet.core.arrays import Array
-from panelhet.exceptions import PanelDataError, show_some
+from panelhet.exceptions import PanelDataError, count_of, show_some
 from panelhet.panel.inputs import frames
 from panelhet.panel.rows.keys import Key
 
@@ -28,7 +28,7 @@ class Source:
     def show_rows(self, mask: Array) -> str:
         """Say how many rows a mask marks, and which."""
         rows = np.flatnonzero(mask)
-        count = "1 row" if len(rows) == 1 else f"{len(rows):,} rows"
+        count = count_of(len(rows), "row")
         entities, periods = self.entity.codes[rows[:4]], self.time.codes[rows[:4]]
         if min(entities.min(), periods.min()) < 0:
             return f"{count} (index {show_some(self.frame.index[rows[:4]], 3)})"
@@ -99,6 +99,10 @@ class Sample:
             self.refuse(rows, f"{name} {fault}", f"That comes, for instance, of {cause}. {remedy}")
 
 
+def show_reasons(left_out: dict[str, int]) -> str:
+    return "; ".join(f"{reason}: {count:,}" for reason, count in left_out.items())
+
+
 def no_rows_left(left_out: dict[str, int]) -> PanelDataError:
-    reasons = "; ".join(f"{reason}: {count:,}" for reason, count in left_out.items())
+    reasons = show_reasons(left_out)
     return PanelDataError(f"No rows are left to fit. The rows left out are, by reason: {reasons}.")

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from panelhet.core.arrays import Array
+from panelhet.exceptions import count_of
 
 CONSECUTIVE_STEP = "1 period of the data"
 CATEGORY_STEP = "1 category"
@@ -25,12 +26,6 @@ _MULTIPLES = {
     "day": (("week", 7),),
     "second": (("week", 604_800), ("day", 86_400), ("hour", 3600), ("minute", 60)),
 }
-
-
-def count_of(count: float, unit: str) -> str:
-    """Return "1 row", "2,000 rows" or, without a unit, the bare number."""
-    number = f"{int(count):,}" if count == int(count) else f"{count:.3g}"
-    return f"{number} {unit}{'' if count == 1 else 's'}" if unit else number
 
 
 def name_step(size: float, unit: str) -> str:

@@ -3,11 +3,10 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from numbers import Real
 from typing import Any
 
 from panelhet.exceptions import OptionError
-from panelhet.options import check_count, check_names, suggest
+from panelhet.options import check_alpha, check_count, check_names, is_probability, suggest
 from panelhet.report.tables.blocks import NARROWEST_PAGE, PAGE_WIDTH, Row
 from panelhet.report.tables.facts import FACT_ORDER
 
@@ -43,7 +42,7 @@ class TableOptions:
         self._require("rename", isinstance(self.rename, Mapping | None), "a dict, old name to new")
         self._require("caption", isinstance(self.caption, str | None), "text")
         check_label(self.label)
-        levels = isinstance(self.stars, list | tuple) and all(map(_is_probability, self.stars))
+        levels = isinstance(self.stars, list | tuple) and all(map(is_probability, self.stars))
         self._require(
             "stars", levels or isinstance(self.stars, bool), "True, False or like [0.05, 0.01]"
         )
@@ -109,12 +108,6 @@ class TableOptions:
                 raise _unknown_term("rename", name, names)
 
 
-def check_alpha(alpha: Any) -> None:
-    """Refuse a significance level that is not strictly between 0 and 1."""
-    if not _is_probability(alpha):
-        raise OptionError(f"alpha must be between 0 and 1 (0.05 for 95% intervals), not {alpha!r}.")
-
-
 def check_label(label: Any) -> None:
     """Refuse a LaTeX label that would break the document."""
     if label and not (isinstance(label, str) and re.fullmatch(r"[\w:./+ -]+", label, re.ASCII)):
@@ -148,7 +141,3 @@ def _as_list(option: str, names: Terms) -> list[str]:
     if not isinstance(names, Iterable):
         raise OptionError(f"{option} must be a term or a list of terms, not {names!r}.")
     return [names] if isinstance(names, str) else list(names)
-
-
-def _is_probability(value: Any) -> bool:
-    return isinstance(value, Real) and 0 < float(value) < 1
