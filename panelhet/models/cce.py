@@ -20,6 +20,7 @@ from panelhet.models.common.sizing import drop_thin_units
 from panelhet.options import check_choice, check_count, checked_keywords
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions
+from panelhet.panel.time.wording import offer_consecutive
 
 # The share of an average's variance that its changing coverage may explain without a warning.
 _COMPOSITION = 0.1
@@ -106,7 +107,7 @@ def _with_lagged_averages(panel: Panel, n_lags: int) -> tuple[Panel, Array]:
     if panel.source.time.steps is None:
         raise PanelDataError(
             "average_lags needs evenly spaced periods. State the calendar with freq=, such as 'M' "
-            "or 'Y', or pass freq='consecutive' to make each period follow the one before."
+            f"or 'Y'. {offer_consecutive(panel.source.time.labels)}"
         )
     found, periods = lagged_averages(panel.grid, n_lags), panel.layout.periods
     complete = ~np.isnan(found.sum(axis=1))

@@ -9,7 +9,7 @@ import patsy
 
 from panelhet.core.absorbed import Absorbed, trend_terms
 from panelhet.core.arrays import Array
-from panelhet.exceptions import OptionError, PanelDataError, show_some
+from panelhet.exceptions import OptionError, PanelDataError
 from panelhet.panel.absorption import AbsorbedTerms, parse_absorb
 from panelhet.panel.formula.pitfalls import check_odd_names
 from panelhet.panel.formula.scope import Scope
@@ -18,6 +18,7 @@ from panelhet.panel.formula.variables import capture
 from panelhet.panel.inputs import frames
 from panelhet.panel.rows.layout import Layout
 from panelhet.panel.rows.sample import Sample, Source
+from panelhet.panel.time.wording import offer_consecutive
 
 
 class ExtraEffects:
@@ -59,9 +60,8 @@ def trends_on_grid(degree: int, source: Source, layout: Layout) -> tuple[Absorbe
     if source.time.steps is None:
         raise PanelDataError(
             f"trends needs a calendar, but the periods of {source.time.name} are not evenly "
-            f"spaced: {show_some(source.time.labels)}. State it with freq=, or pass "
-            "freq='consecutive' to make each period follow the one before. For a trend in a "
-            "numeric column t, pass absorb='C(entity):t'."
+            f"spaced. State it with freq=. {offer_consecutive(source.time.labels)} For a trend in "
+            "a numeric column t, pass absorb='C(entity):t'."
         )
     return trend_terms(degree, n_entities, layout.steps(source))
 

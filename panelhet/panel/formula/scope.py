@@ -20,6 +20,7 @@ from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.labels import recode
 from panelhet.panel.rows.keys import extend_entities, extend_periods
 from panelhet.panel.rows.sample import Source
+from panelhet.panel.time.wording import offer_consecutive
 
 
 class NewData(NamedTuple):
@@ -71,10 +72,9 @@ class Scope:
             return None
         if source.time.steps is None:
             raise PanelDataError(
-                f"lag(), diff() and event() need evenly spaced periods, apart from gaps, but those "
-                f"of {source.time.name} are not: {show_some(source.time.labels)}. State the "
-                "calendar with freq=, such as 'M' or 'Y', or pass freq='consecutive' to make each "
-                "period follow the one before."
+                "lag(), diff() and event() need evenly spaced periods, apart from gaps, but those "
+                f"of {source.time.name} are not. State the calendar with freq=, such as 'M' or "
+                f"'Y'. {offer_consecutive(source.time.labels)}"
             )
         tables = (_placed(self.source_rows(source)),)
         return History(tables, source.time.steps, source.aggregates, watch)
