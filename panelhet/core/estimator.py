@@ -50,10 +50,8 @@ class Estimator(ABC):
         self, cells: Cells, fitted: Array, grid: Grid, estimate: Estimate
     ) -> Array:
         """Return h in these cells, or NaN, given what was ``fitted`` in the observed ones."""
-        known, as_fitted = (
-            grid.observed[cells.rows, cells.columns],
-            Cells(cells.rows, cells.columns),
-        )
+        known = grid.observed[cells.rows, cells.columns]
+        as_fitted = Cells(cells.rows, cells.columns)
         for term in cells.changed:
             (codes, values), (own_codes, own_values) = term.at(cells), term.at(as_fitted)
             known = known & (codes == own_codes) & np.isclose(values, own_values, atol=0)

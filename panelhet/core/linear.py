@@ -28,10 +28,8 @@ def linear_estimate(levels: Grid, transformed: Grid, how: Transformation) -> Est
     norms = np.sqrt(sum_of_squares(levels.x, weights))
     ols, stages = regress(transformed, norms, how.absorber, how.remedy), []
     if transformed.instruments is None:
-        params, influence = (
-            ols.params,
-            ols.apply_inverse(how.adjoint(weigh(transformed.x, weights))),
-        )
+        params = ols.params
+        influence = ols.apply_inverse(how.adjoint(weigh(transformed.x, weights)))
     else:
         stages = [
             linear_estimate(

@@ -48,6 +48,13 @@ def triangular_root(matrix: Array) -> Array:
     return np.pad(upper, ((0, matrix.shape[1] - len(upper)), (0, 0)))
 
 
+def scaled_inverse(gram: Array, rcond: float = 1e-15) -> Array:
+    """Invert in any units, leaving out a combination of terms that is not identified."""
+    norms = np.sqrt(np.diag(gram)) + 1e-150
+    scale = np.outer(norms, norms)
+    return np.linalg.pinv(gram / scale, rcond, hermitian=True) / scale
+
+
 def regress(
     grid: Grid, norms: Array, absorber: str, remedy: str = "Remove it from the model."
 ) -> Regression:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from panelhet.core.arrays import Array, renumber
-from panelhet.core.inference.clusters import CELLS, Clusters
+from panelhet.core.inference.clusters import CELLS, ENTITIES, PERIODS, Clusters
 from panelhet.exceptions import PanelDataError, count_of
 from panelhet.panel.panel import Panel
 
@@ -46,7 +46,7 @@ def drop_unlabelled(panel: Panel, groups: Any) -> Panel:
 def read_clusters(panel: Panel, groups: Any) -> list[tuple[Clusters, str]]:
     """Return each way of clustering with its name; by default, the entities."""
     ways = [(_as_clusters(panel, *way), way[1]) for way in label_cells(panel, groups)]
-    ways = ways or [(Clusters(0, np.arange(len(panel.entities))), panel.entity_name)]
+    ways = ways or [(Clusters(ENTITIES, np.arange(len(panel.entities))), panel.entity_name)]
     for clusters, name in ways:
         if clusters.count < 2:
             raise PanelDataError(
@@ -63,7 +63,7 @@ def _as_clusters(panel: Panel, codes: Array, name: str) -> Clusters:
             f"The cluster {name!r} is missing in some rows of the fit. "
             "Give it to fit(), in cov_kwds, which leaves those rows out."
         )
-    for axis in (0, 1):
+    for axis in (ENTITIES, PERIODS):
         of_unit = codes.max(axis=1 - axis, keepdims=True)
         if ((codes == of_unit) | ~observed).all():
             return Clusters(axis, renumber(of_unit.ravel()))

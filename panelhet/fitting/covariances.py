@@ -5,8 +5,8 @@ from panelhet.core.effects.sides import all_terms
 from panelhet.core.effects.sparse_effects import SparseEffects
 from panelhet.core.estimate import Estimate
 from panelhet.core.factors.factor_operators import FactorOperators
-from panelhet.core.inference import by_cell, covariance
-from panelhet.core.inference.covariance_matrix import Covariance
+from panelhet.core.inference import by_cell, by_unit
+from panelhet.core.inference.covariance import Covariance
 from panelhet.core.matching.beside_groups import group_terms
 from panelhet.exceptions import count_of
 from panelhet.fitting.clusters import read_clusters
@@ -31,21 +31,19 @@ def sandwich(fit: Fit, estimate: Estimate, influence: Array) -> tuple[Covariance
             share = _exact_share(fit, estimate) if kind > 1 else by_cell.share_left(estimate)
             return by_cell.white(estimate, influence, kind, grid.nobs, share), None
         case "nonrobust":
-            return covariance.nonrobust(estimate, influence, grid), None
+            return by_cell.nonrobust(estimate, influence, grid), None
         case "driscoll-kraay":
             # Newey and West's (1994) rule, the default of Stata's xtscc and of linearmodels.
             lags = choice.options.get("maxlags", int(4 * (len(panel.periods) / 100) ** (2 / 9)))
             require_lags("maxlags", lags, panel)
-            found = covariance.driscoll_kraay(estimate, influence, panel.period_steps, lags)
+            found = by_unit.driscoll_kraay(estimate, influence, panel.period_steps, lags)
             return found, count_of(lags, "lag")
     ways, names = zip(*read_clusters(panel, choice.options.get("groups")), strict=True)
     if len(ways) == 1:
-        return covariance.clustered(
-            estimate, influence, ways[0], small_sample, grid.weights
-        ), names[0]
-    return covariance.two_way(estimate, influence, ways, small_sample, grid.weights), ", ".join(
-        names
-    )
+        found = by_unit.clustered(estimate, influence, ways[0], small_sample, grid.weights)
+    else:
+        found = by_unit.two_way(estimate, influence, ways, small_sample, grid.weights)
+    return found, ", ".join(names)
 
 
 def _exact_share(fit: Fit, estimate: Estimate) -> Array:

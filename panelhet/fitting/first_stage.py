@@ -12,6 +12,7 @@ from panelhet.core.arrays import Array, combine, inner, sum_of_squares, weigh
 from panelhet.core.effects.additive import remove_effects
 from panelhet.core.estimate import Estimate
 from panelhet.core.factors.completion import filled_singular_values
+from panelhet.core.regression import scaled_inverse
 from panelhet.exceptions import show_some
 from panelhet.fitting.covariances import sandwich
 from panelhet.fitting.fit import Fit
@@ -30,7 +31,7 @@ def first_stage_table(fit: Fit) -> pd.DataFrame | None:
     own = slice(-n_instruments, None)
     # What the exogenous terms leave of the instruments has this cross-product.
     products = inner(weigh(stages[0].regressors, grid.weights), stages[0].regressors)
-    metric = np.linalg.inv(_inverse(products)[own, own])
+    metric = np.linalg.inv(scaled_inverse(products)[own, own])
     moved = np.array([stage.params[own] for stage in stages])
     explained = moved @ metric @ moved.T
     for k, stage in enumerate(stages):
@@ -38,7 +39,7 @@ def first_stage_table(fit: Fit) -> pd.DataFrame | None:
         f = conditional = wald / n_instruments
         if len(stages) > 1:
             # Sanderson and Windmeijer: the part of this term that the others' fits do not explain.
-            mix = _inverse(explained)[k]
+            mix = scaled_inverse(explained)[k]
             conditional = _wald(fit, _mixed(stages, mix), n_instruments)[0]
             conditional /= n_instruments - len(stages) + 1
         partial = explained[k, k] / (explained[k, k] + sum_of_squares(stage.resid, grid.weights))
@@ -47,17 +48,11 @@ def first_stage_table(fit: Fit) -> pd.DataFrame | None:
     return pd.DataFrame(rows, [grid.names[k] for k in grid.instruments.endogenous], columns)
 
 
-def _inverse(matrix: Array) -> Array:
-    sizes = np.outer(*[np.sqrt(np.diag(matrix)) + 1e-150] * 2)
-    return np.linalg.pinv(matrix / sizes, hermitian=True) / sizes
-
-
 def _wald(fit: Fit, stage: Estimate, n_instruments: int) -> tuple[float, float]:
     found, own = sandwich(fit, stage, stage.influence)[0], slice(-n_instruments, None)
     df = found.df if found.df_terms is None else found.df_terms[own].min()
-    return float(stage.params[own] @ _inverse(found.matrix[own, own]) @ stage.params[own]), float(
-        df
-    )
+    statistic = stage.params[own] @ scaled_inverse(found.matrix[own, own]) @ stage.params[own]
+    return float(statistic), float(df)
 
 
 def _mixed(stages: tuple[Estimate, ...], mix: Array) -> Estimate:

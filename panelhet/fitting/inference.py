@@ -7,9 +7,9 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array, divide, sum_of_squares
+from panelhet.core.inference.by_cell import freeman_weidner
 from panelhet.core.inference.clusters import CELLS
-from panelhet.core.inference.covariance import freeman_weidner
-from panelhet.core.inference.covariance_matrix import Covariance
+from panelhet.core.inference.covariance import Covariance
 from panelhet.core.inference.diagnostics import effective_count
 from panelhet.exceptions import OptionError, PanelDataError, show_some
 from panelhet.fitting.clusters import read_clusters

@@ -12,7 +12,7 @@ from panelhet.core.arrays import Array
 from panelhet.core.estimator import Estimator
 from panelhet.core.grid import Grid
 from panelhet.core.inference.bootstrap import EntityDraws, GroupDraws, group_draws, spread
-from panelhet.core.inference.covariance_matrix import Covariance
+from panelhet.core.inference.covariance import Covariance
 from panelhet.exceptions import OptionError, PanelDataError
 from panelhet.fitting.clusters import read_clusters
 from panelhet.fitting.fit import Fit, Setup, estimate_and_correct

@@ -68,7 +68,7 @@ class GroupedFE(PanelModel):
         The columns of ``exog`` to instrument, by name or position.
     instruments : array_like, optional
         The excluded instruments, one column each.
-    n_factors : int or {"ic1", "ic2", "ic3", "er", "gr"}, optional
+    n_factors : int or {"ic1", "ic2", "ic3", "er", "gr", "parallel"}, optional
         The factors of the least squares step, or a criterion that chooses them.
         By default min(N, T) to the power 0.45, rounded, and no fewer than the proxies it supplies.
     n_proxies : int, optional

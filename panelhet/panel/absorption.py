@@ -22,10 +22,10 @@ from panelhet.panel.formula.categories import (
     in_known_categories,
 )
 from panelhet.panel.formula.evaluation import Evaluator
+from panelhet.panel.formula.expressions import Expression
+from panelhet.panel.formula.on_sample import Reading
 from panelhet.panel.formula.parsing import factors_of, parse_sides
-from panelhet.panel.formula.reading import Reading
 from panelhet.panel.formula.scope import NewData, Scope
-from panelhet.panel.formula.syntax import Expression
 from panelhet.panel.formula.terms import Terms
 from panelhet.panel.inputs import dialects, frames
 from panelhet.panel.inputs.labels import warn_of_lookalikes

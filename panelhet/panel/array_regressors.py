@@ -12,6 +12,7 @@ from panelhet.exceptions import OptionError, PanelDataError, count_of, show_some
 from panelhet.options import suggest
 from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.values import to_numbers
+from panelhet.panel.rows.sample import Source
 
 
 def exog_frame(exog: Any, role: str = "exog", prefix: str = "x") -> tuple[pd.DataFrame, bool]:
@@ -32,6 +33,21 @@ def exog_frame(exog: Any, role: str = "exog", prefix: str = "x") -> tuple[pd.Dat
         array = array[:, None] if array.ndim == 1 else array
         names = [f"{prefix}{k + 1}" for k in range(array.shape[1])]
         return pd.DataFrame(array, columns=names, copy=False), False
+
+
+def with_keys(
+    frame: pd.DataFrame,
+    source: Source,
+    entity: list[pd.Series] | None,
+    time: list[pd.Series] | None,
+) -> pd.DataFrame:
+    """Add the keys that came beside an array of regressors, so that ``absorb`` can name them."""
+    frame = frame.copy(deep=False)
+    for key, columns in ((source.entity, entity), (source.time, time)):
+        for name, column in zip(key.labels.names, columns or [], strict=False):
+            if not frames.has_column(frame, name := key.name if name is None else name):
+                frame[name] = column.array
+    return frame
 
 
 def endogenous_columns(endogenous: Any, labels: pd.Index) -> list[int]:

@@ -92,21 +92,6 @@ def _read_absorb(
     return AbsorbedTerms(text, Scope(columns | given, variables, eligible).snapshot())
 
 
-def with_keys(
-    frame: pd.DataFrame,
-    source: Source,
-    entity: list[pd.Series] | None,
-    time: list[pd.Series] | None,
-) -> pd.DataFrame:
-    """Add the keys that came beside an array of regressors, so that ``absorb`` can name them."""
-    frame = frame.copy(deep=False)
-    for key, columns in ((source.entity, entity), (source.time, time)):
-        for name, column in zip(key.labels.names, columns or [], strict=False):
-            if not frames.has_column(frame, name := key.name if name is None else name):
-                frame[name] = column.array
-    return frame
-
-
 def _parts(absorb: Any, frame: pd.DataFrame) -> Iterator[Any]:
     absorb = frames.from_other_library(absorb)
     if isinstance(absorb, list | tuple) and len(absorb) != len(frame):

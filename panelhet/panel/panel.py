@@ -14,8 +14,8 @@ from panelhet.core.arrays import Array
 from panelhet.core.grid import Grid
 from panelhet.exceptions import PanelDataError
 from panelhet.panel.absorption import AbsorbedTerms, NewTerm
-from panelhet.panel.array_regressors import ArrayRegressors, exog_frame
-from panelhet.panel.extra_effects import trends_on_grid, with_keys
+from panelhet.panel.array_regressors import ArrayRegressors, exog_frame, with_keys
+from panelhet.panel.extra_effects import trends_on_grid
 from panelhet.panel.formula.regressors import FormulaRegressors
 from panelhet.panel.formula.scope import NewData
 from panelhet.panel.formula.terms import INTERCEPT

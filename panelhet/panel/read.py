@@ -12,8 +12,13 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from panelhet.core.grid import Instruments
 from panelhet.exceptions import OptionError, PanelDataError, count_of, show_some, warn
 from panelhet.options import check_choice, check_count
-from panelhet.panel.array_regressors import ArrayRegressors, endogenous_columns, exog_frame
-from panelhet.panel.extra_effects import ExtraEffects, with_keys
+from panelhet.panel.array_regressors import (
+    ArrayRegressors,
+    endogenous_columns,
+    exog_frame,
+    with_keys,
+)
+from panelhet.panel.extra_effects import ExtraEffects
 from panelhet.panel.formula.parsing import Formula, parse_formula
 from panelhet.panel.formula.pitfalls import check_odd_names
 from panelhet.panel.formula.regressors import FormulaRegressors

@@ -16,7 +16,7 @@ from panelhet.exceptions import OptionError
 from panelhet.options import check_alpha, check_flag
 from panelhet.report.tables import facts, render
 from panelhet.report.tables.blocks import PAGE_WIDTH, Block, Row, Table
-from panelhet.report.tables.description import Description
+from panelhet.report.tables.description import Description, description_of
 from panelhet.report.tables.digits import Number, count, fixed, p_value, scaled, suitable_decimals
 from panelhet.report.tables.table_options import check_label
 
@@ -108,7 +108,7 @@ def summary(
     slim: bool = False,
 ) -> Summary:
     """Summarize a fit. The arguments are those of ``summary`` in statsmodels."""
-    about = results._description
+    about = description_of(results)
     frame = _coefficients(results, alpha, xname)
     fact_rows = _fact_rows(results, title, yname, check_flag("slim", slim))
     made = Summary()
@@ -138,7 +138,7 @@ def summary2(
             float_format % 1.0
         except (TypeError, ValueError):
             raise OptionError(f"float_format must be like '%.4f', not {float_format!r}.") from None
-    about = results._description
+    about = description_of(results)
     made = Summary2()
     fact_frame = pd.DataFrame(_fact_rows(results, title, yname), dtype=object)
     made.add_df(fact_frame, index=False, header=False)
@@ -150,7 +150,7 @@ def summary2(
 
 def _fact_rows(results: Any, title: str | None, yname: str | None, slim: bool = False) -> list[Row]:
     """Set the model and its covariance on the left, the sample and the fit on the right."""
-    about = results._description
+    about = description_of(results)
     least, mean, most = about.periods_per_entity
     distribution = f"t({about.df_inference})" if results.use_t else "Normal"
     left = {
@@ -182,8 +182,10 @@ def _fact_rows(results: Any, title: str | None, yname: str | None, slim: bool = 
 
 def _has_own_df(results: Any) -> bool:
     """Whether one t distribution would misstate some term's. Rounding error does not count."""
-    common = results._description.df_inference
-    return results.use_t and not np.allclose(results.df_terms, common, rtol=1e-6)
+    common = description_of(results).df_inference
+    if not results.use_t or common is None:
+        return False
+    return not np.allclose(results.df_terms, common, rtol=1e-6)
 
 
 def _notes(about: Description, slim: bool = False) -> list[str]:

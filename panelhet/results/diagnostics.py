@@ -14,7 +14,7 @@ from panelhet.core.effects.additive import remove_effects
 from panelhet.core.factors.completion import filled_singular_values
 from panelhet.core.factors.criteria import usual_factors
 from panelhet.core.factors.spectrum import leading_svd
-from panelhet.core.inference.diagnostics import cd_statistic, share_left
+from panelhet.core.inference.diagnostics import cd_statistic, variation_left
 from panelhet.core.matching.nearest import Space
 from panelhet.core.matching.neighbor_operators import NeighborOperators
 from panelhet.exceptions import PanelDataError
@@ -105,7 +105,7 @@ class Diagnostics(ABC):
     def variation_left(self) -> pd.Series:
         """The share of each regressor's variation that is left to identify its coefficient."""
         grid = self._fit.panel.grid
-        return pd.Series(share_left(grid, self._fit.estimate.regressors), list(grid.names))
+        return pd.Series(variation_left(grid, self._fit.estimate.regressors), list(grid.names))
 
     @property
     def group_distances(self) -> pd.DataFrame | None:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from panelhet.core.arrays import Array
+from panelhet.panel.formula.expressions import CALL_PREFIX
 from panelhet.panel.formula.regressors import FormulaRegressors
 from panelhet.panel.formula.scope import Scope
-from panelhet.panel.formula.syntax import CALL_PREFIX
 from panelhet.panel.formula.variables import Reference
 from panelhet.storage import codec
 

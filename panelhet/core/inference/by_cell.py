@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from panelhet.core.arrays import Array, divide, flip, inner
+from panelhet.core.arrays import Array, divide, flip, inner, sum_of_squares, weigh
 from panelhet.core.estimate import Estimate
+from panelhet.core.grid import Grid
 from panelhet.core.inference.clusters import Clusters
-from panelhet.core.inference.covariance_matrix import Covariance, term_df
+from panelhet.core.inference.covariance import Covariance, term_df
+from panelhet.core.regression import regress
 
 # Clusters that share one probe of the operators. Those of different colours are told apart exactly.
 _COLOURS, _FEWEST_COLOURS, _PROBED_CELLS = 64, 4, 2**23
@@ -25,6 +27,14 @@ def _regressor_leverage(fit: Estimate) -> Array:
 def _gain(share: Array) -> Array:
     """Return 1/√share, or one where a cell is fitted exactly."""
     return 1 / np.sqrt(np.where(share > 1e-9, share, 1.0))
+
+
+def nonrobust(fit: Estimate, influence: Array, grid: Grid) -> Covariance:
+    """Take errors to be independent, with variances inversely proportional to the weights."""
+    fit.operators.flipped()  # refused by an estimator whose errors are not those of cells
+    variance = sum_of_squares(fit.resid, grid.weights) / (fit.noise_trace - len(fit.params))
+    scaled = influence if grid.weights is None else divide(influence, grid.weights)
+    return Covariance(variance * inner(scaled, influence), fit.df_resid)
 
 
 def robust(fit: Estimate, influence: Array, small_sample: bool = False) -> Covariance:
@@ -56,6 +66,14 @@ def white(fit: Estimate, influence: Array, kind: int, nobs: int, share: Array) -
         resid = resid * gain * np.maximum(gain, 1) ** (kind - 2)
     scores = influence * resid
     return Covariance(inner(scores, scores), fit.df_resid)
+
+
+def freeman_weidner(fit: Estimate, grid: Grid, dimension: int) -> Covariance:
+    """White's sandwich on the transformed regressors, times observations over ``dimension``."""
+    transformed = Grid(fit.resid, fit.regressors, grid.weights, grid.names)
+    ols = regress(transformed, np.zeros(len(fit.params)), "")
+    scores = ols.apply_inverse(fit.regressors * weigh(fit.resid, grid.weights))
+    return Covariance(inner(scores, scores) * grid.nobs / dimension, fit.df_resid)
 
 
 def cell_clustered(

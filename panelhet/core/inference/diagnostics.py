@@ -1,4 +1,4 @@
-"""Checks of a fit: dependence left in the residuals, and regressors that factors could mimic."""
+"""Checks of a fit: dependence left in the residuals, and how much each coefficient rests on."""
 
 import numpy as np
 
@@ -56,20 +56,17 @@ def effective_count(
     """
     scaled = influence if weights is None else divide(influence, weights)
     parts = np.einsum(f"kit,kit->{'itk' if axis is None else 'it'[axis] + 'k'}", scaled, influence)
-    parts = (
-        parts.reshape(-1, len(influence))
-        if codes is None
-        else sum_by(codes.ravel(), parts.reshape(-1, len(influence)))
-    )
+    parts = parts.reshape(-1, len(influence))
+    parts = parts if codes is None else sum_by(codes.ravel(), parts)
     return 1 / ((parts / parts.sum(axis=0)) ** 2).sum(axis=0)
 
 
-def share_left(grid: Grid, regressors: Array) -> Array:
+def variation_left(grid: Grid, regressors: Array) -> Array:
     """Return each regressor's squared correlation with what a transformation leaves of it.
 
     For a projection that is the share of its variation that is left. A constant is not centred.
     """
-    weights = np.ones(grid.shape) if grid.weights is None else grid.weights
+    weights = grid.cell_weights
     means = np.einsum("kit,it->k", grid.x, weights) / weights.sum()
     centred = grid.x - means[:, None, None]
     constant = sum_of_squares(centred, weights) <= 1e-26 * sum_of_squares(grid.x, weights)

@@ -14,9 +14,10 @@ from panelhet.core.estimate import Estimate, Factors
 from panelhet.core.factors.factor_operators import annihilate
 from panelhet.core.factors.minimum import Solution
 from panelhet.core.grid import Grid
-from panelhet.core.regression import within
+from panelhet.core.regression import scaled_inverse, within
 
 _LARGEST_SHARE = 0.8
+_SINGULAR = 1e-12
 # A step in β that moves the matched residual by this share of its norm changes enough matches.
 _STEP = 0.4
 # A step of so many standard errors is long enough too, against the chance in matching again.
@@ -35,18 +36,11 @@ def first_influence(grid: Grid, factors: Factors) -> Array:
 
 def moment_mixing(grid: Grid, weighted: Array, exogenous: Array) -> Array:
     """Return M such that M·⟨weighted, Y⟩ is OLS on ``exogenous``, or 2SLS with them."""
-    mixing = _inverse(inner(weighted, exogenous))
+    mixing = scaled_inverse(inner(weighted, exogenous), _SINGULAR)
     if grid.instruments is None:
         return mixing
     products = inner(grid.x, weighted)
-    return _inverse(products @ mixing @ products.T) @ products @ mixing
-
-
-def _inverse(gram: Array) -> Array:
-    """Invert in any units, leaving out a combination of terms that is not identified."""
-    norms = np.sqrt(np.diag(gram)) + 1e-150
-    scale = np.outer(norms, norms)
-    return np.linalg.pinv(gram / scale, 1e-12, hermitian=True) / scale
+    return scaled_inverse(products @ mixing @ products.T, _SINGULAR) @ products @ mixing
 
 
 def share_by_variance(grid: Grid, first: Solution, matched: Estimate) -> float:

@@ -22,10 +22,10 @@ from panelhet.core.matching.nearest import Metric
 from panelhet.core.matching.proxies import ProxyRule, minimum_for
 from panelhet.core.regression import within
 
-Cells = tuple[slice, slice]
+_Block = tuple[slice, slice]
 
 
-def _blocks(shape: tuple[int, ...]) -> list[Cells]:
+def _blocks(shape: tuple[int, ...]) -> list[_Block]:
     return list(product(halves(shape[0]), halves(shape[1])))
 
 
@@ -44,7 +44,7 @@ class SplitOperators(Operators):
             len(first.time_groups) + len(last.time_groups),
         )
 
-    def located(self) -> Iterator[tuple[Cells, GroupOperators]]:
+    def located(self) -> Iterator[tuple[_Block, GroupOperators]]:
         return zip(_blocks(self.shape), self.blocks, strict=True)
 
     @property
@@ -55,7 +55,7 @@ class SplitOperators(Operators):
     def flipped(self) -> SplitOperators:
         return SplitOperators(tuple(self.blocks[index].flipped() for index in (0, 2, 1, 3)))
 
-    def _by_block(self, compute: Callable[[Cells, GroupOperators], Array]) -> Array:
+    def _by_block(self, compute: Callable[[_Block, GroupOperators], Array]) -> Array:
         pieces = [compute(cells, block) for cells, block in self.located()]
         return np.block([pieces[:2], pieces[2:]])
 

@@ -21,6 +21,7 @@ from panelhet.models.common.batch import fit_on_one_sample, sensitivity_table
 from panelhet.models.common.factor_count import criteria_table
 from panelhet.models.common.model_options import ModelOptions
 from panelhet.options import Counts, check_names, checked_keywords, keywords_of
+from panelhet.panel.formula.variables import environment_of
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions, read_arrays, read_formula
 from panelhet.results.results import Content, PanelResults
@@ -100,7 +101,7 @@ class PanelModel(Model, ExplainsAbsence):
         check_names(cls.__name__, options, [*keywords_of(cls.from_formula), *taken])
         own = cls._options_type(**options)
         how = DataOptions(entity, time, weights, missing, aggregate, freq, trends, absorb)
-        names = _environment(eval_env)
+        names = environment_of(eval_env)
         setup = own.set_up(read_formula(formula, data, subset, how, own.effects != "none", names))
         issue(setup.notices)
         return model_of(setup, cls)
@@ -295,21 +296,6 @@ class PanelModel(Model, ExplainsAbsence):
         jobs = [(self._options(**variant), settings) for variant in variants]
         outcomes = fit_on_one_sample(self._panel, jobs)
         return sensitivity_table(variants, outcomes, self.exog_names, alpha)
-
-
-def _environment(eval_env: Any) -> patsy.EvalEnvironment:
-    """Return the names that a formula may use. Frames count from the caller of `from_formula`."""
-    if isinstance(eval_env, Mapping):
-        return patsy.EvalEnvironment([dict(eval_env)])
-    if isinstance(eval_env, int) and eval_env == -1:
-        return patsy.EvalEnvironment([{}])
-    try:
-        return patsy.EvalEnvironment.capture(0 if eval_env is None else eval_env, reference=2)
-    except (TypeError, ValueError):
-        raise OptionError(
-            f"eval_env cannot be {eval_env!r}. Give a dict of names, or how many calls above this "
-            "one they are defined: 0 for the caller's own."
-        ) from None
 
 
 def model_of(setup: Setup, model_type: type[PanelModel] | None = None) -> Any:

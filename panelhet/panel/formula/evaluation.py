@@ -17,8 +17,8 @@ from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, brief
 from panelhet.panel.formula.categories import Coded, as_numbers
 from panelhet.panel.formula.events import Event, Show, Timing, time_event
+from panelhet.panel.formula.expressions import ADAPTER, CALL_PREFIX, Expression, Lag
 from panelhet.panel.formula.lags import History, Rows
-from panelhet.panel.formula.syntax import ADAPTER, CALL_PREFIX, Expression, Lag
 from panelhet.panel.formula.terms import most_columns
 from panelhet.panel.formula.variables import EVENT, look_up
 from panelhet.panel.inputs import dialects, frames

@@ -10,8 +10,8 @@ import patsy.desc
 import patsy.parse_formula
 
 from panelhet.exceptions import PanelDataError, brief
+from panelhet.panel.formula.expressions import Expression, parse_factor, unreadable
 from panelhet.panel.formula.pitfalls import refuse_lost_power
-from panelhet.panel.formula.syntax import Expression, parse_factor, unreadable
 from panelhet.panel.formula.terms import INTERCEPT, Terms
 from panelhet.panel.inputs import dialects
 from panelhet.panel.inputs.frames import explained

@@ -20,10 +20,10 @@ from panelhet.panel.formula.categories import (
 )
 from panelhet.panel.formula.evaluation import Evaluator, Transforms
 from panelhet.panel.formula.events import EventDummies
+from panelhet.panel.formula.on_sample import Reading
 from panelhet.panel.formula.parsing import Formula, parse_formula
-from panelhet.panel.formula.reading import Reading
 from panelhet.panel.formula.scope import NewData, Scope
-from panelhet.panel.formula.terms import Coding, Terms, Value, Values, check_size, code_terms
+from panelhet.panel.formula.terms import Coding, Terms, Value, Values, check_width, code_terms
 from panelhet.panel.inputs import frames
 from panelhet.panel.rows.layout import Layout
 from panelhet.panel.rows.sample import Sample, Source
@@ -119,7 +119,7 @@ class FormulaRegressors:
             raise PanelDataError(f"The outcome {formula.outcome.text} must be one column.")
         texts = formula.factors | formula.excluded
         values = {text: events.get(text) or _read(reading, text) for text in texts}
-        check_size((*formula.terms, *formula.instruments), values, sample)
+        check_width((*formula.terms, *formula.instruments), values, sample)
         categories = {
             text: replace(value, codes=value.codes[:0].copy())
             for text, value in values.items()

@@ -126,7 +126,7 @@ def most_columns(n_cells: int) -> int:
     return min(LIMITS["regressors"], max(_FEW_COLUMNS, most_dummy_cells() // n_cells))
 
 
-def check_size(terms: Terms, values: Values, sample: Sample) -> None:
+def check_width(terms: Terms, values: Values, sample: Sample) -> None:
     """Refuse more columns than can be fitted, before any is made."""
     widths = {term: math.prod(_width(values[text]) for text in term) for term in terms if term}
     n_columns, n_rows = sum(widths.values()), int(np.count_nonzero(sample.used))

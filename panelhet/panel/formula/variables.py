@@ -4,7 +4,7 @@ import builtins
 import copy
 import importlib
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +13,10 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from panelhet.exceptions import PanelDataError
+from panelhet.exceptions import OptionError, PanelDataError
 from panelhet.panel.formula.categories import Coded
 from panelhet.panel.formula.events import event
-from panelhet.panel.formula.syntax import CALL_PREFIX, Expression
+from panelhet.panel.formula.expressions import CALL_PREFIX, Expression
 from panelhet.panel.inputs import frames
 
 EVENT = CALL_PREFIX + "event"
@@ -42,6 +42,21 @@ class Reference:
                 "Define or import it under that name at the top level of your script or notebook."
             )
         return getattr(sys.modules["__main__"], str(self.attribute))
+
+
+def environment_of(eval_env: Any) -> patsy.EvalEnvironment:
+    """Return the names that a formula may use. Frames count from the caller's caller."""
+    if isinstance(eval_env, Mapping):
+        return patsy.EvalEnvironment([dict(eval_env)])
+    if isinstance(eval_env, int) and eval_env == -1:
+        return patsy.EvalEnvironment([{}])
+    try:
+        return patsy.EvalEnvironment.capture(0 if eval_env is None else eval_env, reference=2)
+    except (TypeError, ValueError):
+        raise OptionError(
+            f"eval_env cannot be {eval_env!r}. Give a dict of names, or how many calls above this "
+            "one they are defined: 0 for the caller's own."
+        ) from None
 
 
 def capture(

@@ -11,8 +11,8 @@ from panelhet.exceptions import PanelDataError, show_some, warn
 from panelhet.panel.inputs.labels import levels_of
 from panelhet.panel.inputs.values import fold
 from panelhet.panel.time.calendars import infer_calendar
-from panelhet.panel.time.columns import Timeline
 from panelhet.panel.time.frequency import Frequency, read_freq
+from panelhet.panel.time.ordering import Timeline
 from panelhet.panel.time.spellings import FISCAL, is_fiscal_year, names_month
 from panelhet.panel.time.timeline import parts_per_year
 from panelhet.panel.time.times import Counts, Dates, Parts, count_months, to_dates

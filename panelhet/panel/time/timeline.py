@@ -10,8 +10,8 @@ from panelhet.core.arrays import Array
 from panelhet.panel.inputs.labels import combine, recode
 from panelhet.panel.inputs.values import fold
 from panelhet.panel.time.calendars import Calendar, infer_calendar
-from panelhet.panel.time.columns import Timeline, read_column
 from panelhet.panel.time.frequency import Frequency
+from panelhet.panel.time.ordering import Timeline, order_labels
 from panelhet.panel.time.spellings import FISCAL, is_fiscal_year, marked_per_year
 from panelhet.panel.time.times import Counts, Dates, Parts, Times, are_years, to_dates
 from panelhet.panel.time.wording import CATEGORY_STEP
@@ -26,7 +26,7 @@ def read_times(
     """Read one time column, or several such as year and month, on the calendar that they show."""
     several = len(columns) > 1
     lines = [
-        read_column(column, name, None if several else freq, within_year=several, quiet=quiet)
+        order_labels(column, name, None if several else freq, within_year=several, quiet=quiet)
         for column, name in zip(columns, names, strict=True)
     ]
     return _combine(lines, names) if several else lines[0]

@@ -12,6 +12,7 @@ from statsmodels.regression.quantile_regression import QuantReg
 from panelhet.contrasts import reference_categories
 from panelhet.exceptions import OptionError, show_some
 from panelhet.report.tables import facts
+from panelhet.report.tables.description import description_of
 from panelhet.report.tables.digits import fixed
 from panelhet.report.tables.facts import Facts, optional_count
 
@@ -82,7 +83,7 @@ def read_column(name: object, results: Any) -> Column:
 
 
 def _from_panelhet(results: Any) -> Column:
-    about = results._description
+    about = description_of(results)
     known = {
         **facts.model_facts(about),
         **facts.covariance_facts(about.covariance, about.covariance_detail, about.n_clusters),

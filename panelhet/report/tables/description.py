@@ -1,6 +1,7 @@
 """What a summary or a table says about a fit, besides its coefficients."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Description:
     covariance_detail: str | None  # "region", "region, month", "4 lags", "999 draws of groups"
     n_clusters: tuple[int, ...]  # one count for each way of clustering
     df_inference: int | None  # of the t distribution; None for the normal
-    correction: str | None  # "Jackknife", "Analytical"
+    correction: str | None  # "Jackknife", "Analytical", "Dynamic"
     converged: bool | None
     n_minima: int | None  # distinct minima that the starts found
     rsquared_within: float | None
@@ -43,3 +44,8 @@ class Description:
     # For each event(...) term: its event times in order, each with the name of its coefficient,
     # or with None where it is a reference period.
     events: dict[str, list[tuple[int, str | None]]] = field(default_factory=dict)
+
+
+def description_of(results: Any) -> Description:
+    """Return the facts that results of panelhet carry. They are no public attribute."""
+    return results._description

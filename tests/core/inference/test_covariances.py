@@ -20,7 +20,7 @@ from panelhet import (
     SplitGroupedFE,
     datasets,
 )
-from panelhet.core.inference import covariance
+from panelhet.core.inference import by_unit
 from panelhet.core.inference.by_cell import robust
 from panelhet.core.inference.clusters import Clusters
 from panelhet.core.matching.group_operators import remove_group_effects
@@ -140,7 +140,7 @@ def test_grouped_variance_is_unbiased_with_gaps_and_weights(name):
     expectation = 0
     for error, resid in zip(errors, resids, strict=True):
         given = replace(estimate, remainder=error, resid=resid), fit.influence
-        found = covariance.clustered(*given, clusters[name]) if name in clusters else robust(*given)
+        found = by_unit.clustered(*given, clusters[name]) if name in clusters else robust(*given)
         expectation += np.diag(found.matrix)
     true = (np.einsum("kit,nit->kn", fit.influence, errors) ** 2).sum(axis=1)
     assert_allclose(expectation, true, rtol=0.05)

@@ -1,4 +1,4 @@
-"""Reading one column of time labels, whatever their type."""
+"""Putting one column of labels in time order, whatever their type."""
 
 import datetime
 from dataclasses import dataclass
@@ -46,7 +46,7 @@ class Timeline:
     written: pd.Index | None = None
 
 
-def read_column(
+def order_labels(
     column: pd.Series, name: str, freq: Frequency | None, *, within_year: bool, quiet: bool
 ) -> Timeline:
     """Order a column's labels. ``freq`` only chooses among readings that agree on the order."""

@@ -10,9 +10,9 @@ from panelhet.exceptions import show_some
 from panelhet.panel.formula.categories import as_numbers, is_categorical
 from panelhet.panel.formula.evaluation import Evaluator, is_missing
 from panelhet.panel.formula.events import EventDummies
+from panelhet.panel.formula.expressions import Expression
 from panelhet.panel.formula.lost_periods import LagWatch
 from panelhet.panel.formula.scope import Scope
-from panelhet.panel.formula.syntax import Expression
 from panelhet.panel.rows.sample import Sample, positions
 
 
