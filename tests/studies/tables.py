@@ -25,7 +25,7 @@ def rmse_and_coverage(runs):
 
 def bias_and_coverage(runs):
     legend = "A cell has the bias, and the coverage of the default 95% interval."
-    return by_part(runs, lambda row: f"{row.bias:.3f}, {row.coverage:.1%}", legend)
+    return by_part(runs, lambda row: f"{row.bias:z.3f}, {row.coverage:.1%}", legend)
 
 
 def rejections(runs):
