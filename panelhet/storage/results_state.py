@@ -98,6 +98,7 @@ def _unpack(packed: bytes) -> Content:
             resampling = replace(fit["settings"].resampling, rng=np.random.SeedSequence(**seeds))
             fit["settings"] = replace(fit["settings"], resampling=resampling)
         setup = _setup_from(fit.pop("model"))
+        _index_clusters(fit["settings"].covariance.options, setup.panel)
         content |= {"fit": Fit(setup, **fit), "model": model_of(setup)}
     return Content(**content)
 
@@ -131,6 +132,13 @@ def _plain_settings(settings: Settings, panel: Panel) -> Settings:
         covariance=replace(settings.covariance, options=options),
         resampling=replace(settings.resampling, rng=seed if isinstance(seed, int) else None),
     )
+
+
+def _index_clusters(options: dict[str, Any], panel: Panel) -> None:
+    """Label saved clusters by row. By position, cell means could pass for the user's rows."""
+    groups = options.get("groups")
+    if isinstance(groups, list) and all(isinstance(way, np.ndarray) for way in groups):
+        options["groups"] = [pd.Series(way, panel.row_index) for way in groups]
 
 
 def _setup_state(setup: Setup) -> dict[str, Any]:

@@ -63,6 +63,15 @@ def test_own_groups_proxies_and_clusters_are_saved():
     pd.testing.assert_frame_equal(reopened(results).sensitivity(2, 2), results.sensitivity(2, 2))
 
 
+@pytest.mark.parametrize("aggregate", [None, "mean"])
+def test_saved_clusters_stay_with_their_rows(aggregate):
+    frame = make_panel().sample(frac=1, random_state=0)
+    model = build(GroupedFE, frame, aggregate=aggregate)
+    results = model.fit(cov_kwds={"groups": frame["region"].to_numpy()})
+    for loaded in (reopened(results), reopened(reopened(results))):
+        assert_same_fit(loaded.get_robustcov_results(**loaded.cov_kwds), results)
+
+
 def test_a_function_as_metric_is_not_saved():
     results = build(GroupedFE, make_panel(), metric=lambda a, b: abs(a - b).sum()).fit()
     loaded = reopened(results)
