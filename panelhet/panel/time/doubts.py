@@ -15,8 +15,8 @@ from panelhet.panel.time.frequency import Frequency, read_freq
 from panelhet.panel.time.ordering import Timeline
 from panelhet.panel.time.spellings import FISCAL, is_fiscal_year, names_month
 from panelhet.panel.time.timeline import parts_per_year
-from panelhet.panel.time.times import Counts, Dates, Parts, count_months, to_dates
-from panelhet.panel.time.wording import show_period
+from panelhet.panel.time.times import Counts, Dates, Parts, Times, are_years, count_months, to_dates
+from panelhet.panel.time.wording import show_order, show_period
 
 _ROWS_EXAMINED = 10_000
 _GIVE_ORDER = (
@@ -40,6 +40,7 @@ def check_reading(line: Timeline, entities: Array, name: str, freq: Frequency | 
     doubt = (
         _fiscal_year(line, name)
         or _century_lost(line, name)
+        or _year_comes_last(line, name)
         or _day_and_month_swapped(line, visits, name, freq)
         or _years_start_late(line, visits, name)
         or (None if freq else _dated_differently(line, visits, name))
@@ -131,6 +132,34 @@ def _century_lost(line: Timeline, name: str) -> str | None:
                 f"{name} jumps in the middle ({ends}), as if years of two digits passed 2000, "
                 "which would put them in the wrong order. Write years with four digits."
             )
+    return None
+
+
+def _year_comes_last(line: Timeline, name: str) -> str | None:
+    """Find codes such as MMYY, WWYYYY or DDMMYY: far apart as numbers, and close as dates."""
+    times, most = line.times, 1.25 * len(line.labels)
+    if not isinstance(times, Counts) or times.unit or times.values.dtype.kind != "i":
+        return None
+    if line.calendar is not None and line.calendar.span <= 2 * len(line.labels):
+        return None
+    for size in (100, 10_000):
+        heads, years = np.divmod(times.values, size)
+        if heads.min() < 1 or years.min() == 1:  # ends that count from 1 are parts, as in YYMM
+            continue
+        years = years + np.where(years < 50, 2000, 1900) * (size == 100)
+        order, (left, right) = np.lexsort((heads, years)), np.divmod(heads, 100)
+        readings: list[tuple[Array, Times]] = [(order, Parts(years[order], heads[order]))]
+        for dates in (to_dates(years, left, right), to_dates(years, right, left)):
+            if dates is not None:
+                readings.append((dates.argsort(), Dates.of(np.sort(dates))))
+        for order, other in readings if are_years(years) else []:
+            calendar = infer_calendar(other)
+            if calendar is not None and calendar.span <= most and (np.diff(order) < 0).any():
+                return (
+                    f"{name} is put in the order of its numbers: {show_order(line.labels)}. If "
+                    f"these end in the year, their order is {show_order(line.labels[order])}. "
+                    "Make dates with pd.to_datetime(..., format=...), or put the year first."
+                )
     return None
 
 

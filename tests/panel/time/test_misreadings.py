@@ -256,7 +256,10 @@ def test_a_survey_year_beside_named_months_only_warns():
 
 
 def test_a_refused_freq_shows_the_order_before_it_offers_consecutive():
-    with pytest.raises(PanelDataError, match=r"Check the order.*12021, 512020, 522020.*Only if"):
+    with (
+        pytest.warns(ValueWarning, match="their order is 512020, 522020, 12021"),
+        pytest.raises(PanelDataError, match=r"Check the order.*12021, 512020, 522020.*Only if"),
+    ):
         read("y ~ x", panel([512020, 522020, 12021]), freq="W")
 
 
@@ -298,5 +301,40 @@ def test_labels_of_one_form_are_not_called_unlike():
 
 def test_a_lost_lag_shows_the_order_before_it_offers_consecutive():
     labels = pd.date_range("2015", periods=48, freq="MS").strftime("%m%y")
-    with pytest.warns(ValueWarning, match="Check the order.*0115, 0116, 0117, 0118, 0215.*Only if"):
+    with (
+        pytest.warns(ValueWarning, match="end in the year"),
+        pytest.warns(ValueWarning, match="Check the order.*0115, 0116, 0117, 0118, 0215.*Only if"),
+    ):
         read("y ~ lag(x)", panel(labels))
+
+
+@pytest.mark.parametrize("freq", [None, "consecutive"])
+@pytest.mark.parametrize("kind", [str, int])
+@pytest.mark.parametrize("start", ["1999-11-22", "2015-11-23"])
+@pytest.mark.parametrize(
+    ("code", "step"),
+    [("%m%y", "MS"), ("%m%y", "QS"), ("%V%G", "7D"), ("%V%g", "7D")]
+    + [(code, step) for code in ("%d%m%y", "%m%d%y") for step in ("D", "B", "7D")],
+)
+def test_codes_that_end_in_the_year_are_doubted(code, step, start, kind, freq):
+    labels = [kind(text) for text in pd.date_range(start, periods=60, freq=step).strftime(code)]
+    right = ", ".join(map(str, labels[:6]))
+    with pytest.warns(ValueWarning, match=f"end in the year, their order is {right}"):
+        read("y ~ x", shuffled(panel(labels)), freq=freq)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.date_range("2015-06", periods=40, freq="MS").strftime("%y%m"),
+        pd.date_range("2001-01", periods=144, freq="MS").strftime("%y%m"),
+        pd.date_range("2015-11-20", periods=80).strftime("%y%m%d"),
+        pd.date_range("2015-03-20", periods=80).strftime("%m%d%y"),
+        pd.date_range("2015-03-20", periods=80).strftime("%m%d"),
+        [101, 102, 103, 201, 202, 203, 301, 302, 303],
+        [900, 930, 1000, 1030, 1100, 1130],
+        range(100, 500),
+    ],
+)
+def test_codes_in_time_order_are_not_doubted(labels):
+    assert_lags_are_right(shuffled(panel(labels)), freq="consecutive")
