@@ -70,9 +70,10 @@ class Prediction(ABC):
         Returns
         -------
         Series
-            NaN where an input is missing or, with a warning, where h is unknown. h is known in the
-            cells that were fitted. A converged `InteractiveFE` also knows it in the missing cells
-            of its entities and periods. No estimator knows it for a new entity or period.
+            NaN where an input or its lag is missing or, with a warning, where h is unknown. h is
+            known in the cells that were fitted. A converged `InteractiveFE` also knows it in the
+            missing cells of its entities and periods. No estimator knows it for a new entity or
+            period.
         """
         fit = self._fit
         if exog is None:
