@@ -3,8 +3,11 @@
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
+
+from patsy import PatsyError
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
@@ -28,6 +31,22 @@ class DataRemovedError(UnavailableError):
 
     def __str__(self) -> str:
         return "The data were removed from these results. Fit the model again."
+
+
+@contextmanager
+def explained(problem: str) -> Iterator[None]:
+    """Turn what numpy, pandas, patsy or a formula's own code raises into a PanelDataError."""
+    try:
+        yield
+    except (PanelDataError, MemoryError):
+        raise
+    except RecursionError:
+        raise PanelDataError(
+            f"{problem}: it is too long or too deeply nested. Make the column beforehand."
+        ) from None
+    except Exception as error:
+        cause = error.message if isinstance(error, PatsyError) else str(error)
+        raise PanelDataError(f"{problem}: {cause or type(error).__name__}") from error
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -64,9 +64,13 @@ def check_choice(option: str, value: Any, valid: Iterable[Any]) -> Any:
     return value
 
 
+def is_whole(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
 def check_count(option: str, value: Any, minimum: int) -> int:
     """Return ``value`` if it is a whole number of at least ``minimum``, and within any limit."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+    if not is_whole(value) or int(value) < minimum:
         raise OptionError(f"{option} must be a whole number of at least {minimum}, not {value!r}.")
     if option in LIMITS:
         check_size(option, int(value), "Use a smaller value.")

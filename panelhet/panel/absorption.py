@@ -115,7 +115,7 @@ class AbsorbedReading:
             yield from (_Column(categories, numbers) for numbers in itertools.product(*choices))
 
     def on_grid(self, layout: Layout) -> tuple[Absorbed, ...]:
-        sample, observed = self.reading.sample, layout.observed().reshape(layout.shape)
+        sample, observed = self.reading.sample, layout.observed()
         codes = {text: self._codes_on_grid(text, layout) for text in self._categories}
         absorbed = []
         for column in self._columns():
@@ -128,16 +128,8 @@ class AbsorbedReading:
 
     def _codes_on_grid(self, text: str, layout: Layout) -> Array:
         codes, source = self._categories[text].codes, self.reading.sample.source
-        on_grid = np.zeros(layout.size, codes.dtype)
-        on_grid[layout.cells] = codes
-        if source.aggregates and (varies := on_grid[layout.cells] != codes).any():
-            rows = np.zeros(len(layout.used), bool)
-            rows[layout.used] = varies
-            raise PanelDataError(
-                f"The absorbed category {text} varies within cells that aggregate='mean' averages, "
-                f"as in {source.show_rows(rows)}. Put it in the formula, where it becomes shares."
-            )
-        return on_grid.reshape(layout.shape)
+        remedy = "Put it in the formula, where it becomes shares."
+        return layout.codes_by_cell(source, codes, 0, f"The absorbed category {text}", remedy)
 
     def check(self, margins: Terms) -> None:
         """Refuse codes that would be read as numbers, and numbers that would be read as codes.
@@ -183,7 +175,7 @@ class AbsorbedReading:
         self, absorbed: tuple[Absorbed, ...], layout: Layout, new: NewData
     ) -> list[NewTerm | None]:
         """Read from new rows what their entity and period do not tell of `on_grid`'s terms."""
-        observed = layout.observed().reshape(layout.shape)
+        observed = layout.observed()
         found: list[NewTerm | None] = []
 
         def varies(text: str) -> bool:

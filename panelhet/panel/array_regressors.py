@@ -1,15 +1,14 @@
 """Regressors given as arrays, for the fit and for new rows."""
 
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from panelhet.core.arrays import Array
-from panelhet.exceptions import OptionError, PanelDataError, count_of, show_some
-from panelhet.options import suggest
+from panelhet.exceptions import OptionError, PanelDataError, count_of, explained, show_some
+from panelhet.options import is_whole, suggest
 from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.values import to_numbers
 from panelhet.panel.rows.sample import Source
@@ -17,7 +16,7 @@ from panelhet.panel.rows.sample import Source
 
 def exog_frame(exog: Any, role: str = "exog", prefix: str = "x") -> tuple[pd.DataFrame, bool]:
     """Return regressors as a frame, and whether its index is their own."""
-    with frames.explained(f"{role} cannot be read as columns of numbers"):
+    with explained(f"{role} cannot be read as columns of numbers"):
         has_index = isinstance(exog, pd.Series | pd.DataFrame)
         exog = frames.from_other_library(exog)
         if isinstance(exog, pd.Series):
@@ -54,7 +53,7 @@ def endogenous_columns(endogenous: Any, labels: pd.Index) -> list[int]:
     """Return the positions among exog's columns of those that ``endogenous`` names or numbers."""
     names = [str(label) for label in labels]
     items = [endogenous] if frames.is_name(endogenous) else list(endogenous)
-    is_key = (isinstance(item, str | Integral) and not isinstance(item, bool) for item in items)
+    is_key = (isinstance(item, str) or is_whole(item) for item in items)
     if not 0 < len(items) <= len(names) or not all(is_key):
         raise OptionError(
             "endogenous must give the names or positions of some columns of exog, as in "

@@ -50,7 +50,8 @@ class Panel(Placement):
     design: FormulaRegressors | ArrayRegressors = field(repr=False)
     trends: int = 0
     absorbed_terms: AbsorbedTerms | None = field(default=None, repr=False)
-    event_columns: dict[str, dict[int, str | None]] = field(default_factory=dict)
+    # For each series of event dummies, the name of each period's column; None at a reference.
+    events: dict[str, dict[int, str | None]] = field(default_factory=dict)
     event_notes: tuple[str, ...] = ()
     absorb_notes: tuple[str, ...] = ()
 
@@ -64,15 +65,6 @@ class Panel(Placement):
         return (
             self.event_notes + with_trends * bool(self.events and self.trends) + self.absorb_notes
         )
-
-    @property
-    def events(self) -> dict[str, dict[int, int | None]]:
-        """For each series of event dummies, each period's place in grid.x; None at a reference."""
-        positions = {name: k for k, name in enumerate(self.grid.names)}
-        return {
-            title: {time: None if name is None else positions[name] for time, name in names.items()}
-            for title, names in self.event_columns.items()
-        }
 
     @property
     def absorb(self) -> str | None:
@@ -121,27 +113,27 @@ class Panel(Placement):
             np.searchsorted(self.layout.entities, layout.entities),
             np.searchsorted(self.layout.periods, layout.periods),
         )
-        observed = layout.observed().reshape(layout.shape)
+        observed = layout.observed()
         if not observed.all():
             weights = np.where(observed, 1.0 if grid.weights is None else grid.weights, 0)
             grid = replace(grid.mapped(lambda a: np.where(observed, a, 0)), weights=weights)
-        return replace(panel, grid=replace(grid, absorbed=panel._absorbed()))
+        return replace(panel, grid=replace(grid, absorbed=self._absorbed(layout)))
 
-    def _absorbed(self) -> tuple[Absorbed, ...]:
+    def _absorbed(self, layout: Layout) -> tuple[Absorbed, ...]:
         """Read the absorbed terms on the rows used: transforms and codes depend on those."""
-        terms = trends_on_grid(self.trends, self.source, self.layout)
+        terms = trends_on_grid(self.trends, self.source, layout)
         if self.absorbed_terms is None:
             return terms
-        return terms + self.absorbed_terms.read(self._sample()).on_grid(self.layout)
+        return terms + self.absorbed_terms.read(self._sample(layout)).on_grid(layout)
 
-    def _sample(self) -> Sample:
-        return Sample(self.source, "raise", self.layout.used)
+    def _sample(self, layout: Layout) -> Sample:
+        return Sample(self.source, "raise", layout.used)
 
     def read_again(self, design: FormulaRegressors) -> Panel:
         """Evaluate a design, which has kept its inputs, on the rows used."""
-        evaluated = design.evaluate(self._sample())
+        evaluated = design.evaluate(self._sample(self.layout))
         coding = evaluated.learnt.coding
-        grid = replace(evaluated.grid(self.layout), absorbed=self._absorbed())
+        grid = replace(evaluated.grid(self.layout), absorbed=self._absorbed(self.layout))
         design = replace(design, learnt=evaluated.learnt)
         return replace(
             self,
@@ -149,7 +141,7 @@ class Panel(Placement):
             terms=coding.terms,
             references=coding.references,
             design=design,
-            event_columns=coding.events,
+            events=coding.events,
             event_notes=evaluated.notes,
         )
 
@@ -219,9 +211,9 @@ class Panel(Placement):
         new = self._new_data(data, entity, time)
         if isinstance(self.design, ArrayRegressors):
             frame = new.frame if _has_names(data) else self.design.named(new.frame)
-            new = new._replace(frame=with_keys(frame, self.source, new.entity, new.time))
+            new = NewData(with_keys(frame, self.source, new.entity, new.time), new.entity, new.time)
         n_trends = self.trends and self.trends + 1
-        reading = self.absorbed_terms.read(self._sample())
+        reading = self.absorbed_terms.read(self._sample(self.layout))
         return (None,) * n_trends + (*reading.in_new_rows(absorbed[n_trends:], self.layout, new),)
 
     def _new_data(self, data: Any, entity: Any, time: Any) -> NewData:

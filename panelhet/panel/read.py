@@ -118,7 +118,7 @@ def read_formula(
         design=design.having_learnt(learnt),
         trends=int(how.trends),
         absorbed_terms=extra.terms,
-        event_columns=learnt.coding.events,
+        events=learnt.coding.events,
         event_notes=evaluated.notes,
         absorb_notes=extra.notes(),
     )

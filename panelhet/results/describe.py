@@ -98,12 +98,7 @@ def describe(fit: Fit, inference: Inference) -> Description:
         absorbed=panel.absorb,
         instruments=() if instruments is None else instruments.names,
         first_stage_f=inference.first_stage_f,
-        events={
-            term: [
-                (int(time), None if k is None else panel.grid.names[k]) for time, k in at.items()
-            ]
-            for term, at in panel.events.items()
-        },
+        events={term: list(columns.items()) for term, columns in panel.events.items()},
         **fit.setup.facts | _rsquared(fit),
     )
 

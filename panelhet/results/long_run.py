@@ -11,10 +11,11 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array, sum_by
 from panelhet.core.cce import CommonCorrelated, own_slopes
-from panelhet.exceptions import OptionError, PanelDataError, warn
+from panelhet.exceptions import PanelDataError, warn
 from panelhet.fitting.clusters import read_clusters
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.lagged_outcome import irregular_lags
+from panelhet.options import check_alpha
 from panelhet.panel.formula.terms import INTERCEPT
 from panelhet.panel.lagged_outcome import lag_families, outcome_lags
 from panelhet.results.coefficients import Coefficients
@@ -72,8 +73,7 @@ class LongRun:
     def table(self, alpha: float) -> pd.DataFrame:
         if self.estimates is None or self.std_errors is None:
             raise PanelDataError(f"There are no long-run effects: {self.obstacle}.")
-        if not 0 < alpha < 1:
-            raise OptionError(f"alpha must lie between 0 and 1 (0.05 for 95%), not {alpha!r}.")
+        check_alpha(alpha)
         critical, (total, error) = stats.t.isf(alpha / 2, self.df), self.persistence
         # Fieller's interval for a ratio has no bounds once its denominator may be zero.
         unbounded = total + critical * error >= 1

@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from panelhet.core.arrays import Array
 
-KERNEL_WIDTH = 1 / 8
+_KERNEL_WIDTH = 1 / 8
 
 
 def uniform(rng: Generator, size: Any) -> Array:
@@ -49,7 +49,7 @@ def spread_with_regressor(u: Array) -> Array:
 
 def kernel(alpha: Array, gamma: Array) -> Array:
     """Return the h of Freeman and Weidner's simulations."""
-    return np.exp(-(((alpha - gamma) / KERNEL_WIDTH) ** 2)) / (np.sqrt(2 * np.pi) * KERNEL_WIDTH)
+    return np.exp(-(((alpha - gamma) / _KERNEL_WIDTH) ** 2)) / (np.sqrt(2 * np.pi) * _KERNEL_WIDTH)
 
 
 def product(alpha: Array, gamma: Array) -> Array:

@@ -11,8 +11,8 @@ import numpy as np
 from panelhet.exceptions import PanelDataError, show_some
 from panelhet.simulation.replication import Experiment, Outcome
 
-FORMAT = "panelhet simulation 1"
-TOLERANCE = 1e-6  # room for another machine's rounding
+_FORMAT = "panelhet simulation 1"
+_TOLERANCE = 1e-6  # room for another machine's rounding
 _HEADER_KEYS = {"seed", "term", "truth", "estimators", "panel"}
 
 Finished = dict[int, dict[str, Outcome]]
@@ -22,7 +22,7 @@ def read(path: Path) -> tuple[dict[str, Any], Finished]:
     """Return the header and the replications, without a last line that a kill cut short."""
     try:
         header, *lines = map(json.loads, path.read_bytes().split(b"\n")[:-1])
-        if header["format"] == FORMAT and header.keys() >= _HEADER_KEYS:
+        if header["format"] == _FORMAT and header.keys() >= _HEADER_KEYS:
             return header, dict(lines)
     except (ValueError, TypeError, KeyError):
         pass
@@ -90,7 +90,7 @@ def _keep_whole_lines(path: Path) -> int:
 def _header(experiment: Experiment) -> dict[str, Any]:
     columns = experiment.panel(0).select_dtypes("number").astype(float)
     return {
-        "format": FORMAT,
+        "format": _FORMAT,
         "seed": experiment.seed,
         "term": experiment.term,
         "truth": experiment.truth,
@@ -112,6 +112,6 @@ def _agree(stored: dict[str, list[float]], fresh: dict[str, list[float]]) -> boo
     def close(old: list[float], new: list[float]) -> bool:
         # The first two numbers are a level and a spread, which together give the scale.
         scale = np.nan_to_num(np.abs(old[:2]), posinf=0).max()
-        return np.allclose(old, new, rtol=TOLERANCE, atol=TOLERANCE * scale, equal_nan=True)
+        return np.allclose(old, new, rtol=_TOLERANCE, atol=_TOLERANCE * scale, equal_nan=True)
 
     return stored.keys() == fresh.keys() and all(close(stored[key], fresh[key]) for key in stored)

@@ -22,7 +22,7 @@ from panelhet.simulation.results import Simulation
 Estimators = dict[str, Callable[..., dict[str, Estimate]]]
 
 # The paper gives only a range. These values, by N = T, reproduce its tables.
-PROXIES = {20: 2, 40: 3, 80: 4, 100: 4, 160: 5}
+_PROXIES = {20: 2, 40: 3, 80: 4, 100: 4, 160: 5}
 
 _CAPTIONS = {
     "without-lag": "Without the lagged outcome as a regressor",
@@ -102,12 +102,12 @@ def _all_estimators(terms: str, factor_counts: list[int]) -> Estimators:
 
 
 def _grouped(terms: str, n: int) -> Estimators:
-    jackknife, count = {"bias_correction": "jackknife"}, PROXIES[n]
+    jackknife, count = {"bias_correction": "jackknife"}, _PROXIES[n]
     return _estimator("Grouped", GroupedFE, terms, jackknife, n_factors=count, n_proxies=count)
 
 
 def _split(n: int) -> Estimators:
-    return _estimator("Split", SplitGroupedFE, "x", n_factors=PROXIES[n], n_proxies=PROXIES[n])
+    return _estimator("Split", SplitGroupedFE, "x", n_factors=_PROXIES[n], n_proxies=_PROXIES[n])
 
 
 def _estimator(

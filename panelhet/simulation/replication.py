@@ -16,7 +16,7 @@ from panelhet.exceptions import OptionError, warn
 from panelhet.fitting.threads import PROCESS_SETTINGS, thread_pools
 from panelhet.options import suggest
 
-CRITICAL_VALUE = NormalDist().inv_cdf(0.975)
+_CRITICAL_VALUE = NormalDist().inv_cdf(0.975)
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ class Experiment:
 
 def _numbers(estimate: Estimate) -> list[float]:
     value, std_error = float(estimate.value), float(estimate.std_error)
-    margin = CRITICAL_VALUE * std_error
+    margin = _CRITICAL_VALUE * std_error
     interval = (value - margin, value + margin) if estimate.interval is None else estimate.interval
     lower, upper = map(float, interval)
     return [value, std_error, lower, upper, bool(estimate.converged)]

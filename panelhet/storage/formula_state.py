@@ -19,13 +19,13 @@ _LIBRARIES = ("numpy", "scipy.special", "math", "pandas", "patsy", "builtins")
 
 
 def formula_to_state(design: FormulaRegressors) -> dict[str, Any]:
-    state: dict[str, Any] = {
+    return {
         "text": design.text,
         "intercept": design.intercept,
         "learns": design.learns,
+        "margins": [list(term) for term in design.margins],
+        **scope_to_state(design.scope),
     }
-    state["margins"] = [list(term) for term in design.margins]
-    return state | scope_to_state(design.scope)
 
 
 def formula_from_state(state: dict[str, Any], index: pd.Index) -> FormulaRegressors:

@@ -9,6 +9,7 @@ from panelhet.panel.absorption import AbsorbedTerms
 from panelhet.panel.array_regressors import ArrayRegressors
 from panelhet.panel.formula.regressors import FormulaRegressors
 from panelhet.panel.panel import Panel
+from panelhet.panel.rows.keys import Key
 from panelhet.panel.rows.layout import Layout
 from panelhet.panel.rows.sample import Source
 from panelhet.storage.codec import decode, encode
@@ -18,7 +19,6 @@ from panelhet.storage.formula_state import (
     scope_from_state,
     scope_to_state,
 )
-from panelhet.storage.key_state import key_from_state, key_to_state
 
 
 def panel_to_state(panel: Panel) -> dict[str, Any]:
@@ -35,8 +35,7 @@ def panel_to_state(panel: Panel) -> dict[str, Any]:
         "instruments": instruments
         and [instruments.z, list(instruments.names), list(instruments.endogenous)],
         "events": [
-            [title, [list(pair) for pair in names.items()]]
-            for title, names in panel.event_columns.items()
+            [title, [list(pair) for pair in names.items()]] for title, names in panel.events.items()
         ],
         "event_notes": list(panel.event_notes),
         "absorb_notes": list(panel.absorb_notes),
@@ -76,7 +75,7 @@ def panel_from_state(state: dict[str, Any]) -> Panel:
     absorb = state.get("absorb")
     return Panel(
         grid=grid,
-        event_columns={title: dict(pairs) for title, pairs in state.get("events", [])},
+        events={title: dict(pairs) for title, pairs in state.get("events", [])},
         event_notes=tuple(state.get("event_notes", [])),
         absorb_notes=tuple(state.get("absorb_notes", [])),
         trends=state.get("trends", 0),
@@ -93,3 +92,21 @@ def panel_from_state(state: dict[str, Any]) -> Panel:
         if "given" in design
         else formula_from_state(design, frame.index),
     )
+
+
+def key_to_state(key: Key) -> dict[str, Any]:
+    return {
+        "name": key.name,
+        "codes": key.codes,
+        "labels": encode(key.labels),
+        "steps": key.steps,
+        "step": key.step,
+        "freq": key.freq,
+        "written": encode(key.written),
+    }
+
+
+def key_from_state(state: dict[str, Any]) -> Key:
+    labels, written = decode(state["labels"]), decode(state.get("written"))
+    step, freq = state.get("step"), state.get("freq")  # version 1 has none of the three
+    return Key(state["name"], state["codes"], labels, state["steps"], step, freq, written)

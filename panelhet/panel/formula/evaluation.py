@@ -14,7 +14,8 @@ import pandas as pd
 import patsy.builtins
 
 from panelhet.core.arrays import Array
-from panelhet.exceptions import PanelDataError, brief
+from panelhet.exceptions import PanelDataError, brief, explained
+from panelhet.options import is_whole
 from panelhet.panel.formula.categories import Coded, as_numbers
 from panelhet.panel.formula.events import Event, Show, Timing, time_event
 from panelhet.panel.formula.expressions import ADAPTER, CALL_PREFIX, Expression, Lag
@@ -98,7 +99,7 @@ class Evaluator:
         # Copies, since the user's own function may write to its argument.
         namespace |= {identifier: frames.snapshot(given) for identifier, given in inputs.items()}
         with (
-            frames.explained(f"{brief(expression.text)} cannot be computed"),
+            explained(f"{brief(expression.text)} cannot be computed"),
             np.errstate(all="ignore"),
         ):
             try:
@@ -127,19 +128,15 @@ class Evaluator:
             raise frames.unknown_column(self.frame, names[0], "formula")
 
     def _as_columns(self, value: Any, expression: Expression, index: pd.Index) -> Any:
-        if isinstance(value, Event):
+        while isinstance(value, Coded) and isinstance(inner := value.data, Coded):
+            contrast = inner.contrast if value.contrast is None else value.contrast
+            levels = inner.levels if value.levels is None else value.levels
+            value = Coded(inner.data, contrast, levels)
+        if isinstance(value, Coded | Event):
             column = self._on_index(value.data, expression, index)
             if column.ndim > 1:
-                raise PanelDataError(f"{expression.text}: event() takes one column.")
-            return replace(value, data=column)
-        if isinstance(value, Coded):
-            while isinstance(inner := value.data, Coded):
-                contrast = inner.contrast if value.contrast is None else value.contrast
-                levels = inner.levels if value.levels is None else value.levels
-                value = Coded(inner.data, contrast, levels)
-            column = self._on_index(value.data, expression, index)
-            if column.ndim > 1:
-                raise PanelDataError(f"{expression.text}: C() takes one column.")
+                function = "C" if isinstance(value, Coded) else "event"
+                raise PanelDataError(f"{expression.text}: {function}() takes one column.")
             return replace(value, data=column)
         value = self._on_index(value, expression, index)
         return plain(value) if value.ndim == 1 else value
@@ -199,7 +196,7 @@ class Evaluator:
     def _lag(self, lag: Lag, rows: Rows) -> tuple[Any, Array]:
         assert self.history is not None
         periods = self._run(lag.periods, {}, 0)
-        if isinstance(periods, bool) or not isinstance(periods, Integral):
+        if not is_whole(periods):
             raise PanelDataError(f"{lag.text}: the number of periods must be a whole number.")
         inside = replace(self, in_lag=True)
 
@@ -221,9 +218,8 @@ class Evaluator:
         if not lag.is_difference:
             return earlier, missing
         now, missing_now = evaluate(rows)
-        return (now - earlier).mask(
-            pd.Series(missing_now, now.index), axis=0
-        ), missing | missing_now
+        change = (now - earlier).mask(pd.Series(missing_now, now.index), axis=0)
+        return change, missing | missing_now
 
 
 def _refuse_wide_spline(text: str, sizes: list[Any], n_rows: int) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, count_of, show_some, warn
-from panelhet.options import check_names
+from panelhet.options import check_names, is_whole
 from panelhet.panel.formula.categories import as_numbers
 from panelhet.panel.formula.lags import History, Rows
 
@@ -33,7 +32,7 @@ class Event:
 def event(treated: Any, window: Any = (-5, 4), reference: Any = -1, **unknown: Any) -> Event:
     check_names("event", unknown, ["window", "reference"])
     ends = [None, None] if window is None else _listed(window)
-    if len(ends) != 2 or not all(end is None or _is_whole(end) for end in ends):
+    if len(ends) != 2 or not all(end is None or is_whole(end) for end in ends):
         raise ValueError("window must be its first and last period, as in window=(-5, 4).")
     first, last = (
         side if e is None else e for e, side in zip(ends, (-np.inf, np.inf), strict=True)
@@ -41,17 +40,13 @@ def event(treated: Any, window: Any = (-5, 4), reference: Any = -1, **unknown: A
     if first >= last:
         raise ValueError("window must run from an earlier period to a later one, as (-5, 4) does.")
     references = _listed(reference)
-    if not references or not all(_is_whole(k) and first <= k <= last for k in references):
+    if not references or not all(is_whole(k) and first <= k <= last for k in references):
         raise ValueError("reference must be a period inside the window, or a list of such periods.")
     return Event(treated, (first, last), tuple(sorted(set(map(int, references)))))
 
 
 def _listed(value: Any) -> list[Any]:
     return list(value) if pd.api.types.is_list_like(value) else [value]
-
-
-def _is_whole(value: Any) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
 
 
 @dataclass(frozen=True)
@@ -141,10 +136,8 @@ class Timing:
         if (self.after_gap & used).any():
             facts.append(f"For {count(self.after_gap & used)}, the first 1 follows a gap")
         found = {*dummies.shown, *dummies.references}
-        low, high = (
-            (min(found) if first == -np.inf else first),
-            (max(found) if last == np.inf else last),
-        )
+        low = min(found) if first == -np.inf else first
+        high = max(found) if last == np.inf else last
         if n_empty := int(high - low) + 1 - len(found):
             empty = show_some(k for k in range(int(low), int(high) + 1) if k not in found)
             facts.append(
@@ -183,18 +176,15 @@ def time_event(
     is_late = steps >= start[entities]
     now = history.steps[rows.periods]
     # A reversal after the rows in question, as beyond a subset, does not touch them.
-    if (
-        off := (now >= by_entity(np.fmin, (values == 0) & is_late)[rows.entities]) & ~missing
-    ).any():
+    reversal = by_entity(np.fmin, (values == 0) & is_late)[rows.entities]
+    if (off := (now >= reversal) & ~missing).any():
         raise PanelDataError(
             f"{name} needs a treatment that stays on, but it switches off, from 1 to 0 "
             f"({show(off)}). Leave out those entities, or their later periods, with subset=; or "
             "pass a column that stays 1 from the first treatment on."
         )
-    start, last_zero = (
-        start[rows.entities],
-        by_entity(np.fmax, (values == 0) & ~is_late)[rows.entities],
-    )
+    start = start[rows.entities]
+    last_zero = by_entity(np.fmax, (values == 0) & ~is_late)[rows.entities]
     from_start = ~np.isnan(start) & np.isnan(last_zero) & ~missing
     after_gap = (start - last_zero > 1) & ~missing
     return Timing(name, found, rows.entities, now - start, missing, from_start, after_gap)

@@ -7,10 +7,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from types import CodeType
 
-from panelhet.exceptions import PanelDataError, brief
+from panelhet.exceptions import PanelDataError, brief, explained
 from panelhet.panel.formula.pitfalls import refuse_misleading_code
 from panelhet.panel.inputs.dialects import our_unreadable
-from panelhet.panel.inputs.frames import explained
 
 # Called names get identifiers of their own, so that a column named C or I hides no function.
 CALL_PREFIX = "_call_"

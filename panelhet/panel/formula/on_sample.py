@@ -13,7 +13,7 @@ from panelhet.panel.formula.events import EventDummies
 from panelhet.panel.formula.expressions import Expression
 from panelhet.panel.formula.lost_periods import LagWatch
 from panelhet.panel.formula.scope import Scope
-from panelhet.panel.rows.sample import Sample, positions
+from panelhet.panel.rows.sample import Sample, on_all_rows, positions
 
 
 class Reading:
@@ -41,9 +41,9 @@ class Reading:
             watch.report()
         for text, missing in gaps.items():
             name = self._timings[text].name if text in self._timings else text
-            sample.drop_missing(self._on_source_rows(missing), name)
+            sample.drop_missing(on_all_rows(missing, scope.eligible), name)
         for timing in self._timings.values():
-            sample.drop(self._on_source_rows(timing.from_start), "treated from the start")
+            sample.drop(on_all_rows(timing.from_start, scope.eligible), "treated from the start")
             if sample.is_first:
                 timing.warn_of_doubts(self._show)
 
@@ -81,10 +81,3 @@ class Reading:
         for key in stale:
             del transforms[key]
         return self.evaluator.evaluate(self.factors[text], self._rows.where(kept))[0], slice(None)
-
-    def _on_source_rows(self, mask: Array) -> Array:
-        if len(mask) == len(self._eligible):
-            return mask
-        everywhere = np.zeros(len(self._eligible), bool)
-        everywhere[self._eligible] = mask
-        return everywhere

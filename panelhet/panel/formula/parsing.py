@@ -9,12 +9,11 @@ from typing import Any
 import patsy.desc
 import patsy.parse_formula
 
-from panelhet.exceptions import PanelDataError, brief
+from panelhet.exceptions import PanelDataError, brief, explained
 from panelhet.panel.formula.expressions import Expression, parse_factor, unreadable
 from panelhet.panel.formula.pitfalls import refuse_lost_power
 from panelhet.panel.formula.terms import INTERCEPT, Terms
 from panelhet.panel.inputs import dialects
-from panelhet.panel.inputs.frames import explained
 
 # Stands for the bracket while patsy parses the rest.
 _BRACKET = "_instrumented_terms_"

@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
 from panelhet.core.grid import Grid, Instruments
-from panelhet.exceptions import PanelDataError, show_some, warn
+from panelhet.exceptions import PanelDataError, explained, show_some, warn
 from panelhet.panel.formula.categories import (
     Categories,
     as_categories,
@@ -24,7 +24,6 @@ from panelhet.panel.formula.on_sample import Reading
 from panelhet.panel.formula.parsing import Formula, parse_formula
 from panelhet.panel.formula.scope import NewData, Scope
 from panelhet.panel.formula.terms import Coding, Terms, Value, Values, check_width, code_terms
-from panelhet.panel.inputs import frames
 from panelhet.panel.rows.layout import Layout
 from panelhet.panel.rows.sample import Sample, Source
 
@@ -176,10 +175,8 @@ class FormulaRegressors:
         for text, expression in factors.items():
             if learnt and text in learnt.events:
                 timing = evaluator.timing(expression, rows, show)
-                (values[text], lacking), missing = (
-                    timing.as_fitted(learnt.events[text]),
-                    timing.missing,
-                )
+                values[text], lacking = timing.as_fitted(learnt.events[text])
+                missing = timing.missing
             else:
                 value, missing = evaluator.evaluate(expression, rows)
                 values[text], lacking = _as_fitted(value, known.get(text), text)
@@ -214,5 +211,5 @@ def _as_fitted(value: Any, known: Categories | None, text: str) -> tuple[Value, 
 def _read(reading: Reading, text: str) -> Array | Categories:
     if not reading.is_categorical(text):
         return reading.numbers(text)
-    with frames.explained(f"{text} cannot be read as categories"):
+    with explained(f"{text} cannot be read as categories"):
         return as_categories(*reading.labels(text), text)

@@ -12,11 +12,10 @@ from patsy.builtins import C
 
 from panelhet.contrasts import reference_categories
 from panelhet.core.arrays import Array
-from panelhet.exceptions import PanelDataError, count_of
+from panelhet.exceptions import PanelDataError, count_of, explained
 from panelhet.limits import LIMITS, most_dummy_cells
 from panelhet.panel.formula.categories import Categories
 from panelhet.panel.formula.events import EventDummies
-from panelhet.panel.inputs.frames import explained
 from panelhet.panel.rows.layout import Layout
 from panelhet.panel.rows.sample import Sample
 

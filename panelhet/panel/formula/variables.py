@@ -13,7 +13,7 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from panelhet.exceptions import OptionError, PanelDataError
+from panelhet.exceptions import OptionError, PanelDataError, explained
 from panelhet.panel.formula.categories import Coded
 from panelhet.panel.formula.events import event
 from panelhet.panel.formula.expressions import CALL_PREFIX, Expression
@@ -33,7 +33,7 @@ class Reference:
 
     def find(self) -> Any:
         if self.module is not None:
-            with frames.explained(f"The formula uses {self.module}, which cannot be imported"):
+            with explained(f"The formula uses {self.module}, which cannot be imported"):
                 module = importlib.import_module(self.module)
                 return module if self.attribute is None else getattr(module, self.attribute)
         if not hasattr(sys.modules["__main__"], str(self.attribute)):

@@ -31,7 +31,7 @@ def outline(text: str) -> str:
     return "".join(chars)
 
 
-def split_outside_brackets(text: str, separator: str) -> list[str]:
+def _split_outside_brackets(text: str, separator: str) -> list[str]:
     cuts = [-1, *(at for at, char in enumerate(outline(text)) if char == separator), len(text)]
     return [text[a + 1 : b].strip() for a, b in itertools.pairwise(cuts)]
 
@@ -44,7 +44,7 @@ def our_call(text: str, function: str) -> str | None:
     end = start.end() + outline(text[start.end() - 1 :]).find(")") - 1
     if text[end + 1 :].startswith(".") and (stata := our_operators(text)):
         return f"Write {stata}."
-    first, *rest = split_outside_brackets(text[start.end() : end], ",")
+    first, *rest = _split_outside_brackets(text[start.end() : end], ",")
     if function == "fe":
         return f"For an effect, pass absorb='C({first})', but {_MODEL_ADDS_EFFECTS}."
     if function == "ife":
@@ -124,8 +124,8 @@ def our_unreadable(text: str) -> str | None:
 
 def our_formula(text: str, keys: Collection[object]) -> str | None:
     """Return advice on ``y ~ w | effects | x ~ z``. ``keys`` are the entity's and time's names."""
-    formula, *parts = split_outside_brackets(text, "|")
-    for term in [] if parts else split_outside_brackets(text.partition("~")[2], "+"):
+    formula, *parts = _split_outside_brackets(text, "|")
+    for term in [] if parts else _split_outside_brackets(text.partition("~")[2], "+"):
         if found := re.fullmatch(r"\(([\w\s+.]+)[~=]([\w\s+.]+)\)", term):  # lfe's, or Stata's
             sides = (" + ".join(re.findall(r"[\w.]+", side)) for side in found.groups())
             bracket = f"[{' ~ '.join(sides)}]"
@@ -138,7 +138,9 @@ def our_formula(text: str, keys: Collection[object]) -> str | None:
             inside = part[1:-1] if re.fullmatch(r"\(_*\)", outline(part)) else part
             formula = re.sub(r"~\s*1\s*\+", "~", f"{formula} + [{inside}]")
         elif not re.search(r"[<>=]", part):
-            effects += [term for term in split_outside_brackets(part, "+") if term not in ("0", "")]
+            effects += [
+                term for term in _split_outside_brackets(part, "+") if term not in ("0", "")
+            ]
         else:
             return "Put a condition inside I(), as in I((a > 0) | (b > 0))."
     options = ""

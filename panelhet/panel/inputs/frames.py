@@ -1,35 +1,17 @@
 """Finding columns in the user's frame, and matching other per-row inputs to its rows."""
 
 import re
-from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from patsy import PatsyError
 
 from panelhet.core.arrays import Array
-from panelhet.exceptions import PanelDataError, count_of, show_some
+from panelhet.exceptions import PanelDataError, count_of, explained, show_some
 from panelhet.options import suggest
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
-
-
-@contextmanager
-def explained(problem: str) -> Iterator[None]:
-    """Turn what numpy, pandas, patsy or a formula's own code raises into a PanelDataError."""
-    try:
-        yield
-    except (PanelDataError, MemoryError):
-        raise
-    except RecursionError:
-        raise PanelDataError(
-            f"{problem}: it is too long or too deeply nested. Make the column beforehand."
-        ) from None
-    except Exception as error:
-        cause = error.message if isinstance(error, PatsyError) else str(error)
-        raise PanelDataError(f"{problem}: {cause or type(error).__name__}") from error
 
 
 def as_frame(data: Any) -> pd.DataFrame:

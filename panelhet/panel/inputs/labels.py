@@ -10,8 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
-from panelhet.exceptions import PanelDataError, show_some, warn
-from panelhet.panel.inputs.frames import explained
+from panelhet.exceptions import PanelDataError, explained, show_some, warn
 from panelhet.panel.inputs.values import MISSING_SPELLINGS, fold
 
 

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from panelhet.core.arrays import Array
-from panelhet.exceptions import PanelDataError, show_some
-from panelhet.panel.inputs.frames import explained
+from panelhet.exceptions import PanelDataError, explained, show_some
 
 MISSING_SPELLINGS = {
     *("", ".", "..", "-", "--", "?"),

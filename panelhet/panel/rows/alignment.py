@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from panelhet.core.arrays import Array
-from panelhet.exceptions import PanelDataError, count_of, show_some
+from panelhet.exceptions import PanelDataError, count_of, explained, show_some
 from panelhet.panel.inputs import frames, labels
 from panelhet.panel.rows.placement import Placement
 from panelhet.panel.rows.sample import positions
@@ -24,7 +24,7 @@ def cluster_codes(panel: Placement, groups: Any) -> tuple[Array, str]:
         is_key = isinstance(groups, str) and groups == name
         if is_key and (key.name is not None or not frames.has_column(frame, name)):
             units = np.expand_dims(np.arange(len(key)), 1 - axis)
-            return np.where(layout.observed().reshape(layout.shape), units, -1), name
+            return np.where(layout.observed(), units, -1), name
     if frames.is_name(groups):
         values = frames.get_column(frame, groups, "groups")
     else:
@@ -33,16 +33,9 @@ def cluster_codes(panel: Placement, groups: Any) -> tuple[Array, str]:
     codes, distinct = labels.factorize(pd.Series(values, dtype=values.dtype, copy=False), name)
     of_rows, seen = labels.compact(_on_rows_used(panel, values, codes, name), len(distinct))
     labels.warn_of_lookalikes(distinct[seen], name)
-    of_cells = np.full(layout.size, -1)
-    of_cells[layout.cells] = of_rows
-    if panel.source.aggregates and (varies := of_cells[layout.cells] != of_rows).any():
-        rows = np.zeros(len(frame), bool)
-        rows[layout.used] = varies
-        raise PanelDataError(
-            f"The cluster {name} varies within cells that aggregate='mean' averages, as in "
-            f"{panel.source.show_rows(rows)}. Cluster by something that each cell has one of."
-        )
-    return of_cells.reshape(layout.shape), name
+    remedy = "Cluster by something that each cell has one of."
+    of_rows = of_rows.astype(np.intp)
+    return layout.codes_by_cell(panel.source, of_rows, -1, f"The cluster {name}", remedy), name
 
 
 def _on_rows_used(panel: Placement, values: Any, codes: Array, name: str) -> Array:
@@ -121,7 +114,7 @@ def align(panel: Placement, values: Any, axis: int, what: str) -> Any:
             f"{what} repeats labels of {unit_name}: "
             f"{show_some(given[given.duplicated()].unique())}. Give each one row."
         )
-    with frames.explained(f"The index of {what} cannot be matched to {unit_name}"):
+    with explained(f"The index of {what} cannot be matched to {unit_name}"):
         at = labels.locate(given, units)
     if (at < 0).any():
         raise PanelDataError(

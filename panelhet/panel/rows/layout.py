@@ -13,7 +13,7 @@ from panelhet.exceptions import PanelDataError, count_of, show_some
 from panelhet.limits import LIMITS
 from panelhet.panel.inputs.labels import compact
 from panelhet.panel.rows.keys import explain_merging
-from panelhet.panel.rows.sample import Source, positions
+from panelhet.panel.rows.sample import Source, on_all_rows, positions
 
 # A grid may have any share filled up to this many cells, and beyond it needs the share below.
 _SMALL_GRID = LIMITS["sparse grid"]
@@ -109,10 +109,23 @@ class Layout:
         )
 
     def observed(self) -> Array:
-        """Return the flat mask of the cells that have a row."""
+        """Return the (N, T) mask of the cells that have a row."""
         observed = np.zeros(self.size, bool)
         observed[self.cells] = True
-        return observed
+        return observed.reshape(self.shape)
+
+    def codes_by_cell(
+        self, source: Source, codes: Array, empty: int, name: str, remedy: str
+    ) -> Array:
+        """Put a code for each row used on the grid. Codes cannot be averaged within a cell."""
+        on_grid = np.full(self.size, empty, codes.dtype)
+        on_grid[self.cells] = codes
+        if source.aggregates and (varies := on_grid[self.cells] != codes).any():
+            raise PanelDataError(
+                f"{name} varies within cells that aggregate='mean' averages, as in "
+                f"{source.show_rows(on_all_rows(varies, self.used))}. {remedy}"
+            )
+        return on_grid.reshape(self.shape)
 
     def steps(self, source: Source) -> Array:
         if source.time.steps is None:

@@ -41,6 +41,15 @@ def positions(mask: Array) -> Array | slice:
     return slice(None) if mask.all() else np.flatnonzero(mask)
 
 
+def on_all_rows(mask: Array, among: Array) -> Array:
+    """Widen a mask of the rows that ``among`` marks to one of all rows."""
+    if len(mask) == len(among):
+        return mask
+    everywhere = np.zeros(len(among), bool)
+    everywhere[among] = mask
+    return everywhere
+
+
 class Sample:
     """The rows still in use while data is read. Each row is left out for its first reason."""
 
@@ -93,8 +102,8 @@ class Sample:
             return
         remedy = "Change the term, or leave these rows out with subset= or by setting them to NaN."
         for test, fault in ((np.isinf, "is infinite"), (np.isnan, "is undefined")):
-            rows = np.zeros(len(self.used), bool)
-            rows[self.used] = test(values).reshape(len(values), -1).any(axis=1)
+            faulty = np.asarray(test(values).reshape(len(values), -1).any(axis=1))
+            rows = on_all_rows(faulty, self.used)
             cause = "the log of zero" if test is np.isinf else "the log of a negative number"
             self.refuse(rows, f"{name} {fault}", f"That comes, for instance, of {cause}. {remedy}")
 

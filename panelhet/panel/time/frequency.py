@@ -12,7 +12,7 @@ from panelhet.panel.time.calendars import Calendar
 from panelhet.panel.time.times import Counts, Dates, Parts, Times, count_months
 from panelhet.panel.time.wording import CONSECUTIVE_STEP, name_step, offer_consecutive
 
-CONSECUTIVE = "consecutive"
+_CONSECUTIVE = "consecutive"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 # Each alias, old or new, of a period or of the offset to its start or end: its unit and length.
@@ -49,7 +49,7 @@ class Frequency:
 
         A period of several lengths, such as "5Y", begins with the time at position ``origin``.
         """
-        if self.unit == CONSECUTIVE:
+        if self.unit == _CONSECUTIVE:
             return Calendar(np.arange(len(labels)), CONSECUTIVE_STEP)
         counts = self.count(times)
         if counts is None:
@@ -118,8 +118,8 @@ def read_freq(freq: object) -> Frequency | None:
         return None
     alias = freq.freqstr if isinstance(freq, pd.offsets.BaseOffset) else freq
     text = alias.strip().lower() if isinstance(alias, str) and alias != "ms" else ""
-    if text == CONSECUTIVE:
-        return Frequency(CONSECUTIVE, CONSECUTIVE)
+    if text == _CONSECUTIVE:
+        return Frequency(_CONSECUTIVE, _CONSECUTIVE)
     if match := re.fullmatch(r"([1-9]\d{0,5})? ?([a-z]+)(?:-([a-z]{3}))?", text):
         multiple, name, anchor = match.groups()
         for pattern, (unit, length) in _ALIASES.items():

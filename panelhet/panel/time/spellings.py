@@ -1,4 +1,4 @@
-"""Reading times written as text. A reading must fit every label, or it is not used."""
+"""Reading times written as text or as codes. A reading must fit every label, or it is not used."""
 
 import re
 from collections.abc import Callable, Iterator

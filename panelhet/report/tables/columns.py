@@ -103,7 +103,7 @@ def _from_panelhet(results: Any) -> Column:
         references=about.references,
         notes=facts.notes_on(about) + order * (len(about.first_stage_f) > 1),
         events=about.events,
-        long_run=getattr(results, "long_run", None),
+        long_run=results.long_run,
     )
 
 
@@ -173,7 +173,7 @@ def _from_linearmodels(results: Any) -> Column:
 
 def _from_pyfixest(results: Any) -> Column:
     # pyfixest has no public accessors for these facts; its own tables read the same attributes.
-    terms = [str(term) for term in results._coefnames]
+    terms = [str(term) for term in results.coef().index]
     params, bse, pvalues = (
         pd.Series(np.asarray(values), index=terms)
         for values in (results.coef(), results.se(), results.pvalue())

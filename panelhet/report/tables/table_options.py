@@ -6,7 +6,14 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from panelhet.exceptions import OptionError
-from panelhet.options import check_alpha, check_count, check_names, is_probability, suggest
+from panelhet.options import (
+    check_alpha,
+    check_count,
+    check_flag,
+    check_names,
+    is_probability,
+    suggest,
+)
 from panelhet.report.tables.blocks import NARROWEST_PAGE, PAGE_WIDTH, Row
 from panelhet.report.tables.facts import FACT_ORDER
 
@@ -37,8 +44,8 @@ class TableOptions:
         check_count("width", self.width, NARROWEST_PAGE)
         if self.digits is not None:
             check_count("digits", self.digits, 0)
-        for name in ("intervals", "long_run"):
-            self._require(name, isinstance(getattr(self, name), bool), "True or False")
+        check_flag("intervals", self.intervals)
+        check_flag("long_run", self.long_run)
         self._require("rename", isinstance(self.rename, Mapping | None), "a dict, old name to new")
         self._require("caption", isinstance(self.caption, str | None), "text")
         check_label(self.label)

@@ -30,6 +30,13 @@ def assert_dummies(panel, data, times, window=(-5, 4)):
     np.testing.assert_array_equal(panel.rows(panel.grid.x).T, expected)
 
 
+def event_positions(panel):
+    return {
+        title: {time: name and panel.grid.names.index(name) for time, name in names.items()}
+        for title, names in panel.events.items()
+    }
+
+
 USUAL = [-5, -4, -3, -2, 0, 1, 2, 3, 4]
 
 
@@ -55,8 +62,8 @@ def test_event_time_follows_the_calendar_and_all_rows(data):
 
 def test_positions_and_notes_survive_every_change(data):
     panel = read("y ~ x + event(d, window=(-2, 1))", data)
-    assert panel.events == {"event(d)": {-2: 1, -1: None, 0: 2, 1: 3}}
-    assert panel.with_intercept().events == {"event(d)": {-2: 2, -1: None, 0: 3, 1: 4}}
+    assert event_positions(panel) == {"event(d)": {-2: 1, -1: None, 0: 2, 1: 3}}
+    assert event_positions(panel.with_intercept()) == {"event(d)": {-2: 2, -1: None, 0: 3, 1: 4}}
     assert panel.notes == (
         "event(d) is relative to period -1, where 0 is the first treated period; -2 takes in all "
         "earlier periods; 1 takes in all later periods. 4 entities treated and 2 entities never "
@@ -65,14 +72,14 @@ def test_positions_and_notes_survive_every_change(data):
     for copied in (panel_from_state(panel_to_state(panel)), pickle.loads(pickle.dumps(panel))):
         assert (copied.events, copied.notes) == (panel.events, panel.notes)
         kept = copied.keep(~np.isin(np.arange(15), list(STARTS.values())), "test")
-        assert kept.events == {"event(d)": {-2: 1, -1: None, 1: 2}}
+        assert event_positions(kept) == {"event(d)": {-2: 1, -1: None, 1: 2}}
         assert "no coefficient, in 1 period: 0" in kept.notes[0]
 
 
 def test_interactions_give_a_series_each(data):
     panel = read("y ~ event(d, (-1, 1)):C(id % 2)", data)
     assert list(panel.events) == ["event(d):C(id % 2)[0]", "event(d):C(id % 2)[1]"]
-    odd = panel.rows(panel.grid.x[panel.events["event(d):C(id % 2)[1]"][1]])
+    odd = panel.rows(panel.grid.x[event_positions(panel)["event(d):C(id % 2)[1]"][1]])
     np.testing.assert_array_equal(odd, (data["t"] > data["start"]) & (data["id"] % 2 == 1))
 
 

@@ -7,7 +7,7 @@ import pytest
 import panelhet
 from panelhet import InteractiveFE, PanelDataError
 from panelhet.panel.rows.keys import describe_periods
-from panelhet.storage.key_state import key_from_state, key_to_state
+from panelhet.storage.panel_state import key_from_state, key_to_state
 from tests.panel.support import assert_same, clean, read
 
 DAYS = pd.date_range("2018-11-20", periods=300, freq="4D")
