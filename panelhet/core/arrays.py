@@ -87,10 +87,6 @@ def lag_pairs(steps: Array, max_lag: int) -> Iterator[tuple[int, Array, Array]]:
         yield lag, earlier, later[earlier]
 
 
-def with_constant(columns: Array, wanted: bool) -> Array:
-    return np.column_stack([np.ones(len(columns)), columns]) if wanted else columns
-
-
 def column_products(basis: Array) -> Array:
     """Return each row's outer product with itself, flattened."""
     return (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), basis.shape[1] ** 2)

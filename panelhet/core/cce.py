@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from panelhet.core.absorbed import Absorbed, entity_effects, entity_slopes
+from panelhet.core.absorbed import entity_effects, entity_slopes
 from panelhet.core.arrays import Array, combine, divide, flip, lag_pairs
-from panelhet.core.effects.additive import means
+from panelhet.core.effects.additive import means, projection
 from panelhet.core.effects.sides import known_terms
 from panelhet.core.effects.sparse_effects import SparseEffects
 from panelhet.core.estimate import Estimate, Operators
@@ -148,11 +148,11 @@ def _fit_cce(grid: Grid, averages: Array, kind: str, labels: Sequence[object]) -
     if not (known.others or known.loadings.rank):
         panels, rank = _remove_common(grid, common)
     elif kind == "pooled":
-        effects = _with_shared_terms(grid, common, [])
-        panels, rank = effects.remove(levels.stacked()), effects.rank
+        remove, rank = projection(_absorbing(grid, common), "none")
+        panels = remove(levels.stacked())
     else:
         by_entity = [replace(entity_effects(*grid.shape), values=term) for term in grid.x]
-        effects = _with_shared_terms(grid, common, by_entity)
+        effects = SparseEffects([*_absorbing(grid, common).absorbed, *by_entity], grid.cell_weights)
         panels, _ = _remove_common(
             replace(grid, y=effects.remove(grid.y, len(grid.absorbed))), common
         )
@@ -200,8 +200,8 @@ def _fit_cce(grid: Grid, averages: Array, kind: str, labels: Sequence[object]) -
     )
 
 
-def _with_shared_terms(grid: Grid, common: Array, more: list[Absorbed]) -> SparseEffects:
-    """Return the projection on terms that entities share, beside each entity's own."""
+def _absorbing(grid: Grid, common: Array) -> Grid:
+    """Add each entity's loadings on the common series to the absorbed terms."""
     basis, lengths, _ = np.linalg.svd(common, full_matrices=False)
     own = entity_slopes(len(grid.y), basis[:, lengths > 1e-10 * lengths[0]])
-    return SparseEffects([*grid.absorbed, *own, *more], grid.cell_weights)
+    return replace(grid, absorbed=(*grid.absorbed, *own), memo=None)

@@ -17,7 +17,7 @@ from panelhet.core.factors.spectrum import leading_svd
 from panelhet.core.factors.weighted.cells import CellSet
 from panelhet.core.factors.weighted.ridge import RidgeAlternation
 
-_ROUGH = 1e-2
+ROUGH = 1e-2
 _FINE = 1e-5
 # With a smaller share of the cells observed, refilling the gaps crawls, and regressions take over.
 _MOSTLY_EMPTY = 0.5
@@ -63,10 +63,10 @@ class Completer:
         scaled = scaled - left * (left.T @ scaled)
         return scaled - (scaled @ right.T) * right
 
-    def fill(self, values: Array, rank: int) -> Array:
+    def fill(self, values: Array, rank: int, tol: float = ROUGH) -> Array:
         """Fill one variable roughly, with two-way effects and ``rank`` shrunk factors."""
         no_terms = np.empty((0, *values.shape))
-        return self.fit(values, no_terms, np.empty(0), rank, _ROUGH).filled
+        return self.fit(values, no_terms, np.empty(0), rank, tol).filled
 
     def fit(
         self, y: Array, x: Array, theta: Array, rank: int, tol: float = _FINE, maxiter: int = 100

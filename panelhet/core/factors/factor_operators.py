@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -103,9 +104,12 @@ class FactorOperators(Operators):
         spread = inverses @ _grams(basis, weights**2) @ inverses
         return variance - 2 * weights * self._forms(inverses) + self._forms(spread)
 
+    @cached_property
+    def _mass(self) -> Array | None:
+        return typical_weights(self.weights)
+
     def apply(self, values: Array, transposed: bool = False) -> Array:
-        mass = typical_weights(self.weights)
-        side = Side(self.entity_blocks, self.entity_basis)
+        mass, side = self._mass, Side(self.entity_blocks, self.entity_basis)
         if mass is None or not transposed:
             return side.remove(values, -2, mass)
         return mass * side.remove(values / mass, -2, mass)

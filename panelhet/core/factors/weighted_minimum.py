@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice, product
+from itertools import compress, islice, product
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from panelhet.core.effects.sides import Side, known_terms
 from panelhet.core.effects.sparse_effects import Dummies
 from panelhet.core.estimate import Convergence, Factors
 from panelhet.core.estimator import Solver
-from panelhet.core.factors.completion import Completer
+from panelhet.core.factors.completion import ROUGH, Completer
 from panelhet.core.factors.minimum import Solution, Standardised, standardise
 from panelhet.core.factors.profile import Profile
 from panelhet.core.factors.spectrum import leading_svd
@@ -32,13 +32,16 @@ _WORK_PER_START = 2e6
 _MOST_GROUPS = 16
 # From so many factors on, Newton's steps are dear enough to begin with cheaper ones.
 _MANY_FACTORS = 8
+_START_TOL = 1e-4
+# Ends whose values are this close have run away towards the same limit.
+_SAME_LIMIT = 1e-4
 
 
 def filled_profile(
-    panel: Standardised, completer: Completer, n_factors: int, centre: bool
+    panel: Standardised, completer: Completer, n_factors: int, centre: bool, tol: float = ROUGH
 ) -> Profile:
     """Return a complete stand-in for the panel, in which starts are cheap to screen."""
-    filled = np.stack([completer.fill(values, n_factors) for values in (panel.y, *panel.x)])
+    filled = np.stack([completer.fill(values, n_factors, tol) for values in (panel.y, *panel.x)])
     filled = completer.centre(filled) if centre else filled
     return Profile(filled[0], filled[1:], n_factors)
 
@@ -49,10 +52,11 @@ def solve_weighted(
     """Solve a panel with missing cells or any weights, starting at the minima of a stand-in."""
     panel, problem = standardise(grid, effects), _problem(grid, effects)
     completer = Completer(panel.weights, panel.y.shape)
-    stand_in = filled_profile(panel, completer, n_factors, effects == "twoway")
-    own = panel.start(solver)
-    thetas = [] if own is None else [own]
-    thetas += [end.point.theta for end in search(stand_in, solver, None)[1]]
+    # The more terms there are, the less the filling of any one moves a start.
+    tol = ROUGH * np.sqrt(len(panel.x))
+    stand_in = filled_profile(panel, completer, n_factors, effects == "twoway", tol)
+    own, minima = panel.start(solver), search(stand_in, replace(solver, tol=_START_TOL), None)[1]
+    thetas = ([] if own is None else [own]) + [end.point.theta for end in minima]
     starts, ends = [], []
     for start in islice(_starts(panel, problem, completer, thetas, n_factors), solver.n_starts):
         starts.append(start)
@@ -157,7 +161,9 @@ def _with_small_weight(
         start = start.under(replace(problem, small_weight=weight))
         start = descend_weighted(start, solver.maxiter, max(solver.tol, 1e-3), hold).point
     held: list[End] = []
-    for point in [start, *(end.point for end in _lowest_first(ends))]:
+    points = [end.point for end in _lowest_first(ends)]
+    rises = np.diff([point.value for point in points], prepend=-np.inf)
+    for point in [start, *compress(points, rises > _SAME_LIMIT * points[0].value)]:
         held.append(descend_weighted(point.under(problem), solver.maxiter, solver.tol, hold))
         if any(end.converged for end in held) and (not fresh or _out_of_work(held, solver)):
             break

@@ -48,7 +48,8 @@ def allow_for_regressors(parts: Scores, scores: Array) -> tuple[Array, Array]:
     a = whiten @ clusters.totals(_products(parts.adjusted, parts.regressors)) @ root
     b = whiten @ clusters.totals(_products(parts.adjusted, moved)) @ whiten.T
     del moved  # as large as the regressors
-    actual = target - a @ flip(b) - b @ flip(a) + a @ flip(a)
+    half = a @ flip(a / 2 - b)
+    actual = target + half + flip(half)
     gains = np.eye(len(root)) + a / 2
     leverage = np.abs(np.trace(a, axis1=1, axis2=2))
     exact = _highest(leverage, max(_EXACT_CLUSTERS, int((leverage > _HIGH_LEVERAGE).sum())))

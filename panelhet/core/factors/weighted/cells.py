@@ -1,6 +1,6 @@
 """The cells that an iterative solver works on, and each row's small regression on them."""
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
@@ -71,14 +71,19 @@ class CellSet:
 
 
 def _grams(weights: Array, basis: Array) -> Array:
-    size, vectors = basis.shape[1], np.ascontiguousarray(basis.T)
+    vectors, (first, second, places) = np.ascontiguousarray(basis.T), _pairs(basis.shape[1])
+    products = vectors[first]
+    products *= vectors[second]
+    return np.ascontiguousarray(products @ weights).take(places, axis=0)
+
+
+@cache
+def _pairs(size: int) -> tuple[Array, Array, Array]:
+    """Return the rows and columns of a lower triangle, and each entry's place in that list."""
     first, second = np.tril_indices(size)
     places = np.empty((size, size), int)
     places[first, second] = places[second, first] = np.arange(len(first))
-    products = np.empty((len(first), len(basis)))
-    for j, vector in enumerate(vectors):
-        np.multiply(vectors[: j + 1], vector, out=products[places[j, 0] : places[j, j] + 1])
-    return np.ascontiguousarray(products @ weights).take(places, axis=0)
+    return first, second, places
 
 
 def inverse_roots(grams: Array) -> Array:

@@ -95,7 +95,7 @@ def _matrix(point: WeightedPoint, exact: bool) -> Array:
     total = total[:size] + overlaps.T @ total[size:]
     total = total[:, :size] + total[:, size:] @ overlaps
     cross = np.stack([(term.T @ point.long).ravel() for term in weighted])
-    total[:n_terms] += np.hstack([(problem.x * cells.weights) @ problem.x.T, cross])
+    total[:n_terms] += np.hstack([np.eye(n_terms), cross])
     total[n_terms:, :n_terms] += cross.T
     blocks = cells.column_grams(cells.weights, point.long) + point.held[:, :, None] * by_column.T
     places = n_terms + np.arange(n_columns * width).reshape(n_columns, width).T

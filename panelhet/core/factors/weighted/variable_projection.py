@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from panelhet.core.arrays import Array, column_products, divide
+from panelhet.core.arrays import Array, column_products, divide, inner
 from panelhet.core.effects.additive import weight_margins
 from panelhet.core.factors.weighted.cells import CellSet, inverses, solve_each
 
@@ -55,7 +55,8 @@ class WeightedProblem:
 
     def explained(self, theta: Array, phi: Array) -> Array:
         """Return x·θ + Dφ."""
-        values = theta[0] * self.x[0] if len(theta) == 1 else theta @ self.x
+        used = np.flatnonzero(theta)
+        values = theta[used[0]] * self.x[used[0]] if len(used) == 1 else theta @ self.x
         return values if self.dummies is None else values + self.dummies @ phi
 
 
@@ -82,7 +83,7 @@ class WeightedPoint:
         self._target = problem.y - problem.explained(theta, self.phi)
         if self.n_added:
             self._target -= cells.product(problem.known_long, self.effects)
-        rows = self._row_fit(self._target)
+        rows = solve_each(self._inverses, cells.matrix(cells.weights * self._target) @ self.span)
         self.resid = self._target - cells.product(rows, self.span)
         # The Gram matrices square the condition number, so the solution is refined once.
         sides = cells.matrix(cells.weights * self.resid) @ self.span
@@ -102,10 +103,6 @@ class WeightedPoint:
         grams = self.problem.cells.row_grams(self.problem.cells.weights, self.span)
         np.einsum("rri->ri", grams)[self.n_fixed :] += self.problem.margins[0].T
         return grams
-
-    def _row_fit(self, values: Array) -> Array:
-        cells = self.problem.cells
-        return solve_each(self._inverses, cells.matrix(cells.weights * values) @ self.span)
 
     def _beyond_span(self, columns: Array) -> Array:
         return columns - self.span @ (self._dual.T @ columns)
@@ -223,10 +220,10 @@ class WeightedPoint:
         outer = np.outer(norms, norms)[:, :, None]
         blocks = cells.column_grams(cells.weights * np.clip(kept, 1e-12, 1), self.long / norms)
         blocks += self.held[:, :, None] / outer * self.problem.margins[1].T
-        free, root = np.empty_like(x), np.sqrt(cells.weights)
-        for term, row in zip(x, free, strict=True):
-            np.multiply(term - cells.product(self._row_fit(term), self.span), root, out=row)
-        terms = np.linalg.inv(free @ free.T + 1e-14 * np.eye(len(x)))
+        sides = np.stack([cells.matrix(cells.weights * term) @ self.span for term in x])
+        fitted = inner(sides, np.stack([solve_each(self._inverses, side) for side in sides]))
+        shares, axes = np.linalg.eigh(fitted)
+        terms = axes / np.maximum(1 - shares, 1e-10) @ axes.T
         diagonal = (
             self.phi if dummies is None else (cells.weights * np.clip(kept, 0.01, 1)) @ dummies**2
         )
