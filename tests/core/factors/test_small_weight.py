@@ -29,7 +29,8 @@ def test_derivatives_equal_finite_differences(spell, small_weight):
     assert cells.listed == (spell == 9)
     y, *x = cells.pick(rng.standard_normal((3, 90, 40)))
     known = rng.standard_normal((40, 2)), rng.standard_normal((90, 2))
-    problem = WeightedProblem(cells, y, np.array(x), *known, small_weight=small_weight)
+    x = np.linalg.solve(np.linalg.cholesky(cells.weights * x @ np.transpose(x)), x)  # orthonormal
+    problem = WeightedProblem(cells, y, x, *known, small_weight=small_weight)
     point = WeightedPoint(problem, np.array([0.3, -0.2]), rng.standard_normal((40, 4)))
     step = point.precondition(rng.standard_normal(162))
     step /= np.linalg.norm(step)
