@@ -36,7 +36,8 @@ def test_derivatives_equal_finite_differences(spell, small_weight):
     step /= np.linalg.norm(step)
     up, down = point.moved(1e-4 * step).value, point.moved(-1e-4 * step).value
     assert_allclose(2 * point.gradient() @ step, (up - down) / 2e-4, rtol=1e-5)
-    second = (up + down - 2 * point.value) / 1e-8
+    # A second difference needs a longer step to stand above rounding error.
+    second = (sum(point.moved(h * step).value for h in (1e-3, -1e-3)) - 2 * point.value) / 1e-6
     assert_allclose(2 * step @ point.hessian_times(step), second, rtol=1e-4)
     for exact in (False, True):
         by_matrix = Curvature(point, exact, expected=10**6)(step)
