@@ -16,7 +16,7 @@ from panelhet.fitting.clusters import read_clusters
 from panelhet.fitting.covariances import sandwich
 from panelhet.fitting.first_stage import first_stage_table, weak_instrument_notices
 from panelhet.fitting.fit import Fit
-from panelhet.fitting.lagged_outcome import require_valid_covariance
+from panelhet.fitting.lagged_outcome import require_valid_covariance, serial_correlation_notices
 from panelhet.fitting.notices import Notice
 from panelhet.fitting.resampling import bootstrap
 
@@ -47,7 +47,8 @@ def infer(fit: Fit) -> Inference:
             "Use a larger panel, or fewer factors or regressors."
         )
     _require_variation(fit, found.covariance)
-    notices, strength = [*found.notices, *_cautions(fit, found.covariance)], {}
+    notices = [*found.notices, *_cautions(fit, found.covariance), *serial_correlation_notices(fit)]
+    strength = {}
     if (stages := first_stage_table(fit)) is not None:
         notices += weak_instrument_notices(fit, stages)
         strength = stages["f_statistic"].to_dict()

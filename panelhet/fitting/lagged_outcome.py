@@ -7,9 +7,10 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 from panelhet.core.absorbed import Cells
-from panelhet.core.arrays import renumber
+from panelhet.core.arrays import renumber, sum_of_squares
 from panelhet.core.corrections.dynamic import DynamicLeastSquares
 from panelhet.core.corrections.recentred_score import RecentredScore, entity_series
+from panelhet.core.corrections.serial_check import serial_correlation_terms
 from panelhet.core.effects.sides import known_terms
 from panelhet.core.grid import Grid
 from panelhet.exceptions import OptionError, show_some
@@ -25,6 +26,8 @@ LEAST_SQUARES_REMEDY = (
 )
 # The share of rows in absorbed categories within one entity, from which these add a bias.
 _NESTED = 0.1
+# Uncorrelated errors pass this in about one fit of 400.
+_SERIAL_Z = 3
 
 
 def irregular_lags(panel: Panel) -> str | None:
@@ -112,6 +115,24 @@ def correction_notices(fit: Fit) -> Iterator[Notice]:
         "The dynamic correction takes the errors to be serially uncorrelated, and the other "
         "regressors to be strictly exogenous."
     )
+
+
+def serial_correlation_notices(fit: Fit) -> Iterator[Notice]:
+    """Warn where the residuals of a root belie the dynamic correction's assumption."""
+    if not (fit.settings.correction.name == "dynamic" and fit.correction):
+        return
+    grid, groups = fit.panel.grid, fit.settings.covariance.options.get("groups")
+    terms = serial_correlation_terms(grid, fit.final, fit.influence, fit.setup.estimator.effects)
+    terms = read_clusters(fit.panel, groups)[0][0].totals(terms)
+    # With two periods, or without noise, the terms are only rounding error.
+    z = terms.sum() / (np.linalg.norm(terms) + 1e-14 * sum_of_squares(grid.y, grid.weights))
+    if fit.correction.converged and abs(z) > _SERIAL_Z:
+        yield Notice(
+            f"The residuals are serially correlated (z = {z:.1f}), so the corrected estimates are "
+            "biased.",
+            SpecificationWarning,
+            "Add a further lag of the outcome and of each regressor.",
+        )
 
 
 def least_squares_notices(fit: Fit, grid: Grid) -> Iterator[Notice]:

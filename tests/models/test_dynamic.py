@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning, ValueWarning
 
 from panelhet import GroupedFE, InteractiveFE, PanelDataError, compare_estimators, datasets, hausman
+from panelhet.core.corrections.serial_check import serial_correlation_terms
+from panelhet.results.results import fit_of
 from tests.panels import annihilator, assert_same_fit, build, dummies
 from tests.studies.dynamic import draw
 
@@ -290,3 +292,25 @@ def test_the_comparison_corrects_by_default():
     assert hausman(fits["Corrected FE"], fits["Corrected LS (1)"]).pvalue < 0.001
     row = next(line for line in str(table).splitlines() if line.startswith("Hausman"))
     assert row.count("0.0") == 2
+
+
+def test_serially_correlated_errors_warn_and_the_remedy_works():
+    frame = panel(200, 25, serial=0.3)
+    with pytest.warns(SpecificationWarning, match="serially correlated.*Add a further lag"):
+        corrected(frame)
+    # An AR(1) error is a further lag of everything: y2 has −.5·.3, and the long run is unchanged.
+    mended = corrected(frame, "y ~ y1 + lag(y1) + x + lag(x)")
+    assert_allclose(mended.params, [0.8, -0.15, 0.3, -0.09], atol=3 * mended.bse.max())
+
+
+@pytest.mark.parametrize("uneven", [False, True])
+def test_the_serial_statistic_is_standard_normal_without_correlation(uneven):
+    statistics = []
+    for seed in range(60):
+        frame, rng = panel(300, 8, seed=seed), np.random.default_rng(seed)
+        frame["w"] = rng.lognormal(size=len(frame)) if uneven else 1.0
+        fit = fit_of(corrected(frame))
+        terms = serial_correlation_terms(fit.panel.grid, fit.final, fit.influence, "twoway")
+        statistics.append(terms.sum() / np.linalg.norm(terms))
+    assert abs(np.mean(statistics)) < 3 / np.sqrt(60)
+    assert abs(np.std(statistics) - 1) < 3 / np.sqrt(120)

@@ -60,6 +60,7 @@ def part(n, t, n_factors, *lags, **more):
             ),
             "Right count": float(results.n_factors == n_factors),
             "No root": float(not results.converged),
+            "Serial": float("are serially correlated" in " ".join(str(results.summary()).split())),
         }
 
     return Part(lambda rng: draw(rng, n, t, n_factors, lags, **more), {"LS": fit}, 500, truth=0.0)
@@ -73,12 +74,14 @@ def report(runs):
         cells[name, "Lag"] = f"{table.bias['Lag']:z.3f}, {table.coverage['Lag']:.1%}"
         cells[name, "Long run"] = f"{long_run.median():.3f}, {table.coverage['Long run']:.1%}"
         cells |= {(name, row): f"{table.bias[row]:.0%}" for row in ("Right count", "No root")}
+        cells[name, "Serial"] = f"{table.bias['Serial']:.1%}"
     legend = (
         "The first two columns have the bias in the sum of the lags, before and after the dynamic "
         "correction, with the factors that parallel analysis chose. The long-run effect, "
         "0.3/(1 − ρ), is a ratio without a finite mean, so it has its median bias. Beside each is "
-        "the coverage of the 95% interval. The last two columns are shares of the panels; a fit "
-        "without a root is in the figures, and counts as not converged."
+        "the coverage of the 95% interval. The last three columns are shares of the panels, the "
+        "last with a warning of serial correlation. A fit without a root is in the figures, and "
+        "counts as not converged."
     )
     return f"{tables.cross_table('N, T, factors, ρ', cells)}\n\n{legend}"
 
