@@ -35,8 +35,13 @@ def cell(name, case, unit=None):
     return text + ", not converged" * math.isnan(found.beta)
 
 
+def svd_of(case):
+    """One measurement for each shape, and a long one: a slow unit would flatter every ratio."""
+    return measure("SVD", Case(case.n, case.t), least=1000 if case.n * case.t < 200_000 else 1)
+
+
 def in_svds(rows, names):
-    unit = measure("SVD", TYPICAL)
+    unit = svd_of(TYPICAL)
     yield "Time (SVDs of 2,088 by 48)", *names
     for label, case in rows.items():
         yield label, *(cell(name, case, unit) for name in names)
@@ -52,7 +57,7 @@ def setting():
 def sizes():
     yield "N by T, factors", "SVD", *(f"{name} (SVDs)" for name in MODELS)
     for case in [*SMALLER, LARGE.but(n_factors=6), Case(3000, 3000, 50)]:
-        unit = measure("SVD", case)
+        unit = svd_of(case)
         yield str(case), show(unit.seconds), *(cell(name, case, unit) for name in MODELS)
 
 
