@@ -127,6 +127,11 @@ def compare_estimators(
         names = ["twoway", *_CORRECTED]
         notes.append("Other estimators are left out: the lagged outcome biases them.")
     names = names or [name for name in _USUAL if name != "ols" or not panel.grid.absorbed]
+    if _CORRECTED.keys() & set(names) and obstacle(panel, "twoway"):
+        notes.append(
+            "The dynamic correction does not apply to this model. The corrected columns have the "
+            "jackknife, which can be far off in a short panel or near a unit root."
+        )
     jobs = {heading: job for name in names for heading, job in _jobs(name, panel, counts, settings)}
     shown = list(jobs)
     # The other columns are tested against these, whether or not they are shown.

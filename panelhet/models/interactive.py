@@ -119,8 +119,8 @@ class InteractiveOptions(ModelOptions):
             )
         if low_rank.any():
             yield Notice(
-                f"The factors could absorb {show_some(names[low_rank])} whole, as its rank is no "
-                "more than their number, so the coefficient may be weakly identified.",
+                f"The factors could absorb {show_some(names[low_rank])} whole: there are enough "
+                "of them to reproduce such a term. Its coefficient may be weakly identified.",
                 SpecificationWarning,
                 "Check it with sensitivity(), and against other estimators.",
             )

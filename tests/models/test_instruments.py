@@ -13,6 +13,10 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import panelhet
 from panelhet import CCE, GroupedFE, InteractiveFE, PanelDataError, SplitGroupedFE
+from panelhet.core.estimator import Solver
+from panelhet.core.factors.instrumented import search_endogenous
+from panelhet.core.factors.least_squares import fit_least_squares
+from panelhet.results.results import fit_of
 from tests.panels import (
     MODELS,
     SHAPES,
@@ -176,6 +180,45 @@ def carrying_the_factor(own):
     return pd.DataFrame(
         {"entity": entity, "time": time, "z": h + own * v, "x": x, "y": x + 2 * h + e}
     )
+
+
+def test_a_jump_in_the_trial_regression_is_not_taken_for_its_slope():
+    grid = fit_of(build(InteractiveFE, priced(), FORMULAS["just"][0], n_factors=0).fit()).panel.grid
+
+    def search(jump):
+        def inner(trial, solver):
+            fit = fit_least_squares(trial, 0, "twoway", solver)
+            return fit.params + jump * np.sign(fit.params), fit.regressors
+
+        return search_endogenous(grid, 1, "twoway", inner, Solver())
+
+    smooth, broken = search(0), search(0.01)
+    assert (smooth.at_jump, broken.at_jump) == (False, True)
+    assert_allclose(broken.response, smooth.response, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_real_search_that_ends_at_a_jump_has_no_tiny_standard_error():
+    data = panelhet.datasets.load_cigarettes().sample(frac=0.88, random_state=0)
+    data = data.eval(
+        "y = log(sales)\np = log(price / cpi)\nw = log(ndi / cpi)\nz = log(pimin / cpi)"
+    )
+    model = InteractiveFE.from_formula(
+        "y ~ w + [p ~ z + lag(p)]", data, entity="state", time="year", trends=1
+    )
+    # Fits with other factors or instruments have 0.1 or more; across the jump it would be 0.0004.
+    assert model.fit().bse["p"] > 0.05
+
+
+def test_the_comparison_says_when_it_corrects_by_the_jackknife():
+    table = panelhet.compare_estimators(
+        "y ~ lag(y) + [p ~ x]",
+        priced(),
+        entity="entity",
+        time="time",
+        estimators="twoway-corrected",
+    )
+    assert any("dynamic correction does not apply" in note for note in table.notes)
 
 
 def test_an_instrument_that_carries_the_factor_does_not_lead_to_the_false_root():

@@ -32,7 +32,8 @@ _LEAST_SHARE = 1e-3
 class Endogenous:
     """All coefficients, the trial regression at them, and a solver that starts at its minimum.
 
-    Errors that move γ by d move the endogenous coefficients by ``response @ d``.
+    Errors that move γ by d move the endogenous coefficients by ``response @ d``. The search ended
+    ``at_jump`` if the trial regression changes to another of its minima there.
     """
 
     params: Array
@@ -40,6 +41,7 @@ class Endogenous:
     solver: Solver
     response: Array
     converged: bool
+    at_jump: bool
 
 
 def search_endogenous(
@@ -53,7 +55,7 @@ def search_endogenous(
     unit = np.sqrt(sum_of_squares(base.grid.remainder(start), grid.weights))
     scale, origin = unit / base.norms[endogenous], start[endogenous]
 
-    warm = solver
+    warm, at_jump = solver, False
 
     def trial(point: Array) -> Grid:
         return grid.on_exogenous(grid.y - combine(origin + scale * point, grid.x[endogenous]))
@@ -71,8 +73,15 @@ def search_endogenous(
         return root @ params[-n_instruments:]
 
     def slopes(point: Array) -> Array:
-        moves = _STEP * np.eye(len(point))
-        return np.column_stack([misfit(point + h) - misfit(point - h) for h in moves]) / (2 * _STEP)
+        nonlocal at_jump
+        here, moves = misfit(point), _STEP * np.eye(len(point))
+        ahead = np.column_stack([misfit(point + h) - here for h in moves]) / _STEP
+        behind = np.column_stack([here - misfit(point - h) for h in moves]) / _STEP
+        # A difference across a jump is huge, and would make the standard errors tiny.
+        sizes = np.linalg.norm([ahead, behind], axis=1)
+        jumps = np.linalg.norm(ahead - behind, axis=0) > sizes.min(axis=0)
+        at_jump = bool(jumps.any())
+        return np.where(jumps, np.where(sizes[0] < sizes[1], ahead, behind), (ahead + behind) / 2)
 
     # Steps follow one minimum of the trial regression. A search from all starts then checks it.
     point, thorough = np.zeros(len(endogenous)), replace(solver, start=None)
@@ -92,7 +101,7 @@ def search_endogenous(
     solved = n_instruments > len(endogenous) or np.abs(end.fun).max() < 1e-4
     warm = replace(solver, n_starts=1, start=tuple(params))
     converged = bool(settled and end.success and solved)
-    return Endogenous(all_params, trial(point).sharing(), warm, response, converged)
+    return Endogenous(all_params, trial(point).sharing(), warm, response, converged, at_jump)
 
 
 def _start(grid: Grid, n_factors: int) -> Array:

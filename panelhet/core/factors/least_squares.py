@@ -184,12 +184,13 @@ def _instrumented(grid: Grid, n_factors: int, effects: str, solver: Solver) -> E
     )
     how = Transformation(fit.operators, fit.dimension, f"the {n_factors} factors")
     assert last.convergence is not None
+    converged = found.converged and last.converged and not found.at_jump
     return replace(
         fit,
         influence=influence,
         first_stages=linear_estimate(within(grid, effects).grid, projected, how).first_stages,
         paper_dimension=None,
-        convergence=replace(last.convergence, converged=found.converged and last.converged),
+        convergence=replace(last.convergence, converged=converged),
     )
 
 

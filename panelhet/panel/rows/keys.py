@@ -61,8 +61,12 @@ def explain_merging(key: Key, periods: Array) -> str | None:
     if not len(merged):
         return None
     labels = key.written[starts[merged[0]] : starts[merged[0] + 1]]
+    if getattr(labels, "tz", None) and (labels != labels.normalize()).any():
+        zone = " If these are local midnights, convert them to that zone with dt.tz_convert."
+    else:
+        zone = ""
     return (
-        f"freq={key.freq!r} makes one period of {wording.show_order(labels)}. If these are "
+        f"freq={key.freq!r} makes one period of {wording.show_order(labels)}.{zone} If they are "
         "different periods, as with years of 52 or 53 weeks, choose a freq that parts them, such "
         "as 'Y-JUN' or '13W'. If they are one, pass aggregate='mean' to average its rows."
     )

@@ -288,6 +288,14 @@ def test_dates_that_freq_merges_are_named(formula, start, days, freq, merged, re
     assert_lags_are_right(data, freq=remedy)
 
 
+def test_local_midnights_stored_in_utc_are_told_to_convert():
+    months = pd.date_range("2015-01", periods=24, freq="MS", tz="Europe/London")
+    data = panel(months.tz_convert("UTC"))
+    with pytest.raises(PanelDataError, match="tz_convert"):
+        read("y ~ lag(x)", data, freq="M")
+    assert_lags_are_right(data.assign(t=data["t"].dt.tz_convert("Europe/London")))
+
+
 def test_lags_that_leave_one_period_are_blamed():
     with pytest.raises(PanelDataError, match=r"all but 2002 are lost to lags.*One step is 1 year"):
         read("y ~ lag(x, 2)", panel([2000, 2001, 2002]))
