@@ -46,9 +46,13 @@ def plot_event(columns: Mapping[Hashable, Column], alpha: float, ax: "Axes | Non
         if len(terms) > 1:
             panel.set_title(plain(term, 36))
     if any(legend):  # a lone fit has no name
-        axes[-1].legend(
-            legend.values(), legend, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
+        # The names come afterwards, as older matplotlib leaves out one that begins with "_".
+        blanks = [""] * len(legend)
+        box = axes[-1].legend(
+            legend.values(), blanks, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
         )
+        for text, label in zip(box.get_texts(), legend, strict=True):
+            text.set_text(label)
     return figure
 
 
