@@ -119,14 +119,16 @@ def correction_notices(fit: Fit) -> Iterator[Notice]:
 
 def serial_correlation_notices(fit: Fit) -> Iterator[Notice]:
     """Warn where the residuals of a root belie the dynamic correction's assumption."""
-    if not (fit.settings.correction.name == "dynamic" and fit.correction):
+    if not (
+        fit.settings.correction.name == "dynamic" and fit.correction and fit.correction.converged
+    ):
         return
     grid, groups = fit.panel.grid, fit.settings.covariance.options.get("groups")
     terms = serial_correlation_terms(grid, fit.final, fit.influence, fit.setup.estimator.effects)
     terms = read_clusters(fit.panel, groups)[0][0].totals(terms)
     # With two periods, or without noise, the terms are only rounding error.
     z = terms.sum() / (np.linalg.norm(terms) + 1e-14 * sum_of_squares(grid.y, grid.weights))
-    if fit.correction.converged and abs(z) > _SERIAL_Z:
+    if abs(z) > _SERIAL_Z:
         yield Notice(
             f"The residuals are serially correlated (z = {z:.1f}), so the corrected estimates are "
             "biased.",

@@ -127,18 +127,22 @@ def compare_estimators(
         names = ["twoway", *_CORRECTED]
         notes.append("Other estimators are left out: the lagged outcome biases them.")
     names = names or [name for name in _USUAL if name != "ols" or not panel.grid.absorbed]
+    correction = "dynamic"
     if _CORRECTED.keys() & set(names) and obstacle(panel, "twoway"):
+        correction = "jackknife"
         notes.append(
             "The dynamic correction does not apply to this model. The corrected columns have the "
             "jackknife, which can be far off in a short panel or near a unit root."
         )
-    jobs = {heading: job for name in names for heading, job in _jobs(name, panel, counts, settings)}
+    jobs = dict(job for name in names for job in _jobs(name, panel, counts, settings, correction))
     shown = list(jobs)
     # The other columns are tested against these, whether or not they are shown.
     baselines = {"twoway-corrected" if name in _CORRECTED else "twoway" for name in names}
     if names != ["ols"] and settings.covariance.name != "bootstrap":
         jobs |= dict(
-            job for name in sorted(baselines) for job in _jobs(name, panel, None, settings)
+            job
+            for name in sorted(baselines)
+            for job in _jobs(name, panel, None, settings, correction)
         )
     outcomes = dict(zip(jobs, fit_on_one_sample(panel, list(jobs.values())), strict=True))
     fitted = {
@@ -156,13 +160,13 @@ def compare_estimators(
 
 
 def _jobs(
-    name: str, panel: Panel, counts: list[int] | None, settings: Settings
+    name: str, panel: Panel, counts: list[int] | None, settings: Settings, correction: str
 ) -> Iterator[tuple[str, Job]]:
     """Yield the heading and the job of each column that a name stands for."""
     heading, options = _COLUMNS[name]
-    if name in _CORRECTED and not obstacle(panel, "twoway"):
-        settings = replace(settings, correction=BiasCorrection("dynamic"))
-    elif name in _CORRECTED or name.endswith("jackknife"):
+    if name in _CORRECTED:
+        settings = replace(settings, correction=BiasCorrection(correction))
+    elif name.endswith("jackknife"):
         settings = replace(settings, correction=BiasCorrection("jackknife"))
     if not name.startswith("interactive"):
         yield pooled_name(panel) if name == "ols" else heading, (options, settings)
