@@ -61,7 +61,7 @@ def explain_merging(key: Key, periods: Array) -> str | None:
     if not len(merged):
         return None
     labels = key.written[starts[merged[0]] : starts[merged[0] + 1]]
-    if getattr(labels, "tz", None) and (labels != labels.normalize()).any():
+    if getattr(labels, "tz", None) and not labels.tz_localize(None).is_normalized:
         zone = " If these are local midnights, convert them to that zone with dt.tz_convert."
     else:
         zone = ""

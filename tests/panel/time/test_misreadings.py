@@ -296,6 +296,12 @@ def test_local_midnights_stored_in_utc_are_told_to_convert():
     assert_lags_are_right(data.assign(t=data["t"].dt.tz_convert("Europe/London")))
 
 
+def test_merged_dates_are_named_on_a_day_without_midnight():
+    days = pd.date_range("2017-10-14 12:00", periods=40, freq="D", tz="America/Sao_Paulo")
+    with pytest.raises(PanelDataError, match="freq='M' makes one period of"):
+        read("y ~ lag(x)", panel(days), freq="M")
+
+
 def test_lags_that_leave_one_period_are_blamed():
     with pytest.raises(PanelDataError, match=r"all but 2002 are lost to lags.*One step is 1 year"):
         read("y ~ lag(x, 2)", panel([2000, 2001, 2002]))
