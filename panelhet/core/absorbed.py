@@ -1,100 +1,109 @@
 """Terms that are fitted and not reported: trends, and effects or slopes by category."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Self
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from panelhet.core.arrays import Array, renumber
+from panelhet.core.index import ENTITIES, PERIODS, ROWS, PanelIndex, Selection
 
 
 @dataclass(frozen=True, eq=False)
 class Absorbed:
-    """A coefficient on ``values`` for each combination of three codes.
+    """A coefficient on ``values`` for each combination of three codes."""
 
-    Each array is as narrow as it can be, and broadcasts to the grid.
-    """
-
-    entity_codes: Array  # (N, 1)
-    period_codes: Array  # (1, T)
-    cell_codes: Array | None = None  # (N, T), for categories that vary both ways
-    values: Array | None = None  # (N, 1), (1, T) or (N, T); None stands for ones
+    entity_codes: Array  # (N,)
+    period_codes: Array  # (T,)
+    row_codes: Array | None = None  # (n,), for categories that vary both ways
+    values: Array | None = None  # None stands for ones
+    values_by: int = PERIODS  # whether there is a value for each entity, period or row
 
     @classmethod
-    def of(cls, categories: Sequence[Array], numbers: Sequence[Array], observed: Array) -> Self:
-        """Interact (N, T) arrays of category codes and of numbers. Only observed cells count."""
-        n_entities, n_periods = observed.shape
-        codes = {(n_entities, 1): np.zeros((n_entities, 1), int)}
-        codes[1, n_periods] = np.zeros((1, n_periods), int)
-        for category in categories:
-            narrow = _narrowed(np.where(observed, category, 0), observed)
-            codes[narrow.shape] = crossed(codes.get(narrow.shape, 0 * narrow), narrow)
-        values = None
-        for number in numbers:
-            narrow = _narrowed(np.where(observed, number, 0.0), observed)
-            values = narrow if values is None else values * narrow
-        return cls(codes[n_entities, 1], codes[1, n_periods], codes.get(observed.shape), values)
+    def of(
+        cls, categories: Sequence[Array], numbers: Sequence[Array], index: PanelIndex
+    ) -> Absorbed:
+        """Interact (n,) arrays of category codes and of numbers."""
+        codes = {ENTITIES: np.zeros(index.shape[0], int), PERIODS: np.zeros(index.shape[1], int)}
+        for axis, narrow in map(index.narrowed, categories):
+            codes[axis] = crossed(codes.get(axis, 0 * narrow), narrow)
+        term = cls(codes[ENTITIES], codes[PERIODS], codes.get(ROWS))
+        if not numbers:
+            return term
+        axes, values = zip(*map(index.narrowed, numbers), strict=True)
+        if len(set(axes)) > 1:
+            return replace(term, values=np.prod(numbers, axis=0), values_by=ROWS)
+        return replace(term, values=np.prod(values, axis=0), values_by=axes[0])
 
     @property
     def varies_by_cell(self) -> bool:
         """Whether an entity and a period are not enough to tell the term's value."""
-        return any(a is not None and min(a.shape) > 1 for a in (self.cell_codes, self.values))
+        return self.row_codes is not None or self.values_by == ROWS
 
     @property
     def is_by_entity(self) -> bool:
         """Whether each entity has coefficients of its own."""
-        return bool(np.bincount(self.entity_codes[:, 0]).max() == 1)
+        return bool(np.bincount(self.entity_codes).max() == 1)
 
-    def at(self, cells: "Cells") -> tuple[Array, Array]:
+    def at(self, cells: Cells) -> tuple[Array, Array]:
         """Return a code for the combination in each cell, or -1, and the term's value there."""
-
-        def pick(values: Array) -> Array:
-            return values[cells.rows % len(values), cells.columns % values.shape[1]]
-
         own_codes, values = cells.changed.get(self, (None, None))
-        codes = pick(self.entity_codes) * (int(self.period_codes.max()) + 1)
-        codes += pick(self.period_codes)
-        if self.cell_codes is not None:
-            own_codes = pick(self.cell_codes) if own_codes is None else own_codes
-            width = int(self.cell_codes.max()) + 1
+        codes = self.entity_codes[cells.entity] * (int(self.period_codes.max()) + 1)
+        codes += self.period_codes[cells.time]
+        if self.row_codes is not None:
+            own_codes = self.row_codes[cells.rows] if own_codes is None else own_codes
+            width = int(self.row_codes.max()) + 1
             codes = np.where((own_codes < 0) | (own_codes >= width), -1, codes * width + own_codes)
-        if values is None:
-            values = np.ones(len(codes)) if self.values is None else pick(self.values)
-        return codes, values
+        if values is None and self.values is not None:
+            values = self.values[(cells.entity, cells.time, cells.rows)[self.values_by]]
+        return codes, np.ones(len(codes)) if values is None else values
 
-    def take(self, rows: Array, columns: Array) -> Self:
-        def part(values: Array) -> Array:
-            values = values[rows] if len(values) > 1 else values
-            return values[:, columns] if values.shape[1] > 1 else values
-
-        cells, values = (None if a is None else part(a) for a in (self.cell_codes, self.values))
+    def take(self, part: Selection) -> Absorbed:
+        chosen = part.entities, part.periods, part.rows
         # A resample's copies of one entity are entities of their own.
-        entities = np.arange(len(rows))[:, None] if self.is_by_entity else self.entity_codes[rows]
-        return type(self)(entities, self.period_codes[:, columns], cells, values)
+        own = np.arange(len(part.entities))
+        return Absorbed(
+            own if self.is_by_entity else self.entity_codes[part.entities],
+            self.period_codes[part.periods],
+            None if self.row_codes is None else self.row_codes[part.rows],
+            None if self.values is None else self.values[chosen[self.values_by]],
+            self.values_by,
+        )
 
-    def flipped(self) -> Self:
-        cells, values = (None if a is None else a.T for a in (self.cell_codes, self.values))
-        return type(self)(self.period_codes.T, self.entity_codes.T, cells, values)
+    def flipped(self) -> Absorbed:
+        values_by = (PERIODS, ENTITIES, ROWS)[self.values_by]
+        return Absorbed(
+            self.period_codes, self.entity_codes, self.row_codes, self.values, values_by
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Positions in a grid. ``changed`` has new rows' own cell codes and values, by term."""
+    """Cells of a panel, observed or not, and the row that each has in the sample, or -1.
 
+    ``changed`` has new data's own row codes and values, by term.
+    """
+
+    entity: Array
+    time: Array
     rows: Array
-    columns: Array
     changed: Mapping[Absorbed, tuple[Array | None, Array | None]] = field(default_factory=dict)
 
-
-def entity_slopes(n_entities: int, series: Array) -> list[Absorbed]:
-    """Return a coefficient for each entity on each column of ``series``, one row a period."""
-    own, none = np.arange(n_entities)[:, None], np.zeros((1, len(series)), int)
-    return [Absorbed(own, none, None, column[None]) for column in series.T]
+    @classmethod
+    def observed(cls, index: PanelIndex) -> Cells:
+        return cls(index.entity, index.time, np.arange(len(index)))
 
 
 def entity_effects(n_entities: int, n_periods: int) -> Absorbed:
-    return Absorbed(np.arange(n_entities)[:, None], np.zeros((1, n_periods), int))
+    return Absorbed(np.arange(n_entities), np.zeros(n_periods, int))
+
+
+def entity_slopes(n_entities: int, series: Array) -> list[Absorbed]:
+    """Return a coefficient for each entity on each column of a (T, m) array."""
+    effects = entity_effects(n_entities, len(series))
+    return [replace(effects, values=column) for column in series.T]
 
 
 def trend_terms(degree: int, n_entities: int, steps: Array) -> tuple[Absorbed, ...]:
@@ -108,14 +117,4 @@ def trend_terms(degree: int, n_entities: int, steps: Array) -> tuple[Absorbed, .
 
 def crossed(first: Array, second: Array) -> Array:
     """Number the combinations of two codes from zero."""
-    pairs = first.astype(np.int64) * (int(second.max()) + 1) + second
-    return renumber(pairs.ravel()).reshape(pairs.shape)
-
-
-def _narrowed(values: Array, observed: Array) -> Array:
-    """Return one column or one row, if the observed values vary in that way alone."""
-    for axis in (1, 0):
-        first = np.take_along_axis(values, observed.argmax(axis=axis, keepdims=True), axis)
-        if ((values == first) | ~observed).all():
-            return first
-    return values
+    return renumber(first.astype(np.int64) * (int(second.max()) + 1) + second)

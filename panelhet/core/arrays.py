@@ -1,5 +1,6 @@
-"""Small operations on arrays whose last two axes are entities and periods."""
+"""Small operations on arrays. A stack of K variables over n rows has the shape (K, n)."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,13 +11,8 @@ from scipy import sparse
 Array = NDArray[Any]
 
 
-def take(values: Array, rows: Array, columns: Array) -> Array:
-    """Select entities and periods by position."""
-    return values.take(rows, axis=-2).take(columns, axis=-1)
-
-
 def flip(values: Array) -> Array:
-    """Swap entities and periods."""
+    """Swap the last two axes."""
     return values.swapaxes(-1, -2)
 
 
@@ -31,20 +27,21 @@ def divide(numerator: Array | float, denominator: Array) -> Array:
 
 
 def sum_of_squares(values: Array, weights: Array | None) -> Array:
-    """Return the weighted sum of squares over the last two axes."""
-    return np.einsum("...it,...it->...", weigh(values, weights), values)
+    """Return the weighted sum of squares over the last axis."""
+    return np.einsum("...n,...n->...", weigh(values, weights), values)
 
 
 def inner(left: Array, right: Array) -> Array:
-    """Return the inner products of two stacks of panels, as a matrix."""
-    return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
+    """Return the inner products of two stacks of variables, as a matrix."""
+    size = math.prod(left.shape[1:])
+    return left.reshape(len(left), size) @ right.reshape(len(right), size).T
 
 
-def combine(coefficients: Array, panels: Array) -> Array:
-    """Return linear combinations of a stack of panels: one, or one for each row given."""
-    if len(panels) == 1:  # BLAS is several times slower than this at one term
-        return np.multiply.outer(coefficients[..., 0], panels[0])
-    return np.tensordot(coefficients, panels, 1)
+def combine(coefficients: Array, variables: Array) -> Array:
+    """Return linear combinations of a stack of variables: one, or one for each row given."""
+    if len(variables) == 1:  # BLAS is several times slower than this at one term
+        return np.multiply.outer(coefficients[..., 0], variables[0])
+    return np.tensordot(coefficients, variables, 1)
 
 
 def sum_by(codes: Array, values: Array) -> Array:
@@ -58,25 +55,6 @@ def group_means(values: Array, groups: Array, weights: Array | None) -> Array:
     if weights is None:
         return (sum_by(groups, values) / np.bincount(groups)[:, None]).take(groups, axis=0)
     return divide(sum_by(groups, values * weights), sum_by(groups, weights)).take(groups, axis=0)
-
-
-def well_observed(observed: Array, per_entity: Array | int, per_period: Array | int) -> Array:
-    """Leave out entities and periods with too few cells, until none that stays has too few."""
-    if (
-        observed.all()
-        and np.max(per_entity) <= observed.shape[-1]
-        and np.max(per_period) <= observed.shape[-2]
-    ):
-        return observed
-    while True:
-        kept = (
-            observed
-            & (observed.sum(axis=-1, keepdims=True) >= per_entity)
-            & (observed.sum(axis=-2, keepdims=True) >= per_period)
-        )
-        if np.array_equal(kept, observed):
-            return kept
-        observed = kept
 
 
 def lag_pairs(steps: Array, max_lag: int) -> Iterator[tuple[int, Array, Array]]:
@@ -100,4 +78,6 @@ def members(codes: Array) -> list[Array]:
 
 def renumber(codes: Array) -> Array:
     """Number distinct codes from zero, without gaps."""
+    if codes.dtype.kind == "i" and codes.size and 0 <= codes.min() <= codes.max() < 4 * codes.size:
+        return (np.bincount(codes) > 0).cumsum()[codes] - 1  # needs no sort
     return np.unique(codes, return_inverse=True)[1]

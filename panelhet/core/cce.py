@@ -10,13 +10,13 @@ import numpy as np
 from panelhet.core.absorbed import entity_effects, entity_slopes
 from panelhet.core.arrays import Array, combine, divide, flip, lag_pairs
 from panelhet.core.effects.additive import means, projection
-from panelhet.core.effects.sides import known_terms
+from panelhet.core.effects.sides import absorbed_effects
 from panelhet.core.effects.sparse_effects import SparseEffects
 from panelhet.core.estimate import Estimate, Operators
 from panelhet.core.estimator import Estimator, Solver
-from panelhet.core.grid import Grid
 from panelhet.core.linear import Transformation, linear_estimate
 from panelhet.core.regression import regress, within
+from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError, show_some
 
 
@@ -63,32 +63,32 @@ class SlopeOperators(Operators):
         return len(first) / self.entity_rank**2
 
 
-def cross_section_averages(grid: Grid) -> Array:
+def cross_section_averages(sample: Sample) -> Array:
     """Return the averages of the outcome, regressors and instruments, scaled, a row a period."""
-    panels = grid.stacked()
-    weights = np.ones((len(grid.y), 1)) if grid.weights is None else grid.weights
+    panels = sample.stacked()
+    weights = np.ones((len(sample.y), 1)) if sample.weights is None else sample.weights
     averages = (panels * weights).sum(axis=1) / weights.sum(axis=0)
     return divide(averages.T - averages.mean(axis=1), np.sqrt((panels**2).mean(axis=(1, 2))))
 
 
-def lagged_averages(grid: Grid, n_lags: int) -> Array:
+def lagged_averages(sample: Sample, n_lags: int) -> Array:
     """Return the averages beside their lags on the calendar, with NaN where a period lacks one."""
-    averages = cross_section_averages(grid)
+    averages = cross_section_averages(sample)
     lagged = np.full((n_lags, *averages.shape), np.nan)
-    for lag, earlier, later in lag_pairs(grid.calendar, n_lags):
+    for lag, earlier, later in lag_pairs(sample.calendar, n_lags):
         lagged[lag - 1, later] = averages[earlier]
     return np.hstack([averages, *lagged])
 
 
 def own_slopes(fit: Estimate) -> Array:
     """Return each entity's coefficients, from the mean-group estimate."""
-    return fit.params + len(fit.resid) * np.einsum("kit,it->ik", fit.influence, fit.remainder)
+    return fit.params + len(fit.resid) * np.einsum("kit,it->ik", fit.influence, fit.y_minus_xb)
 
 
-def _remove_common(grid: Grid, common: Array) -> tuple[Array, int]:
+def _remove_common(sample: Sample, common: Array) -> tuple[Array, int]:
     """Regress each entity's series on the common ones; return residuals and rank."""
-    panels = grid.stacked()
-    scale = np.ones((1, grid.shape[1])) if grid.weights is None else np.sqrt(grid.weights)
+    panels = sample.stacked()
+    scale = np.ones((1, sample.shape[1])) if sample.weights is None else np.sqrt(sample.weights)
     basis, lengths, _ = np.linalg.svd(scale[:, :, None] * common, full_matrices=False)
     kept = lengths > 1e-10 * lengths[:, :1]
     basis = basis * kept[:, None, :]
@@ -96,14 +96,14 @@ def _remove_common(grid: Grid, common: Array) -> tuple[Array, int]:
     panels -= (panels * scale**2).sum(axis=2, keepdims=True) / (scale**2).sum(axis=1)[:, None]
     series = (panels * scale).transpose(1, 2, 0)
     resid = divide((series - basis @ (flip(basis) @ series)).transpose(2, 0, 1), scale)
-    return resid, int(np.broadcast_to(kept, (len(grid.y), kept.shape[1])).sum())
+    return resid, int(np.broadcast_to(kept, (len(sample.y), kept.shape[1])).sum())
 
 
-def composition_share(grid: Grid) -> float:
+def composition_share(sample: Sample) -> float:
     """Return how much of an average's variance over time is due to which entities it covers."""
-    if grid.weights is None:
+    if sample.weights is None:
         return 0.0
-    panels, weights = grid.stacked(), grid.weights
+    panels, weights = sample.stacked(), sample.weights
     levels = means(panels, weights, -1)
     of_levels, of_rest = (
         means(part, weights, -2).var(axis=-1) for part in (levels, panels - levels)
@@ -117,7 +117,7 @@ class CommonCorrelated(Estimator):
     """The "pooled" or the "mean-group" estimator. The entities' labels are for errors.
 
     ``averages`` has periods' places on the calendar, and for each the series to use in place of a
-    grid's own averages. Their lags reach back before the sample, so halves and resamples keep them.
+    sample's own averages. Their lags reach back before the sample, so halves and resamples keep them.
     """
 
     kind: str
@@ -132,44 +132,46 @@ class CommonCorrelated(Estimator):
         # An intercept, the series, any slopes of its own, and one observation to spare.
         return self.n_series + 2 + self.n_terms * (self.kind == "mean-group"), 2
 
-    def fit(self, grid: Grid, solver: Solver) -> Estimate:
+    def fit(self, sample: Sample, solver: Solver) -> Estimate:
         if self.averages is None:
-            averages = cross_section_averages(grid)
+            averages = cross_section_averages(sample)
         else:
-            averages = self.averages[1][np.searchsorted(self.averages[0], grid.calendar)]
-        labels = self.labels if len(self.labels) == len(grid.y) else ()
-        return _fit_cce(grid, averages, self.kind, labels)
+            averages = self.averages[1][np.searchsorted(self.averages[0], sample.calendar)]
+        labels = self.labels if len(self.labels) == len(sample.y) else ()
+        return _fit_cce(sample, averages, self.kind, labels)
 
 
-def _fit_cce(grid: Grid, averages: Array, kind: str, labels: Sequence[object]) -> Estimate:
-    levels = within(grid, "entity").grid
-    known, (n_terms, n_entities, _) = known_terms(grid, "entity"), grid.x.shape
+def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object]) -> Estimate:
+    levels = within(sample, "entity").sample
+    known, (n_terms, n_entities, _) = absorbed_effects(sample, "entity"), sample.x.shape
     common = np.column_stack([known.factors.dense(), averages])
     if not (known.others or known.loadings.rank):
-        panels, rank = _remove_common(grid, common)
+        panels, rank = _remove_common(sample, common)
     elif kind == "pooled":
-        remove, rank = projection(_absorbing(grid, common), "none")
+        remove, rank = projection(_absorbing(sample, common), "none")
         panels = remove(levels.stacked())
     else:
-        by_entity = [replace(entity_effects(*grid.shape), values=term) for term in grid.x]
-        effects = SparseEffects([*_absorbing(grid, common).absorbed, *by_entity], grid.cell_weights)
+        by_entity = [replace(entity_effects(*sample.shape), values=term) for term in sample.x]
+        effects = SparseEffects(
+            [*_absorbing(sample, common).absorbed, *by_entity], sample.row_weights
+        )
         panels, _ = _remove_common(
-            replace(grid, y=effects.remove(grid.y, len(grid.absorbed))), common
+            replace(sample, y=effects.remove(sample.y, len(sample.absorbed))), common
         )
         rank = effects.rank - n_entities * n_terms
-    free = grid.unstacked(panels)
+    free = sample.unstacked(panels)
     how = Transformation(
-        SlopeOperators(n_entities, False), grid.nobs - rank, "the cross-section averages"
+        SlopeOperators(n_entities, False), sample.nobs - rank, "the cross-section averages"
     )
     pooled = linear_estimate(levels, free, how)
     stages = tuple(replace(stage, remainder=stage.resid) for stage in pooled.first_stages)
     pooled = replace(pooled, remainder=pooled.resid, first_stages=stages)
-    if grid.instruments is not None:
+    if sample.instruments is not None:
         return pooled
     basis = regress(free, np.zeros(n_terms), "").basis
     # In this basis the entities' cross-products add up to the identity, whatever the units.
     x = combine(basis.T, free.x).transpose(1, 0, 2)
-    weighted = x if grid.weights is None else x * grid.weights[:, None, :]
+    weighted = x if sample.weights is None else x * sample.weights[:, None, :]
     moments = weighted @ flip(x)
     singular = np.flatnonzero(np.linalg.eigvalsh(moments)[:, 0] < 1e-13 / n_entities)
     if len(singular) and kind == "mean-group":
@@ -185,11 +187,11 @@ def _fit_cce(grid: Grid, averages: Array, kind: str, labels: Sequence[object]) -
     slopes = np.einsum("ikt,it->ik", own, free.y)
     mean = slopes.mean(axis=0)
     pooled = replace(
-        pooled, remainder=free.remainder(mean), operators=SlopeOperators(n_entities, True)
+        pooled, remainder=free.y_minus_xb(mean), operators=SlopeOperators(n_entities, True)
     )
     if kind == "pooled":
         return pooled
-    dimension = pooled.dimension - (n_entities - 1) * n_terms
+    dimension = pooled.df_after_effects - (n_entities - 1) * n_terms
     return replace(
         pooled,
         params=mean,
@@ -200,8 +202,8 @@ def _fit_cce(grid: Grid, averages: Array, kind: str, labels: Sequence[object]) -
     )
 
 
-def _absorbing(grid: Grid, common: Array) -> Grid:
+def _absorbing(sample: Sample, common: Array) -> Sample:
     """Add each entity's loadings on the common series to the absorbed terms."""
     basis, lengths, _ = np.linalg.svd(common, full_matrices=False)
-    own = entity_slopes(len(grid.y), basis[:, lengths > 1e-10 * lengths[0]])
-    return replace(grid, absorbed=(*grid.absorbed, *own), memo=None)
+    own = entity_slopes(len(sample.y), basis[:, lengths > 1e-10 * lengths[0]])
+    return replace(sample, absorbed=(*sample.absorbed, *own), memo=None)

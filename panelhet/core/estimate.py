@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
-from panelhet.core.arrays import Array
+from panelhet.core.arrays import Array, divide
+from panelhet.core.index import PanelIndex
 
 
+@dataclass(frozen=True, eq=False)
 class Operators(ABC):
-    """An estimator's entity operator A and time operator B, as covariances need them.
+    """How an estimator removes h, as covariances need to know it: it turns Y into A·Y·B'.
 
-    Every method concerns A. For B, call it on `flipped`, with flipped panels. A subclass is a
-    dataclass, whose fields are saved under its ``tag``.
+    A compares entities and B compares periods. Every method concerns A; for B, call it on
+    `flipped`. ``weights`` are the sample's.
     """
 
-    tag: ClassVar[str]
+    index: PanelIndex
+    weights: Array | None
 
     @property
     @abstractmethod
@@ -28,20 +31,28 @@ class Operators(ABC):
         """Return the operators with entities and periods swapped."""
 
     @abstractmethod
-    def entity_resid(self, remainder: Array, resid: Array) -> Array:
-        """Return the residual U that enters the scores of clusters of entities."""
+    def entity_resid(self, y_minus_xb: Array, resid: Array) -> Array:
+        """Return by row the residual U that enters the scores of clusters of entities."""
 
     @abstractmethod
-    def adjust(self, values: Array, clusters: Array | None) -> Array:
-        """Multiply each cluster's rows by (AA')_cc^(−1/2). None puts each entity on its own."""
+    def leverage_gain(self) -> Array:
+        """Return by row the factor that undoes what A takes from a residual: 1/√(1 − h)."""
 
     @abstractmethod
     def noise_variance(self) -> Array:
-        """Return the diagonal of AA', by cell or by entity: what A leaves of equal variances."""
+        """Return by row the diagonal of AA': what A leaves of equal variances."""
 
     @abstractmethod
-    def apply(self, values: Array, transposed: bool = False) -> Array:
-        """Multiply a matrix by A or A'. Where A varies by period, this is a typical one."""
+    def adjust_clusters(self, grid: Array, clusters: Array) -> Array:
+        """Multiply each cluster's part of an (N, T) array by (AA')_cc^(−1/2)."""
+
+    @abstractmethod
+    def apply(self, matrix: Array, transposed: bool = False) -> Array:
+        """Multiply an (N, m) matrix by A or A'. Where A varies by period, this is a typical one."""
+
+    @abstractmethod
+    def apply_by_row(self, values: Array) -> Array:
+        """Multiply (n,) values by the A of `apply`, and return the result in the same rows."""
 
     @abstractmethod
     def squared_correlation(self, first: Array, second: Array) -> float:
@@ -56,10 +67,31 @@ class Operators(ABC):
         """Return any groups of entities (0) or periods (1): a column for each set of groups."""
         return None
 
+    def typical_weights(self) -> Array | None:
+        """Return an (N, 1) array of each entity's mean weight."""
+        return typical_weights(self.index, self.weights)
+
+    def on_index(self, index: PanelIndex) -> Self:
+        """Return the same operators for more or fewer cells. Added ones have no weight."""
+        weights = None if self.weights is None else moved(self.weights, self.index, index)
+        return replace(self, index=index, weights=weights)
+
+
+def typical_weights(index: PanelIndex, weights: Array | None) -> Array | None:
+    """Return an (N, 1) array of each entity's mean weight in the periods that it has."""
+    if weights is None:
+        return None
+    return divide(index.sums(weights), index.counts(weights > 0)).clip(1e-300)[:, None]
+
+
+def moved(values: Array, old: PanelIndex, new: PanelIndex) -> Array:
+    """Carry values by row to other cells of the same panel, with zero where they had no row."""
+    return new.from_grid(old.to_grid(values))
+
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """Loadings and factors, with f'f/T = I and λ'λ diagonal and falling."""
+    """(N, R) loadings and (T, R) factors, with f'f/T = I and λ'λ diagonal and falling."""
 
     loadings: Array
     factors: Array
@@ -69,83 +101,107 @@ class Factors:
 class Convergence:
     """How a least squares search ended.
 
-    ``runaway`` is None unless a small weight holds the fit. It then has the entity and period
-    positions of the missing cells whose fit grew without bound.
+    ``divergent_cells`` is None unless a penalty on the missing cells had to hold the fit. It then
+    has the entity and period positions of the missing cells whose fit grew without bound.
     """
 
     converged: bool
     n_minima: int | None = None
-    runaway: tuple[Array, Array] | None = None
+    divergent_cells: tuple[Array, Array] | None = None
+
+
+class AbsorbedCounts(NamedTuple):
+    """Absorbed parameters that A and B do not remove, by where their dummies lie."""
+
+    within_entities: int = 0
+    within_periods: int = 0
+    crossing: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """One fit.
+    """One fit to a `Sample` of n rows and K regressors.
+
+    The scores are ``influence * resid``, and the fitted h is Y − X·β̂ − ``resid``.
 
     Attributes
     ----------
     params : (K,) array
-    influence : (K, N, T) array
-        W, with β̂ − β ≈ ⟨W, ε⟩.
-    regressors : (K, N, T) array
+    influence : (K, n) array
+        W, with β̂ − β ≈ W·ε.
+    regressors : (K, n) array
         X̃, the regressors without the heterogeneity.
-    resid : (N, T) array
-    remainder : (N, T) array
+    resid : (n,) array
+    y_minus_xb : (n,) array
         Y − X·β̂ without additive effects.
     operators : Operators
-    dimension : int
-        The degrees of freedom that the transformation leaves.
+    df_after_effects : int
+        The rows less the parameters of h and of the absorbed terms.
     noise_trace : float
-        The expected sum of squares that it leaves of white noise: ``dimension`` for a projection.
-    paper_dimension : int or None
-        What Freeman and Weidner's standard error takes for ``dimension``.
+        The expected sum of squares that is left of white noise: ``df_after_effects`` for a
+        projection.
+    paper_df : int or None
+        What Freeman and Weidner's standard error takes for ``df_after_effects``.
+    n_absorbed : AbsorbedCounts
     n_unused : int
-        Observed cells that have no match to be compared with.
+        Rows that have no match to be compared with.
     factors, proxies, convergence
         The least squares step and the points that were matched, for estimators that have them.
         The split estimator's points have a leading axis, for the half in which they serve.
-    feedback : (K, N, T) array or None
+    first_step_adjustment : (K, n) array or None
         What a first estimate adds to ``influence``, where units were matched on its residual.
     first_stages : tuple of Estimate
         Each instrumented regressor's regression on the exogenous terms and the instruments.
-    hidden : tuple of int
-        Absorbed parameters that the operators know nothing of: those that lie within one entity,
-        those within one period, and the rest.
     """
 
     params: Array
     influence: Array
     regressors: Array
     resid: Array
-    remainder: Array
+    y_minus_xb: Array
     operators: Operators
-    dimension: int
+    df_after_effects: int
     noise_trace: float
-    paper_dimension: int | None = None
+    paper_df: int | None = None
+    n_absorbed: AbsorbedCounts = AbsorbedCounts()
     n_unused: int = 0
     factors: Factors | None = None
     proxies: tuple[Array, Array] | None = None
     convergence: Convergence | None = None
-    feedback: Array | None = None
+    first_step_adjustment: Array | None = None
     first_stages: tuple[Estimate, ...] = ()
-    hidden: tuple[int, int, int] = (0, 0, 0)
+
+    @property
+    def index(self) -> PanelIndex:
+        return self.operators.index
 
     @property
     def df_resid(self) -> int:
-        return self.dimension - len(self.params)
-
-    def inflation(self, *kinds: int) -> float:
-        """Return the factor that makes up in a variance for these kinds of `hidden` parameters."""
-        return 1 + sum(self.hidden[kind] for kind in kinds) / max(self.dimension, 1)
+        return self.df_after_effects - len(self.params)
 
     @property
     def converged(self) -> bool:
         return self.convergence is None or self.convergence.converged
 
+    def inflation(self, n_parameters: int) -> float:
+        """Return the factor that makes up in a variance for so many of `n_absorbed`."""
+        return 1 + n_parameters / max(self.df_after_effects, 1)
+
+    def on_index(self, index: PanelIndex) -> Estimate:
+        """Return the same fit for more or fewer cells. Added ones hold zeros."""
+        names = "influence", "regressors", "resid", "y_minus_xb", "first_step_adjustment"
+        arrays = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        return replace(
+            self,
+            operators=self.operators.on_index(index),
+            first_stages=tuple(stage.on_index(index) for stage in self.first_stages),
+            **{name: moved(values, self.index, index) for name, values in arrays.items()},  # type: ignore[arg-type]
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """Bias-corrected coefficients, and their influence weights where these differ.
+    """Bias-corrected coefficients, and their (K, n) influence weights where these differ.
 
     ``refit`` has the residuals, factors and operators at those coefficients, if they were renewed.
     """
@@ -154,4 +210,4 @@ class Correction:
     influence: Array | None = None
     converged: bool = True
     refit: Estimate | None = None
-    small_weight: bool = False  # whether the missing cells of a half needed one
+    missing_cell_penalty: bool = False  # whether the fit of a half needed one

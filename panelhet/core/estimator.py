@@ -1,7 +1,7 @@
-"""An estimator is a frozen value that knows how to fit a grid and its halves."""
+"""An estimator is a frozen value that knows how to fit a sample and its halves."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from panelhet.core.absorbed import Cells
 from panelhet.core.arrays import Array
 from panelhet.core.effects.sides import EFFECTS
 from panelhet.core.estimate import Estimate
-from panelhet.core.grid import Grid
-from panelhet.core.halves import Part
+from panelhet.core.halves import Subsample
+from panelhet.core.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -34,28 +34,27 @@ class Estimator(ABC):
         return "entities"
 
     @abstractmethod
-    def fit(self, grid: Grid, solver: Solver) -> Estimate:
-        """Fit a grid: a model's own, or a resample of it."""
+    def fit(self, sample: Sample, solver: Solver) -> Estimate:
+        """Fit a sample: a model's own, or a resample of it."""
 
     @property
     @abstractmethod
     def minimum(self) -> tuple[int, int]:
         """The observations that an entity, and a period, needs."""
 
-    def fit_half(self, part: Part, full: Estimate, solver: Solver) -> Estimate:
-        """Fit a half of the grid whose estimate is ``full``."""
-        return self.fit(part.grid, solver)
+    def fit_half(self, part: Subsample, full: Estimate, solver: Solver) -> Estimate:
+        """Fit a half of the sample whose estimate is ``full``."""
+        return self.fit(part.sample, solver)
 
     def heterogeneity_at(
-        self, cells: Cells, fitted: Array, grid: Grid, estimate: Estimate
+        self, cells: Cells, fitted: Array, sample: Sample, estimate: Estimate
     ) -> Array:
-        """Return h in these cells, or NaN, given what was ``fitted`` in the observed ones."""
-        known = grid.observed[cells.rows, cells.columns]
-        as_fitted = Cells(cells.rows, cells.columns)
+        """Return h in these cells, or NaN, given what was ``fitted`` in the sample's rows."""
+        known, as_fitted = cells.rows >= 0, replace(cells, changed={})
         for term in cells.changed:
             (codes, values), (own_codes, own_values) = term.at(cells), term.at(as_fitted)
             known = known & (codes == own_codes) & np.isclose(values, own_values, atol=0)
-        return np.where(known, fitted[cells.rows, cells.columns], np.nan)
+        return np.where(known, fitted[cells.rows], np.nan)
 
     @property
     def half_minimum(self) -> tuple[int, int]:

@@ -6,46 +6,52 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelhet.core.arrays import Array, well_observed
-from panelhet.core.grid import Grid, shared
+from panelhet.core.arrays import Array
 from panelhet.core.identification import NotIdentified
+from panelhet.core.index import Selection
+from panelhet.core.sample import Sample, shared
 from panelhet.exceptions import PanelDataError, show_some
 
 HALF_NAMES = ("first", "second")
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
-    """A panel within a panel, and the positions of its entities and periods there."""
+class Subsample:
+    """A sample within a sample, and where it lies there."""
 
-    grid: Grid
-    rows: Array
-    columns: Array
+    sample: Sample
+    place: Selection
 
 
 def halves(n: int) -> tuple[slice, slice]:
     return slice(0, n // 2), slice(n // 2, n)
 
 
-def part(grid: Grid, rows: Array, columns: Array, minimum: tuple[int, int]) -> Part:
-    """Return these entities and periods, less those with too few cells among them."""
-    inside = grid.take(rows, columns)
-    cells = well_observed(inside.observed, *minimum)
-    if not cells.any():
+def subsample(
+    sample: Sample, entities: Array, periods: Array, minimum: tuple[int, int]
+) -> Subsample:
+    """Return these entities and periods, less those with too few rows among them."""
+    place = sample.index.take(entities, periods)
+    rows = place.index.well_observed(*minimum)
+    if not rows.any():
         raise PanelDataError(
             f"Too few entities are observed in {minimum[0]} or more of its periods. "
             "Use fewer factors, or a fuller panel."
         )
-    inside, kept_rows, kept_columns = inside.restricted(cells)
-    return Part(inside.sharing(), rows[kept_rows], columns[kept_columns])
+    if not (place.index.is_balanced and rows.all()):
+        kept = place.index.select(rows)
+        place = Selection(
+            kept.index, place.rows[kept.rows], entities[kept.entities], periods[kept.periods]
+        )
+    return Subsample(sample.take(place).sharing(), place)
 
 
 @shared
-def half(grid: Grid, axis: int, index: int, minimum: tuple[int, int]) -> Part:
+def half(sample: Sample, axis: int, index: int, minimum: tuple[int, int]) -> Subsample:
     """Return the first (0) or second (1) half of the entities (axis 0) or periods (axis 1)."""
-    positions = [np.arange(n) for n in grid.shape]
-    positions[axis] = positions[axis][halves(grid.shape[axis])[index]]
-    return part(grid, positions[0], positions[1], minimum)
+    positions = [np.arange(n) for n in sample.shape]
+    positions[axis] = positions[axis][halves(sample.shape[axis])[index]]
+    return subsample(sample, positions[0], positions[1], minimum)
 
 
 @contextmanager

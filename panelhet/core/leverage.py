@@ -29,11 +29,3 @@ def adjust_for_means(values: Array, groups: Array, mass: Array, clusters: Array 
     parts = renumber(clusters * len(groups) + groups)
     share = sum_by(parts, shares).take(parts, axis=0)
     return values + leverage_gain(share) * group_means(values, parts, mass)
-
-
-def typical_weights(weights: Array | None) -> Array | None:
-    """Return a column with each entity's mean weight in the periods that it has."""
-    if weights is None:
-        return None
-    counts = np.count_nonzero(weights, axis=1, keepdims=True)
-    return np.where(counts > 0, divide(weights.sum(axis=1, keepdims=True), counts), 1e-300)

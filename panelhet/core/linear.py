@@ -7,8 +7,8 @@ import numpy as np
 
 from panelhet.core.arrays import Array, combine, inner, sum_of_squares, weigh
 from panelhet.core.estimate import Estimate, Operators
-from panelhet.core.grid import Grid
 from panelhet.core.regression import regress
+from panelhet.core.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,13 +16,13 @@ class Transformation:
     """What was removed from a panel. Unless that was a projection, it has an ``adjoint``."""
 
     operators: Operators
-    dimension: int
+    df_after_effects: int
     absorber: str
     remedy: str = "Remove it from the model."
-    adjoint: Callable[[Array], Array] = lambda panels: panels
+    adjoint: Callable[[Array], Array] = lambda values: values
 
 
-def linear_estimate(levels: Grid, transformed: Grid, how: Transformation) -> Estimate:
+def linear_estimate(levels: Sample, transformed: Sample, how: Transformation) -> Estimate:
     """Regress on ``transformed``, with its weights. ``levels`` lacks only additive effects."""
     weights = transformed.weights
     norms = np.sqrt(sum_of_squares(levels.x, weights))
@@ -43,25 +43,25 @@ def linear_estimate(levels: Grid, transformed: Grid, how: Transformation) -> Est
         params,
         influence,
         transformed.x,
-        transformed.remainder(params),
-        levels.remainder(params),
+        transformed.y_minus_xb(params),
+        levels.y_minus_xb(params),
         how.operators,
-        how.dimension,
-        noise_trace=how.dimension,
+        how.df_after_effects,
+        noise_trace=how.df_after_effects,
         first_stages=tuple(stages),
     )
 
 
-def two_stage_params(grid: Grid) -> Array:
-    return _second_stage(grid, np.sqrt(sum_of_squares(grid.x, grid.weights)))[0]
+def two_stage_params(sample: Sample) -> Array:
+    return _second_stage(sample, np.sqrt(sum_of_squares(sample.x, sample.weights)))[0]
 
 
-def _second_stage(grid: Grid, norms: Array) -> tuple[Array, Array]:
+def _second_stage(sample: Sample, norms: Array) -> tuple[Array, Array]:
     """Return the coefficients, and how they combine those of the outcome on the exogenous terms."""
-    reduced = grid.on_exogenous(grid.y)
+    reduced = sample.on_exogenous(sample.y)
     basis = regress(reduced, np.zeros(len(reduced.x)), "").basis
-    products = inner(weigh(grid.x, grid.weights), reduced.x)
-    fitted = replace(grid, x=combine(products @ basis @ basis.T, reduced.x))
+    products = inner(weigh(sample.x, sample.weights), reduced.x)
+    fitted = replace(sample, x=combine(products @ basis @ basis.T, reduced.x))
     remedy = "Each instrumented term needs an instrument of its own that moves it."
     second = regress(fitted, norms, "the first stage's residual", remedy)
     return second.params, second.basis @ (second.basis.T @ products)

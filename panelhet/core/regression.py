@@ -6,9 +6,9 @@ import numpy as np
 from scipy import linalg
 
 from panelhet.core.arrays import Array, combine, inner, sum_of_squares, weigh
-from panelhet.core.effects.additive import remove_effects
-from panelhet.core.grid import Grid, shared
+from panelhet.core.effects.additive import projection
 from panelhet.core.identification import check_identified
+from panelhet.core.sample import Sample, shared
 from panelhet.exceptions import PanelDataError
 
 # A term with less than this share of its norm left holds rounding error, not information.
@@ -29,9 +29,9 @@ class Regression:
     params: Array
     basis: Array
 
-    def apply_inverse(self, panels: Array) -> Array:
-        """Multiply a stack of K panels by the inverse of X'X."""
-        return combine(self.basis @ self.basis.T, panels)
+    def apply_inverse(self, variables: Array) -> Array:
+        """Multiply a (K, n) array by the inverse of X'X."""
+        return combine(self.basis @ self.basis.T, variables)
 
 
 def triangular_root(matrix: Array) -> Array:
@@ -56,14 +56,14 @@ def scaled_inverse(gram: Array, rcond: float = 1e-15) -> Array:
 
 
 def regress(
-    grid: Grid, norms: Array, absorber: str, remedy: str = "Remove it from the model."
+    sample: Sample, norms: Array, absorber: str, remedy: str = "Remove it from the model."
 ) -> Regression:
     """Regress y on x, from which ``absorber`` was removed. Before, x had these ``norms``."""
-    scaled = grid.x if grid.weights is None else grid.x * np.sqrt(grid.weights)
-    root = triangular_root(scaled.reshape(len(scaled), -1).T)
-    check_identified(root, _ABSORBED * norms, grid.names, absorber, remedy)
+    scaled = sample.x if sample.weights is None else sample.x * np.sqrt(sample.weights)
+    root = triangular_root(scaled.T)
+    check_identified(root, _ABSORBED * norms, sample.names, absorber, remedy)
     basis = linalg.solve_triangular(root, np.eye(len(root)), check_finite=False)
-    moments = inner(grid.x, weigh(grid.y, grid.weights)[None])[:, 0]
+    moments = inner(sample.x, weigh(sample.y, sample.weights)[None])[:, 0]
     return Regression(basis @ (basis.T @ moments), basis)
 
 
@@ -71,34 +71,37 @@ def regress(
 class Within:
     """A panel without its additive effects, which use ``rank`` parameters, and OLS on it."""
 
-    grid: Grid
+    sample: Sample
     rank: int
     ols: Regression
     norms: Array
 
 
 @shared
-def within(grid: Grid, effects: str) -> Within:
+def within(sample: Sample, effects: str) -> Within:
     """Remove additive effects, and refuse an outcome or a term that they absorb."""
-    transformed, rank = remove_effects(grid, effects)
+    remove, rank = projection(sample, effects)
+    transformed = sample.mapped(remove)
     absorber = " and ".join(
-        filter(None, [_EFFECT_NAMES[effects], "the absorbed terms" * bool(grid.absorbed)])
+        filter(None, [_EFFECT_NAMES[effects], "the absorbed terms" * bool(sample.absorbed)])
     )
-    if sum_of_squares(transformed.y, grid.weights) <= 1e-26 * sum_of_squares(grid.y, grid.weights):
+    if sum_of_squares(transformed.y, sample.weights) <= 1e-26 * sum_of_squares(
+        sample.y, sample.weights
+    ):
         raise PanelDataError(
             f"The outcome has no variation{f' beyond {absorber}' if absorber else ''}, so there "
             "is nothing to explain. Check the outcome, and the entity and time columns."
         )
-    ols = regress(transformed, _spread(grid), absorber)
-    if grid.instruments is not None:
-        norms = _spread(grid.on_exogenous(grid.y))
-        regress(transformed.on_exogenous(grid.y), norms, absorber, _INSTRUMENT_REMEDY)
-    return Within(transformed, rank, ols, np.sqrt(sum_of_squares(transformed.x, grid.weights)))
+    ols = regress(transformed, _spread(sample), absorber)
+    if sample.instruments is not None:
+        norms = _spread(sample.on_exogenous(sample.y))
+        regress(transformed.on_exogenous(sample.y), norms, absorber, _INSTRUMENT_REMEDY)
+    return Within(transformed, rank, ols, np.sqrt(sum_of_squares(transformed.x, sample.weights)))
 
 
-def _spread(grid: Grid) -> Array:
+def _spread(sample: Sample) -> Array:
     """Norms about the mean, so that an offset is harmless, with a floor for constant terms."""
-    squares = sum_of_squares(grid.x, grid.weights)
-    total = grid.y.size if grid.weights is None else grid.weights.sum()
-    centred = squares - weigh(grid.x, grid.weights).sum(axis=(1, 2)) ** 2 / total
+    squares = sum_of_squares(sample.x, sample.weights)
+    total = sample.nobs if sample.weights is None else sample.weights.sum()
+    centred = squares - weigh(sample.x, sample.weights).sum(axis=1) ** 2 / total
     return np.sqrt(np.maximum(centred, 1e-12 * squares))

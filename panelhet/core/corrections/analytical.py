@@ -5,20 +5,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from panelhet.core.arrays import Array, flip, lag_pairs
-from panelhet.core.effects.sides import known_terms
+from panelhet.core.effects.sides import absorbed_effects
 from panelhet.core.estimate import Correction, Estimate
 from panelhet.core.factors.factor_operators import inverse_roots
-from panelhet.core.grid import Grid
 from panelhet.core.regression import regress, within
+from panelhet.core.sample import Sample
 
 
-def analytical_correction(grid: Grid, fit: Estimate, effects: str, bandwidth: int) -> Correction:
+def analytical_correction(
+    sample: Sample, fit: Estimate, effects: str, bandwidth: int
+) -> Correction:
     """Correct for predetermined regressors, up to ``bandwidth`` periods, and heteroskedasticity."""
-    known = known_terms(grid, effects)
-    x = within(grid, effects).grid.x
-    weights = grid.cell_weights
+    known = absorbed_effects(sample, effects)
+    x = within(sample, effects).sample.x
+    weights = sample.row_weights
     n_factors = 0 if fit.factors is None else fit.factors.factors.shape[1]
-    loadings, factors = np.empty((grid.shape[0], 0)), np.empty((grid.shape[1], 0))
+    loadings, factors = np.empty((sample.shape[0], 0)), np.empty((sample.shape[1], 0))
     if fit.factors is not None:
         loadings, factors = fit.factors.loadings, fit.factors.factors
     # Additive effects, trends and the like are loadings and factors that are known.
@@ -26,11 +28,13 @@ def analytical_correction(grid: Grid, fit: Estimate, effects: str, bandwidth: in
     factors = np.hstack([known.factors.dense(), factors])
     bias = np.zeros(len(x))
     if bandwidth and factors.shape[1]:
-        bias += _feedback(x, fit.resid, weights, factors, lag_pairs(grid.calendar, bandwidth))
+        bias += _feedback(x, fit.resid, weights, factors, lag_pairs(sample.calendar, bandwidth))
     if n_factors:
         bias += _unequal_variance(x, fit.resid, weights, loadings, factors, n_factors)
         bias += _unequal_variance(flip(x), fit.resid.T, weights.T, factors, loadings, n_factors)
-    basis = regress(Grid(fit.resid, fit.regressors, grid.weights, grid.names), 0 * bias, "").basis
+    basis = regress(
+        Sample(fit.resid, fit.regressors, sample.weights, sample.names), 0 * bias, ""
+    ).basis
     return Correction(fit.params + basis @ (basis.T @ bias))
 
 

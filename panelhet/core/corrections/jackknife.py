@@ -8,19 +8,21 @@ import numpy as np
 from panelhet.core.arrays import Array, weigh
 from panelhet.core.estimate import Correction, Estimate
 from panelhet.core.estimator import Estimator, Solver
-from panelhet.core.grid import Grid
 from panelhet.core.halves import HALF_NAMES, fitting, half, halves, part
+from panelhet.core.sample import Sample
 
 
-def random_orders(grid: Grid, count: int, rng: np.random.Generator) -> Iterator[Array]:
+def random_orders(sample: Sample, count: int, rng: np.random.Generator) -> Iterator[Array]:
     """Yield shuffles of the entities that do not depend on how the entities are named."""
-    by_content = np.lexsort(((grid.x[0] ** 2).sum(axis=1), weigh(grid.y, grid.weights).sum(axis=1)))
+    by_content = np.lexsort(
+        ((sample.x[0] ** 2).sum(axis=1), weigh(sample.y, sample.weights).sum(axis=1))
+    )
     for _ in range(count):
         yield rng.permutation(by_content)
 
 
 def jackknife(
-    grid: Grid,
+    sample: Sample,
     full: Estimate,
     estimator: Estimator,
     solver: Solver,
@@ -33,20 +35,20 @@ def jackknife(
     """
     params, influence, converged = 3 * full.params, 3 * full.influence, True
     small_weight = False
-    periods, minimum = np.arange(grid.shape[1]), estimator.half_minimum
-    orders = random_orders(grid, n_halvings, rng) if n_halvings else [None]
+    periods, minimum = np.arange(sample.shape[1]), estimator.half_minimum
+    orders = random_orders(sample, n_halvings, rng) if n_halvings else [None]
     splits = chain([(1, None)], ((0, order) for order in orders))
     for axis, order, index in ((*split, index) for split in splits for index in (0, 1)):
         with fitting("jackknife", HALF_NAMES[index] if order is None else "randomly drawn", axis):
             if order is None:
-                piece = half(grid, axis, index, minimum)
+                piece = half(sample, axis, index, minimum)
             else:
-                piece = part(grid, np.sort(order[halves(len(order))[index]]), periods, minimum)
+                piece = part(sample, np.sort(order[halves(len(order))[index]]), periods, minimum)
             estimate = estimator.fit_half(piece, full, solver)
         share = 1 / (2 if axis else 2 * max(n_halvings, 1))
         params -= share * estimate.params
         influence[:, piece.rows[:, None], piece.columns] -= share * estimate.influence
         converged &= estimate.converged
         ended = estimate.convergence
-        small_weight |= ended is not None and ended.runaway is not None
+        small_weight |= ended is not None and ended.divergent_cells is not None
     return Correction(params, influence, converged, small_weight=small_weight)

@@ -15,10 +15,10 @@ from scipy import fft, optimize
 
 from panelhet.core.arrays import Array, combine, divide, inner, weigh
 from panelhet.core.corrections.outcome_lags import OutcomeLags, responses
-from panelhet.core.effects.sides import known_terms
+from panelhet.core.effects.sides import absorbed_effects
 from panelhet.core.estimate import Estimate
 from panelhet.core.factors.factor_operators import inverse_roots
-from panelhet.core.grid import Grid
+from panelhet.core.sample import Sample
 
 STRIDE = 0.05  # in the sum of the lags; short enough not to step over a turn of μ
 _CRITICAL_VALUE = 1.96
@@ -50,12 +50,12 @@ class ScorePoint:
 class RecentredScore:
     """s(β) around a least squares fit at given coefficients. Without factors it is exact."""
 
-    def __init__(self, grid: Grid, fit: Estimate, effects: str, lags: OutcomeLags) -> None:
-        self._fit, self._weights = fit, grid.weights
+    def __init__(self, sample: Sample, fit: Estimate, effects: str, lags: OutcomeLags) -> None:
+        self._fit, self._weights = fit, sample.weights
         self._summing, self._columns = lags.summing, lags.columns
-        self._by_distance = _projection_by_distance(grid, entity_series(grid, fit, effects))
+        self._by_distance = _projection_by_distance(sample, entity_series(sample, fit, effects))
         self._lag_weights = lags.weights(self._by_distance.shape[1])
-        self._gram = inner(weigh(fit.regressors, grid.weights), fit.regressors)
+        self._gram = inner(weigh(fit.regressors, sample.weights), fit.regressors)
         # The influence weights are H⁻¹wX̃, for the Hessian H with the factors profiled out.
         self._hessian = self._gram @ np.linalg.inv(inner(fit.influence, fit.regressors))
 
@@ -167,19 +167,19 @@ class RecentredScore:
         return 1.0
 
 
-def entity_series(grid: Grid, fit: Estimate, effects: str) -> Array:
+def entity_series(sample: Sample, fit: Estimate, effects: str) -> Array:
     """Return the series on which each entity has coefficients of its own, one row a period."""
-    known = known_terms(grid, effects).factors.dense()
+    known = absorbed_effects(sample, effects).factors.dense()
     return known if fit.factors is None else np.hstack([known, fit.factors.factors])
 
 
-def _projection_by_distance(grid: Grid, series: Array) -> Array:
+def _projection_by_distance(sample: Sample, series: Array) -> Array:
     """Sum W_i P_i over the pairs of periods at each distance, and divide by tr(W_i (I − P_i)).
 
     With W P = QQ' these sums are the autocovariances of Q. Without weights, one row serves all.
     """
-    steps = grid.calendar - grid.calendar[0]
-    weights = np.ones((1, len(steps))) if grid.weights is None else grid.weights
+    steps = sample.calendar - sample.calendar[0]
+    weights = np.ones((1, len(steps))) if sample.weights is None else sample.weights
     span = int(steps[-1]) + 1
     placed, power = np.zeros((len(weights), 2 * span)), np.zeros((len(weights), span + 1))
     if series.shape[1]:

@@ -12,27 +12,29 @@ from panelhet.core.arrays import Array, divide, lag_pairs, weigh
 from panelhet.core.corrections.recentred_score import entity_series
 from panelhet.core.estimate import Estimate
 from panelhet.core.factors.factor_operators import inverse_roots
-from panelhet.core.grid import Grid
 from panelhet.core.leverage import typical_weights
+from panelhet.core.sample import Sample
 
 
-def serial_correlation_terms(grid: Grid, fit: Estimate, influence: Array, effects: str) -> Array:
+def serial_correlation_terms(
+    sample: Sample, fit: Estimate, influence: Array, effects: str
+) -> Array:
     """Return each entity's part in a sum that has mean zero if the errors are uncorrelated."""
-    series = entity_series(grid, fit, effects)
-    observed = 1.0 * (grid.observed[:1] if grid.weights is None else grid.observed)
+    series = entity_series(sample, fit, effects)
+    observed = 1.0 * (sample.observed[:1] if sample.weights is None else sample.observed)
     # P_i = QQ' has no weights, so that the moments hold whatever those are.
     basis = observed[:, :, None] * (series @ inverse_roots(series, observed.T))
 
     def project(panel: Array) -> Array:
         return panel - (basis @ (panel[:, None] @ basis).transpose(0, 2, 1))[:, :, 0]
 
-    _, earlier, later = next(lag_pairs(grid.calendar, 1))
+    _, earlier, later = next(lag_pairs(sample.calendar, 1))
     resid, free = project(fit.resid), observed.sum(axis=1) - (basis**2).sum(axis=(1, 2))
     shifts = divide((basis[:, earlier] * basis[:, later]).sum(axis=(1, 2)), free.round())
     slopes = 2 * shifts[:, None] * resid  # of the moments, in u
     slopes[:, earlier] += resid[:, later]
     slopes[:, later] += resid[:, earlier]
-    slopes = weigh(project(slopes * observed), typical_weights(grid.weights))
+    slopes = weigh(project(slopes * observed), typical_weights(sample.weights))
     response = np.einsum("kit,it->k", fit.regressors, slopes)
     moves = np.einsum("kit,it->ik", influence, fit.resid)
     return (resid * slopes).sum(axis=1) / 2 - moves @ response

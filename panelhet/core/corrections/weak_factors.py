@@ -13,7 +13,7 @@ from scipy import optimize
 from panelhet.core.arrays import Array, combine, flip, inner
 from panelhet.core.estimate import Factors
 from panelhet.core.factors.spectrum import leading_svd
-from panelhet.core.grid import Grid
+from panelhet.core.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,16 +25,16 @@ class Debiased:
     bias_per_factor: Array
 
 
-def debias(grid: Grid, factors: Factors) -> Debiased:
+def debias(sample: Sample, factors: Factors) -> Debiased:
     """Debias least squares with these factors, on a complete panel without its additive effects."""
     rank = factors.factors.shape[1]
-    weights = minimax_weights(grid.x, 2 * rank * np.sqrt(grid.shape).sum())
+    weights = minimax_weights(sample.x, 2 * rank * np.sqrt(sample.shape).sum())
 
     def estimate(heterogeneity: Array) -> Array:
-        return inner(weights, (grid.y - heterogeneity)[None])[:, 0]
+        return inner(weights, (sample.y - heterogeneity)[None])[:, 0]
 
     # The factors are fitted again, at coefficients that a weak factor cannot have misled.
-    remainder = grid.remainder(estimate(factors.loadings @ factors.factors.T))
+    remainder = sample.y_minus_xb(estimate(factors.loadings @ factors.factors.T))
     left, values, right = leading_svd(remainder, rank)
     heterogeneity = (left * values) @ right.T
     resid = remainder - heterogeneity

@@ -10,7 +10,8 @@ import numpy as np
 
 from panelhet.core.absorbed import Absorbed, entity_effects
 from panelhet.core.arrays import Array, flip, group_means, renumber, weigh
-from panelhet.core.grid import Grid, shared
+from panelhet.core.index import ENTITIES, PERIODS
+from panelhet.core.sample import Sample, shared
 
 # For each name: whether there are entity effects, and whether there are time effects.
 EFFECTS = {
@@ -25,7 +26,7 @@ _FEW_GROUPS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Side:
+class Projection:
     """The span of the dummies of ``groups``, and of ``columns``, which have one row a unit."""
 
     groups: Array | None
@@ -56,7 +57,7 @@ class Side:
         return columns - group_means(columns, self.groups, mass)
 
     def remove(self, panels: Array, axis: int, mass: Array | None = None) -> Array:
-        """Project the span out of axis -2 or -1. ``mass`` is a column of the units' weights."""
+        """Project the span out of axis -2 or -1 of dense arrays. ``mass`` weighs the units."""
         columns = self.dense() if self.n_groups <= _FEW_GROUPS else self.centred(self.columns, mass)
         if self.n_groups > _FEW_GROUPS:
             tall = panels if axis == -2 else flip(panels)
@@ -74,64 +75,69 @@ class Side:
         return np.subtract(panels, fit, out=fit)
 
 
-def side_of(groups: Array | None, columns: Array) -> Side:
+def projection_on(groups: Array | None, columns: Array) -> Projection:
     """Return the side with this span, whose columns are orthonormal and free of the groups."""
     norms = np.linalg.norm(columns, axis=0)
-    columns = Side(groups, columns).centred(columns[:, norms > 0] / norms[norms > 0])
+    columns = Projection(groups, columns).centred(columns[:, norms > 0] / norms[norms > 0])
     if columns.shape[1] == 0:
-        return Side(groups, columns)
+        return Projection(groups, columns)
     basis, lengths, _ = np.linalg.svd(columns, full_matrices=False)
-    return Side(groups, basis[:, lengths > 1e-9])
+    return Projection(groups, basis[:, lengths > 1e-9])
 
 
 @dataclass(frozen=True, eq=False)
-class Known:
-    """A grid's additive effects and absorbed terms: on one side, on the other, or on neither."""
+class AbsorbedEffects:
+    """A sample's additive effects and absorbed terms: on one side, on the other, or on neither."""
 
-    loadings: Side
-    factors: Side
+    loadings: Projection
+    factors: Projection
     others: tuple[Absorbed, ...]
 
 
-def all_terms(grid: Grid, effects: str) -> list[Absorbed]:
+def all_terms(sample: Sample, effects: str) -> list[Absorbed]:
     """Return the absorbed terms, and then the additive effects as such terms."""
-    additive = entity_effects(*grid.shape), entity_effects(*grid.shape[::-1]).flipped()
-    return [*grid.absorbed, *(t for t, has in zip(additive, EFFECTS[effects], strict=True) if has)]
+    additive = entity_effects(*sample.shape), entity_effects(*sample.shape[::-1]).flipped()
+    return [
+        *sample.absorbed,
+        *(t for t, has in zip(additive, EFFECTS[effects], strict=True) if has),
+    ]
 
 
 @shared
-def known_terms(grid: Grid, effects: str) -> Known:
-    factors, rest = _known_factors(all_terms(grid, effects), grid.shape[1])
-    loadings, rest = _known_factors([term.flipped() for term in rest], grid.shape[0])
+def absorbed_effects(sample: Sample, effects: str) -> AbsorbedEffects:
+    factors, rest = _known_factors(all_terms(sample, effects), sample.shape[1])
+    loadings, rest = _known_factors([term.flipped() for term in rest], sample.shape[0])
     others = (term.flipped() for term in rest)
     needed = (term for term in others if not _is_implied(term, loadings, factors))
-    return Known(loadings, factors, tuple(needed))
+    return AbsorbedEffects(loadings, factors, tuple(needed))
 
 
-def _known_factors(terms: Sequence[Absorbed], n_periods: int) -> tuple[Side, list[Absorbed]]:
+def _known_factors(terms: Sequence[Absorbed], n_periods: int) -> tuple[Projection, list[Absorbed]]:
     """Take out the terms that give each entity a coefficient on a function of time."""
     groups, columns, rest = None, [np.empty((n_periods, 0))], []
-    by_size = sorted(terms, key=lambda term: -len(np.unique(term.period_codes)))
-    for term in by_size:
-        codes = renumber(term.period_codes[0])
-        values = np.ones((1, n_periods)) if term.values is None else term.values
-        if not term.is_by_entity or term.cell_codes is not None or len(values) > 1:
+    for term in sorted(terms, key=lambda term: -len(np.unique(term.period_codes))):
+        codes = renumber(term.period_codes)
+        by_period = term.values is None or term.values_by == PERIODS
+        if not term.is_by_entity or term.row_codes is not None or not by_period:
             rest.append(term)
         elif groups is None and term.values is None:
             groups = codes
         elif codes.max() < _MOST_COLUMNS:
-            columns.append((codes[:, None] == np.arange(codes.max() + 1)) * values.T)
+            columns.append(weigh(np.eye(codes.max() + 1)[codes].T, term.values).T)
         else:
             rest.append(term)
-    return side_of(groups, np.hstack(columns)), rest
+    return projection_on(groups, np.hstack(columns)), rest
 
 
-def _is_implied(term: Absorbed, loadings: Side, factors: Side) -> bool:
+def _is_implied(term: Absorbed, loadings: Projection, factors: Projection) -> bool:
     """Tell whether the two sides leave nothing of a term with arbitrary coefficients."""
     if term.varies_by_cell:
         return False
-    rng = np.random.default_rng(0)
-    table = rng.standard_normal((term.entity_codes.max() + 1, term.period_codes.max() + 1))
-    panel = weigh(table[term.entity_codes, term.period_codes], term.values)
-    left = loadings.remove(factors.remove(panel, -1), -2)
-    return bool(np.abs(left).max() <= 1e-9 * np.abs(panel).max())
+    # The term spans products of an entity's and a period's value, so one random product decides.
+    rng, implied = np.random.default_rng(0), False
+    sides = (ENTITIES, term.entity_codes, loadings), (PERIODS, term.period_codes, factors)
+    for axis, codes, side in sides:
+        values = term.values if term.values_by == axis else None
+        probe = weigh(rng.standard_normal(codes.max() + 1)[codes], values)[:, None]
+        implied |= bool(np.abs(side.remove(probe, -2)).max() <= 1e-9 * np.abs(probe).max())
+    return implied

@@ -8,6 +8,7 @@ from scipy import sparse
 from panelhet.core.absorbed import Absorbed, Cells
 from panelhet.core.arrays import Array
 from panelhet.core.effects.block_cholesky import BlockCholesky
+from panelhet.core.index import PanelIndex
 
 _LEVERAGE_CHUNK = 20_000
 
@@ -15,9 +16,8 @@ _LEVERAGE_CHUNK = 20_000
 class Dummies:
     """The sparse columns of some terms: one for each category that the observed cells have."""
 
-    def __init__(self, terms: Sequence[Absorbed], observed: Array) -> None:
-        rows, columns = np.nonzero(observed)
-        self.terms, self.cells = terms, Cells(rows, columns)
+    def __init__(self, terms: Sequence[Absorbed], index: PanelIndex) -> None:
+        self.terms, self.cells = terms, Cells.observed(index)
         found = [term.at(self.cells) for term in terms]
         self._levels = [np.unique(codes) for codes, _ in found]
         self.sizes = [len(levels) for levels in self._levels]
@@ -37,22 +37,13 @@ class Dummies:
         layout = np.column_stack(entries).ravel(), np.column_stack(columns).ravel(), starts
         return sparse.csr_array(layout, (len(known), first)), known
 
-    def on_grid(self, shape: tuple[int, ...]) -> sparse.csr_array:
-        """Return the matrix with a row for each cell of the flattened grid, observed or not."""
-        entries = self.matrix.tocoo()
-        flat = np.ravel_multi_index((self.cells.rows, self.cells.columns), shape)[entries.row]
-        return sparse.csr_array(
-            (entries.data, (flat, entries.col)), (np.prod(shape), sum(self.sizes))
-        )
-
 
 class SparseEffects:
-    """The projection on ``terms`` under these cell weights."""
+    """The projection on ``terms`` under these (n,) weights."""
 
-    def __init__(self, terms: Sequence[Absorbed], weights: Array) -> None:
-        self._dummies = dummies = Dummies(terms, weights > 0)
-        self._at = dummies.cells.rows, dummies.cells.columns
-        self._weights, self._shape = weights[self._at], weights.shape
+    def __init__(self, terms: Sequence[Absorbed], index: PanelIndex, weights: Array) -> None:
+        self._dummies = dummies = Dummies(terms, index)
+        self._weights = weights
         # Eliminating the terms with the most categories first keeps what is left sparse.
         sets = np.split(np.arange(sum(dummies.sizes)), np.cumsum(dummies.sizes)[:-1])
         sets.sort(key=len, reverse=True)
@@ -63,33 +54,25 @@ class SparseEffects:
         self.rank = self._solver.rank
 
     def _fit(self, values: Array) -> Array:
-        """Return coefficients for columns of observed values, with one step of refinement."""
+        """Return coefficients for the columns of an (n, m) array, with one step of refinement."""
         norms = np.sqrt(self._weights @ values**2)
         first = self._solver.solve(self._weighted @ values, norms)
         return first + self._solver.solve(self._weighted @ (values - self._matrix @ first), norms)
 
-    def _observed(self, panels: Array) -> Array:
-        return panels.reshape(-1, *self._shape)[:, *self._at].T
-
-    def _on_grid(self, values: Array, shape: tuple[int, ...]) -> Array:
-        panels = np.zeros((values.shape[1], *self._shape))
-        panels[:, *self._at] = values.T
-        return panels.reshape(shape)
-
-    def remove(self, panels: Array, n_terms: int | None = None) -> Array:
+    def remove(self, variables: Array, n_terms: int | None = None) -> Array:
         """Subtract the fit or, with ``n_terms``, only the part of it that the first terms make."""
-        values = self._observed(panels)
+        values = variables.reshape(-1, len(self._weights)).T
         coefficients = self._fit(values)
         coefficients[self._order >= sum(self._dummies.sizes[:n_terms])] = 0
-        return self._on_grid(values - self._matrix @ coefficients, panels.shape)
+        return np.subtract(values.T, (self._matrix @ coefficients).T).reshape(variables.shape)
 
-    def predict(self, panel: Array, cells: Cells) -> Array:
+    def predict(self, variable: Array, cells: Cells) -> Array:
         """Return the fit in any cells, with NaN where the observed ones do not determine it."""
         rows, known = self._dummies.at(cells)
         rows = rows[:, self._order]
         # A cell is determined if any coefficients at all can be recovered there from their fit.
         probe = np.random.default_rng(0).standard_normal(len(self._order))
-        values = np.column_stack([self._observed(panel), self._matrix @ probe])
+        values = np.column_stack([variable, self._matrix @ probe])
         fitted, recovered = (rows @ self._fit(values)).T
         known &= np.abs(recovered - rows @ probe) <= 1e-6 * (abs(rows) @ np.abs(probe))
         return np.where(known, fitted, np.nan)
@@ -99,4 +82,4 @@ class SparseEffects:
         chunks = range(0, len(self._weights), _LEVERAGE_CHUNK)
         rows = (self._matrix[first : first + _LEVERAGE_CHUNK].T.tocsr() for first in chunks)
         forms = np.concatenate([self._solver.quadratic_forms(chunk) for chunk in rows])
-        return self._on_grid((forms * self._weights)[:, None], self._shape)
+        return forms * self._weights

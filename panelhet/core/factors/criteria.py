@@ -10,23 +10,23 @@ from panelhet.core.factors.completion import filled_singular_values
 from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.factors.least_squares import fit_least_squares
 from panelhet.core.factors.spectrum import leading_svd, spectrum
-from panelhet.core.grid import Grid
 from panelhet.core.regression import within
+from panelhet.core.sample import Sample
 
 CRITERIA = ("ic1", "ic2", "ic3", "er", "gr", "parallel")
 _COPIES, _MARGIN = 10, 1.1
 
 
-def factor_criteria(grid: Grid, max_factors: int, effects: str) -> dict[str, Array]:
+def factor_criteria(sample: Sample, max_factors: int, effects: str) -> dict[str, Array]:
     """Return the first five criteria at each count, on Y − X·β̂ with β̂ from the most factors."""
     if effects == "twoway":  # here there is a fit that converges with missing cells too
-        params = solve_for_proxies(grid, max_factors, Solver()).params
+        params = solve_for_proxies(sample, max_factors, Solver()).params
     else:
-        params = fit_least_squares(grid, max_factors, effects, Solver()).params
-    remainder = within(grid, effects).grid.remainder(params)
-    n_entities, n_periods = grid.shape
-    short, cells = min(grid.shape), n_entities * n_periods
-    values = filled_singular_values(remainder, grid.weights, max_factors) ** 2 / cells
+        params = fit_least_squares(sample, max_factors, effects, Solver()).params
+    remainder = within(sample, effects).sample.y_minus_xb(params)
+    n_entities, n_periods = sample.shape
+    short, cells = min(sample.shape), n_entities * n_periods
+    values = filled_singular_values(remainder, sample.weights, max_factors) ** 2 / cells
     # Past an exact fit there is only rounding error, which must not look like structure.
     values = np.maximum(values, 1e-20 * values[0] + 1e-300)
     # Ahn and Horenstein's mock eigenvalue lets their ratios choose zero.

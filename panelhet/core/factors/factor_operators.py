@@ -9,7 +9,7 @@ import numpy as np
 
 from panelhet.core.arrays import Array, column_products, divide, flip, members
 from panelhet.core.effects.additive import is_separable
-from panelhet.core.effects.sides import Known, Side
+from panelhet.core.effects.sides import AbsorbedEffects, Projection
 from panelhet.core.estimate import Factors, Operators
 from panelhet.core.leverage import (
     adjust_for_means,
@@ -109,7 +109,7 @@ class FactorOperators(Operators):
         return typical_weights(self.weights)
 
     def apply(self, values: Array, transposed: bool = False) -> Array:
-        mass, side = self._mass, Side(self.entity_blocks, self.entity_basis)
+        mass, side = self._mass, Projection(self.entity_blocks, self.entity_basis)
         if mass is None or not transposed:
             return side.remove(values, -2, mass)
         return mass * side.remove(values / mass, -2, mass)
@@ -134,10 +134,12 @@ def _adjust_clusters(
     return divide(adjusted, scale)
 
 
-def factor_operators(known: Known, factors: Factors, weights: Array | None) -> FactorOperators:
+def factor_operators(
+    known: AbsorbedEffects, factors: Factors, weights: Array | None
+) -> FactorOperators:
     """Return the operators that remove the known and the estimated loadings and factors."""
 
-    def basis(side: Side, estimated: Array, weights: Array | None) -> Array:
+    def basis(side: Projection, estimated: Array, weights: Array | None) -> Array:
         if side.blocks is None:
             return orthonormal(np.hstack([side.dense(), estimated]))
         mass = typical_weights(weights)

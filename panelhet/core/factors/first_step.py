@@ -11,18 +11,18 @@ from panelhet.core.factors.minimum import Solution, solve_complete, standardise
 from panelhet.core.factors.spectrum import leading_svd
 from panelhet.core.factors.starts import search
 from panelhet.core.factors.weighted_minimum import filled_profile
-from panelhet.core.grid import Grid, shared
 from panelhet.core.regression import within
+from panelhet.core.sample import Sample, shared
 
 
 @shared
-def solve_for_proxies(grid: Grid, n_factors: int, solver: Solver) -> Solution:
+def solve_for_proxies(sample: Sample, n_factors: int, solver: Solver) -> Solution:
     """Fit factors beside two-way effects, once any absorbed terms are removed."""
-    if grid.instruments is not None:
-        return _instrumented(grid, n_factors, solver)
-    if is_separable(grid.weights):
-        return solve_complete(grid, n_factors, "twoway", solver)[0]
-    panel = standardise(grid, "twoway")
+    if sample.instruments is not None:
+        return _instrumented(sample, n_factors, solver)
+    if is_separable(sample.weights):
+        return solve_complete(sample, n_factors, "twoway", solver)[0]
+    panel = standardise(sample, "twoway")
     completer = Completer(panel.weights, panel.y.shape)
     stand_in = filled_profile(panel, completer, n_factors, True)
     theta = search(stand_in, solver, panel.start(solver))[0].point.theta
@@ -34,14 +34,14 @@ def solve_for_proxies(grid: Grid, n_factors: int, solver: Solver) -> Solution:
     )
 
 
-def _instrumented(grid: Grid, n_factors: int, solver: Solver) -> Solution:
-    def inner(trial: Grid, how: Solver) -> tuple[Array, Array]:
+def _instrumented(sample: Sample, n_factors: int, solver: Solver) -> Solution:
+    def inner(trial: Sample, how: Solver) -> tuple[Array, Array]:
         found = solve_for_proxies(trial, n_factors, how)
         return found.params, annihilate(
-            within(trial, "twoway").grid.x, found.factors, trial.weights
+            within(trial, "twoway").sample.x, found.factors, trial.weights
         )
 
-    found = search_endogenous(grid, n_factors, "twoway", inner, solver)
+    found = search_endogenous(sample, n_factors, "twoway", inner, solver)
     last = solve_for_proxies(found.trial, n_factors, found.solver)
     convergence = Convergence(found.converged and last.convergence.converged)
     return Solution(found.params, last.factors, convergence)

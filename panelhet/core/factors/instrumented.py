@@ -15,13 +15,13 @@ from scipy.optimize import least_squares
 from panelhet.core.arrays import Array, combine, flip, sum_of_squares, weigh
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.spectrum import spectrum
-from panelhet.core.grid import Grid
 from panelhet.core.linear import two_stage_params
 from panelhet.core.regression import triangular_root, within
+from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError
 
 # Fits a trial regression, and returns its coefficients and its projected regressors.
-Inner = Callable[[Grid, Solver], tuple[Array, Array]]
+Inner = Callable[[Sample, Solver], tuple[Array, Array]]
 
 _STEP = 1e-4  # of the finite differences, in units of the outcome over the regressor
 _MOST_ROUNDS = 3
@@ -37,7 +37,7 @@ class Endogenous:
     """
 
     params: Array
-    trial: Grid
+    trial: Sample
     solver: Solver
     response: Array
     converged: bool
@@ -45,24 +45,24 @@ class Endogenous:
 
 
 def search_endogenous(
-    grid: Grid, n_factors: int, effects: str, fit: Inner, solver: Solver
+    sample: Sample, n_factors: int, effects: str, fit: Inner, solver: Solver
 ) -> Endogenous:
     """Minimise by Gauss-Newton steps."""
-    assert grid.instruments is not None
-    base, endogenous = within(grid, effects), list(grid.instruments.endogenous)
-    n_instruments = len(grid.instruments.z)
-    start = _start(base.grid, n_factors) if solver.start is None else np.array(solver.start)
-    unit = np.sqrt(sum_of_squares(base.grid.remainder(start), grid.weights))
+    assert sample.instruments is not None
+    base, endogenous = within(sample, effects), list(sample.instruments.endogenous)
+    n_instruments = len(sample.instruments.z)
+    start = _start(base.sample, n_factors) if solver.start is None else np.array(solver.start)
+    unit = np.sqrt(sum_of_squares(base.sample.y_minus_xb(start), sample.weights))
     scale, origin = unit / base.norms[endogenous], start[endogenous]
 
     warm, at_jump = solver, False
 
-    def trial(point: Array) -> Grid:
-        return grid.on_exogenous(grid.y - combine(origin + scale * point, grid.x[endogenous]))
+    def trial(point: Array) -> Sample:
+        return sample.on_exogenous(sample.y - combine(origin + scale * point, sample.x[endogenous]))
 
     def solve(point: Array, how: Solver) -> tuple[Array, Array]:
         params, projected = fit(trial(point).sharing(), how)
-        scaled = weigh(projected, None if grid.weights is None else np.sqrt(grid.weights))
+        scaled = weigh(projected, None if sample.weights is None else np.sqrt(sample.weights))
         root = triangular_root(scaled.reshape(len(scaled), -1).T)[-n_instruments:, -n_instruments:]
         return params, root * np.sign(np.diag(root))[:, None] / unit
 
@@ -93,9 +93,9 @@ def search_endogenous(
         params, root = solve(point, replace(warm, n_starts=solver.n_starts))
         if settled := np.allclose(root @ params[-n_instruments:], end.fun, rtol=0, atol=1e-4):
             break
-    all_params = np.empty(len(grid.x))
+    all_params = np.empty(len(sample.x))
     all_params[endogenous] = origin + scale * point
-    all_params[np.setdiff1d(np.arange(len(grid.x)), endogenous)] = params[:-n_instruments]
+    all_params[np.setdiff1d(np.arange(len(sample.x)), endogenous)] = params[:-n_instruments]
     response = -scale[:, None] * (np.linalg.pinv(end.jac) @ root)
     # With as many instruments as terms, anything but γ = 0 is a local minimum of no use.
     solved = n_instruments > len(endogenous) or np.abs(end.fun).max() < 1e-4
@@ -104,14 +104,14 @@ def search_endogenous(
     return Endogenous(all_params, trial(point).sharing(), warm, response, converged, at_jump)
 
 
-def _start(grid: Grid, n_factors: int) -> Array:
+def _start(sample: Sample, n_factors: int) -> Array:
     """Run 2SLS without the principal components that all the variables share.
 
     Plain 2SLS is a poor start: if the instruments carry the factors, the residual there may have
     none left, which makes γ zero at a second, inconsistent point.
     """
-    is_tall = grid.shape[0] >= grid.shape[1]
-    panels = grid.stacked() if is_tall else flip(grid.stacked())
+    is_tall = sample.shape[0] >= sample.shape[1]
+    panels = sample.stacked() if is_tall else flip(sample.stacked())
     scaled = panels / np.sqrt(sum_of_squares(panels, None))[:, None, None]
     common = spectrum(scaled.reshape(-1, panels.shape[2]), n_factors).vectors
     left = panels - panels @ common @ common.T
@@ -119,5 +119,5 @@ def _start(grid: Grid, n_factors: int) -> Array:
     if shares[1:].min() > _LEAST_SHARE:
         left = left if is_tall else flip(left)
         with suppress(PanelDataError):  # a term of low rank may need those components
-            return two_stage_params(grid.unstacked(left))
-    return two_stage_params(grid)
+            return two_stage_params(sample.unstacked(left))
+    return two_stage_params(sample)

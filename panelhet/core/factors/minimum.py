@@ -10,8 +10,8 @@ from panelhet.core.estimator import Solver
 from panelhet.core.factors.profile import Descent, Point, Profile
 from panelhet.core.factors.spectrum import leading_svd
 from panelhet.core.factors.starts import search
-from panelhet.core.grid import Grid, shared
 from panelhet.core.regression import Within, within
+from panelhet.core.sample import Sample, shared
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +45,10 @@ class Standardised:
 
 
 @shared
-def standardise(grid: Grid, effects: str) -> Standardised:
-    base = within(grid, effects)
-    y, x = base.grid.remainder(base.ols.params), combine(base.ols.basis.T, base.grid.x)
-    weights, flipped = grid.weights, grid.shape[0] < grid.shape[1]
+def standardise(sample: Sample, effects: str) -> Standardised:
+    base = within(sample, effects)
+    y, x = base.sample.y_minus_xb(base.ols.params), combine(base.ols.basis.T, base.sample.x)
+    weights, flipped = sample.weights, sample.shape[0] < sample.shape[1]
     if flipped:
         y, x = np.ascontiguousarray(y.T), np.ascontiguousarray(flip(x))
         weights = None if weights is None else np.ascontiguousarray(weights.T)
@@ -79,20 +79,20 @@ class Solution:
 
 @shared
 def solve_complete(
-    grid: Grid, n_factors: int, effects: str, solver: Solver
+    sample: Sample, n_factors: int, effects: str, solver: Solver
 ) -> tuple[Solution, Descent]:
     """Solve a panel whose weights are separable, and so only a change of scale."""
-    panel = standardise(grid, effects)
+    panel = standardise(sample, effects)
     best, ends = search(_profile(panel, n_factors), solver, panel.start(solver))
     convergence = Convergence(best.converged, sum(end.converged for end in ends))
     return _complete_solution(panel, best.point, convergence), best
 
 
 def hold_complete(
-    grid: Grid, n_factors: int, effects: str, params: Array
+    sample: Sample, n_factors: int, effects: str, params: Array
 ) -> tuple[Solution, Point]:
     """Find the best factors at given coefficients."""
-    panel = standardise(grid, effects)
+    panel = standardise(sample, effects)
     point = _profile(panel, n_factors).at(panel.theta(params))
     return _complete_solution(panel, point, Convergence(True)), point
 

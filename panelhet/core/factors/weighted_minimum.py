@@ -8,7 +8,7 @@ import numpy as np
 
 from panelhet.core.absorbed import Absorbed, entity_effects
 from panelhet.core.arrays import Array, combine
-from panelhet.core.effects.sides import Side, known_terms
+from panelhet.core.effects.sides import Projection, absorbed_effects
 from panelhet.core.effects.sparse_effects import Dummies
 from panelhet.core.estimate import Convergence, Factors
 from panelhet.core.estimator import Solver
@@ -21,7 +21,7 @@ from panelhet.core.factors.weighted.approach import approach
 from panelhet.core.factors.weighted.cells import CellSet
 from panelhet.core.factors.weighted.descent import End, descend_weighted
 from panelhet.core.factors.weighted.variable_projection import WeightedPoint, WeightedProblem
-from panelhet.core.grid import Grid, shared
+from panelhet.core.sample import Sample, shared
 
 # Relative to an observed cell's. Much less stalls the search, and 1e-3 would bias β.
 SMALL_WEIGHT = 5e-6
@@ -47,10 +47,10 @@ def filled_profile(
 
 
 def solve_weighted(
-    grid: Grid, n_factors: int, effects: str, solver: Solver
+    sample: Sample, n_factors: int, effects: str, solver: Solver
 ) -> tuple[Solution, WeightedPoint]:
     """Solve a panel with missing cells or any weights, starting at the minima of a stand-in."""
-    panel, problem = standardise(grid, effects), _problem(grid, effects)
+    panel, problem = standardise(sample, effects), _problem(sample, effects)
     completer = Completer(panel.weights, panel.y.shape)
     # The more terms there are, the less the filling of any one moves a start.
     tol = ROUGH * np.sqrt(len(panel.x))
@@ -65,11 +65,11 @@ def solve_weighted(
         settled = not problem.cells.has_thin_units and all(end.converged for end in ends)
         if len(ends) >= len(thetas) and (settled or _out_of_work(ends, solver)):
             break
-    return _finish(grid, effects, solver, starts[0], ends, hold=False)
+    return _finish(sample, effects, solver, starts[0], ends, hold=False)
 
 
 def hold_weighted(
-    grid: Grid,
+    sample: Sample,
     n_factors: int,
     effects: str,
     solver: Solver,
@@ -81,7 +81,7 @@ def hold_weighted(
 
     If some cells are known to be ``runaway``, the small weight is used from the start.
     """
-    panel, problem = standardise(grid, effects), _problem(grid, effects)
+    panel, problem = standardise(sample, effects), _problem(sample, effects)
     theta = panel.theta(params)
     if near is None:
         completer = Completer(panel.weights, panel.y.shape)
@@ -94,9 +94,9 @@ def hold_weighted(
     end = descend_weighted(start, solver.maxiter, solver.tol, hold=True)
     if runaway is not None:
         return _solution(
-            grid, effects, end.point, Convergence(end.converged, None, runaway)
+            sample, effects, end.point, Convergence(end.converged, None, runaway)
         ), end.point
-    return _finish(grid, effects, solver, start, [end], hold=True, fresh=near is None)
+    return _finish(sample, effects, solver, start, [end], hold=True, fresh=near is None)
 
 
 def _point_near(
@@ -124,7 +124,7 @@ def _lowest_first(ends: list[End]) -> list[End]:
 
 
 def _finish(
-    grid: Grid,
+    sample: Sample,
     effects: str,
     solver: Solver,
     start: WeightedPoint,
@@ -134,7 +134,7 @@ def _finish(
 ) -> tuple[Solution, WeightedPoint]:
     """Return the lowest end or, if that is no minimum, the lowest under the small weight."""
     best, runaway = _lowest_first(ends)[0], None
-    if not best.converged and grid.nobs < grid.y.size:
+    if not best.converged and sample.nobs < sample.y.size:
         held = _with_small_weight(start, ends, solver, hold, fresh)
         steady = _lowest_first([end for end in held if end.converged])
         if steady and not best.point.runs_away:
@@ -143,13 +143,13 @@ def _finish(
             ends = [*ends, descend_weighted(released, solver.maxiter, solver.tol, hold)]
             best = _lowest_first(ends)[0]
         if steady and not best.converged:
-            reach = standardise(grid, effects).orient(best.point.reach()) * ~grid.observed
+            reach = standardise(sample, effects).orient(best.point.reach()) * ~sample.observed
             rows, columns = np.nonzero(reach >= min(1, reach.max()))
             best, ends, runaway = steady[0], steady, (rows, columns)
     minima = np.sort([end.point.value for end in ends if end.converged])
     n_minima = int(np.count_nonzero(np.diff(minima, prepend=-np.inf) > 1e-8 * best.point.value))
     convergence = Convergence(best.converged, None if hold else n_minima, runaway)
-    return _solution(grid, effects, best.point, convergence), best.point
+    return _solution(sample, effects, best.point, convergence), best.point
 
 
 def _with_small_weight(
@@ -171,10 +171,10 @@ def _with_small_weight(
 
 
 @shared
-def _problem(grid: Grid, effects: str) -> WeightedProblem:
+def _problem(sample: Sample, effects: str) -> WeightedProblem:
     """Divide the known terms among those of the rows, those of the columns, and sparse dummies."""
-    panel, known = standardise(grid, effects), known_terms(grid, effects)
-    long, short = _sides(grid, effects)
+    panel, known = standardise(sample, effects), absorbed_effects(sample, effects)
+    long, short = _sides(sample, effects)
     cells = CellSet(np.ones(panel.y.shape) if panel.weights is None else panel.weights)
     terms = [term.flipped() if panel.flipped else term for term in known.others]
     of_rows, by_column_group = _columns_and_terms(short, cells.shape[0])
@@ -187,15 +187,15 @@ def _problem(grid: Grid, effects: str) -> WeightedProblem:
     return WeightedProblem(cells, y, x, of_rows, of_columns, dummies)
 
 
-def _sides(grid: Grid, effects: str) -> tuple[Side, Side]:
+def _sides(sample: Sample, effects: str) -> tuple[Projection, Projection]:
     """Return the known terms' span on the long side, and on the short one."""
-    known = known_terms(grid, effects)
-    if standardise(grid, effects).flipped:
+    known = absorbed_effects(sample, effects)
+    if standardise(sample, effects).flipped:
         return known.factors, known.loadings
     return known.loadings, known.factors
 
 
-def _columns_and_terms(side: Side, n_opposite: int) -> tuple[Array, list[Absorbed]]:
+def _columns_and_terms(side: Projection, n_opposite: int) -> tuple[Array, list[Absorbed]]:
     """Return a side as columns, and as a term if it has too many groups for that."""
     if side.groups is None or side.n_groups <= _MOST_GROUPS:
         return side.dense(), []
@@ -203,8 +203,10 @@ def _columns_and_terms(side: Side, n_opposite: int) -> tuple[Array, list[Absorbe
     return side.columns, [by_group]
 
 
-def _solution(grid: Grid, effects: str, point: WeightedPoint, convergence: Convergence) -> Solution:
-    panel, (long, short) = standardise(grid, effects), _sides(grid, effects)
+def _solution(
+    sample: Sample, effects: str, point: WeightedPoint, convergence: Convergence
+) -> Solution:
+    panel, (long, short) = standardise(sample, effects), _sides(sample, effects)
     factors = panel.factors(long.remove(point.loadings, -2), short.remove(point.factors, -2))
     return Solution(panel.params(point.theta), factors, convergence)
 

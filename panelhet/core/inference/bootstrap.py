@@ -7,8 +7,8 @@ import numpy as np
 
 from panelhet.core.arrays import Array, sum_by, well_observed
 from panelhet.core.estimate import Estimate
-from panelhet.core.grid import Grid
 from panelhet.core.halves import halves
+from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError
 
 # Bounds the table of counts that a batch of group draws holds.
@@ -45,7 +45,7 @@ def group_draws(fit: Estimate, influence: Array, groups: Array) -> GroupDraws:
     The draws equal refits on the resampled groups. For a jackknife, whose halves regroup, they are
     the linear approximation of such refits.
     """
-    resid = fit.operators.entity_resid(fit.remainder, fit.resid)
+    resid = fit.operators.entity_resid(fit.y_minus_xb, fit.resid)
     spans = [slice(None)] if groups.shape[1] == 1 else list(halves(resid.shape[1]))
     scores, shares = [], []
     for span in spans:
@@ -65,20 +65,20 @@ def group_draws(fit: Estimate, influence: Array, groups: Array) -> GroupDraws:
 class EntityDraws:
     """Resamples clusters of entities, and calls ``refit`` on the panel of each resample."""
 
-    grid: Grid
+    sample: Sample
     clusters: Array
     minimum: tuple[int, int]
-    refit: Callable[[Grid], Array]
+    refit: Callable[[Sample], Array]
     batch_size = 10
 
     def __call__(self, rng: np.random.Generator, size: int) -> Array:
         """Return draws of β*, with NaN where a resample cannot be fitted."""
         n_clusters = int(self.clusters.max()) + 1
-        draws = np.full((size, len(self.grid.x)), np.nan)
+        draws = np.full((size, len(self.sample.x)), np.nan)
         for draw in draws:
             counts = np.bincount(rng.integers(n_clusters, size=n_clusters), minlength=n_clusters)
             rows = np.repeat(np.arange(len(self.clusters)), counts[self.clusters])
-            sample = self.grid.take(rows, np.arange(self.grid.shape[1]))
+            sample = self.sample.take(rows, np.arange(self.sample.shape[1]))
             cells = well_observed(sample.observed, *self.minimum)
             if cells.any():
                 try:

@@ -4,10 +4,10 @@ import numpy as np
 
 from panelhet.core.arrays import Array, divide, flip, inner, sum_of_squares, weigh
 from panelhet.core.estimate import Estimate
-from panelhet.core.grid import Grid
 from panelhet.core.inference.clusters import Clusters
 from panelhet.core.inference.covariance import Covariance, term_df
 from panelhet.core.regression import regress
+from panelhet.core.sample import Sample
 
 # Clusters that share one probe of the operators. Those of different colours are told apart exactly.
 _COLOURS, _FEWEST_COLOURS, _PROBED_CELLS = 64, 4, 2**23
@@ -29,11 +29,11 @@ def _gain(share: Array) -> Array:
     return 1 / np.sqrt(np.where(share > 1e-9, share, 1.0))
 
 
-def nonrobust(fit: Estimate, influence: Array, grid: Grid) -> Covariance:
+def nonrobust(fit: Estimate, influence: Array, sample: Sample) -> Covariance:
     """Take errors to be independent, with variances inversely proportional to the weights."""
     fit.operators.flipped()  # refused by an estimator whose errors are not those of cells
-    variance = sum_of_squares(fit.resid, grid.weights) / (fit.noise_trace - len(fit.params))
-    scaled = influence if grid.weights is None else divide(influence, grid.weights)
+    variance = sum_of_squares(fit.resid, sample.weights) / (fit.noise_trace - len(fit.params))
+    scaled = influence if sample.weights is None else divide(influence, sample.weights)
     return Covariance(variance * inner(scaled, influence), fit.df_resid)
 
 
@@ -68,12 +68,12 @@ def white(fit: Estimate, influence: Array, kind: int, nobs: int, share: Array) -
     return Covariance(inner(scores, scores), fit.df_resid)
 
 
-def freeman_weidner(fit: Estimate, grid: Grid, dimension: int) -> Covariance:
+def freeman_weidner(fit: Estimate, sample: Sample, dimension: int) -> Covariance:
     """White's sandwich on the transformed regressors, times observations over ``dimension``."""
-    transformed = Grid(fit.resid, fit.regressors, grid.weights, grid.names)
+    transformed = Sample(fit.resid, fit.regressors, sample.weights, sample.names)
     ols = regress(transformed, np.zeros(len(fit.params)), "")
-    scores = ols.apply_inverse(fit.regressors * weigh(fit.resid, grid.weights))
-    return Covariance(inner(scores, scores) * grid.nobs / dimension, fit.df_resid)
+    scores = ols.apply_inverse(fit.regressors * weigh(fit.resid, sample.weights))
+    return Covariance(inner(scores, scores) * sample.nobs / dimension, fit.df_resid)
 
 
 def cell_clustered(

@@ -13,7 +13,7 @@ from panelhet.core.inference.small_sample import Scores, allow_for_regressors
 
 def _side(fit: Estimate, axis: int) -> tuple[Operators, Array]:
     """Return the operators with the entities or the periods first, and that side's residual."""
-    operators, remainder, resid = fit.operators, fit.remainder, fit.resid
+    operators, remainder, resid = fit.operators, fit.y_minus_xb, fit.resid
     if axis == PERIODS:
         operators, remainder, resid = operators.flipped(), remainder.T, resid.T
     # Absorbed parameters that lie within one unit do not shrink its score.
@@ -51,7 +51,7 @@ def clustered(
             scaled = divide(influence, mass)
             adjusted = mass * np.stack([operators.adjust(term, clusters.codes) for term in scaled])
         own = turn(fit.influence), turn(fit.regressors)
-        least = 1e-9 if weights is None and fit.noise_trace == fit.dimension else 0.02
+        least = 1e-9 if weights is None and fit.noise_trace == fit.df_after_effects else 0.02
         parts = Scores(operators, clusters, influence, adjusted, *own, least)
         scores, df = allow_for_regressors(parts, scores)
         df = term_df(df, most)

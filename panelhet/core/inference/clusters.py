@@ -31,5 +31,5 @@ class Clusters:
         return flat.reshape(-1, *values.shape[1:])
 
     def on_cells(self) -> Array:
-        """Return codes that broadcast to the grid."""
+        """Return codes that broadcast to the sample."""
         return (self.codes[:, None], self.codes[None], self.codes)[self.axis]

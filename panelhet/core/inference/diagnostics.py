@@ -3,7 +3,7 @@
 import numpy as np
 
 from panelhet.core.arrays import Array, divide, flip, sum_by, sum_of_squares
-from panelhet.core.grid import Grid
+from panelhet.core.sample import Sample
 
 _CHUNK_CELLS = 2**22
 
@@ -61,15 +61,15 @@ def effective_count(
     return 1 / ((parts / parts.sum(axis=0)) ** 2).sum(axis=0)
 
 
-def variation_left(grid: Grid, regressors: Array) -> Array:
+def variation_left(sample: Sample, regressors: Array) -> Array:
     """Return each regressor's squared correlation with what a transformation leaves of it.
 
     For a projection that is the share of its variation that is left. A constant is not centred.
     """
-    weights = grid.cell_weights
-    means = np.einsum("kit,it->k", grid.x, weights) / weights.sum()
-    centred = grid.x - means[:, None, None]
-    constant = sum_of_squares(centred, weights) <= 1e-26 * sum_of_squares(grid.x, weights)
-    centred[constant] = grid.x[constant]
+    weights = sample.row_weights
+    means = np.einsum("kit,it->k", sample.x, weights) / weights.sum()
+    centred = sample.x - means[:, None, None]
+    constant = sum_of_squares(centred, weights) <= 1e-26 * sum_of_squares(sample.x, weights)
+    centred[constant] = sample.x[constant]
     products = np.einsum("kit,kit->k", centred * weights, regressors)
     return products**2 / sum_of_squares(centred, weights) / sum_of_squares(regressors, weights)

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from panelhet.core.arrays import Array, weigh
-from panelhet.core.effects.sides import known_terms
+from panelhet.core.effects.sides import absorbed_effects
 from panelhet.core.estimate import Estimate, Operators
-from panelhet.core.grid import Grid
 from panelhet.core.linear import Transformation, linear_estimate
 from panelhet.core.regression import Within
+from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError
 
 Points = tuple[Array, Array]
@@ -42,7 +42,7 @@ def regress_transformed(
     adjoint: Callable[[Array], Array] = lambda panels: panels,
 ) -> Estimate:
     """Run OLS, or 2SLS, after a transformation. Unless that is a projection, give its adjoint."""
-    levels, dimension = base.grid, transformed.dimension
+    levels, dimension = base.sample, transformed.df_after_effects
     n_terms = len(levels.x) if levels.instruments is None else len(levels.exogenous)
     if dimension <= n_terms:
         raise PanelDataError(
@@ -50,21 +50,21 @@ def regress_transformed(
             f"{n_terms} regressors: too few matched entities share matched periods. "
             "Use a larger or fuller panel, fewer regressors, or InteractiveFE."
         )
-    grid = levels.unstacked(transformed.panels)
+    sample = levels.unstacked(transformed.panels)
     if transformed.cell_weights is not None:
-        grid = replace(grid, weights=weigh(transformed.cell_weights, grid.weights))
+        sample = replace(sample, weights=weigh(transformed.cell_weights, sample.weights))
     how = Transformation(operators, dimension, absorber, _REMEDY, adjoint)
     return replace(
-        linear_estimate(levels, grid, how),
-        paper_dimension=None if grid.instruments else dimension,
+        linear_estimate(levels, sample, how),
+        paper_df=None if sample.instruments else dimension,
         n_unused=transformed.n_unused,
         hidden=transformed.hidden,
     )
 
 
-def hidden_parameters(grid: Grid, operators: Operators, lost: int) -> tuple[int, int, int]:
+def hidden_parameters(sample: Sample, operators: Operators, lost: int) -> tuple[int, int, int]:
     """Divide the dimensions that absorbed terms take after matching, as `Estimate` counts them."""
-    known = known_terms(grid, "twoway")
+    known = absorbed_effects(sample, "twoway")
     in_entities = min(lost, operators.entity_rank * known.factors.columns.shape[1])
     in_periods = operators.flipped().entity_rank * known.loadings.columns.shape[1]
     in_periods = min(lost - in_entities, in_periods)

@@ -9,12 +9,12 @@ import numpy as np
 
 from panelhet.core.arrays import Array, combine, inner, sum_of_squares, weigh
 from panelhet.core.effects.additive import is_two_sided, projection
-from panelhet.core.effects.sides import known_terms
+from panelhet.core.effects.sides import absorbed_effects
 from panelhet.core.estimate import Estimate, Factors
 from panelhet.core.factors.factor_operators import annihilate
 from panelhet.core.factors.minimum import Solution
-from panelhet.core.grid import Grid
 from panelhet.core.regression import scaled_inverse, within
+from panelhet.core.sample import Sample
 
 _LARGEST_SHARE = 0.8
 _SINGULAR = 1e-12
@@ -26,50 +26,50 @@ _LONG_STEP = 15
 _EDGE_MARGIN = 1.1
 
 
-def first_influence(grid: Grid, factors: Factors) -> Array:
+def first_influence(sample: Sample, factors: Factors) -> Array:
     """Return the influence weights of the least squares step, with its factors taken as known."""
-    base = within(grid, "twoway").grid
-    free = annihilate(base.exogenous, factors, grid.weights)
-    weighted = weigh(free, grid.weights)
+    base = within(sample, "twoway").sample
+    free = annihilate(base.exogenous, factors, sample.weights)
+    weighted = weigh(free, sample.weights)
     return combine(moment_mixing(base, weighted, free), weighted)
 
 
-def moment_mixing(grid: Grid, weighted: Array, exogenous: Array) -> Array:
+def moment_mixing(sample: Sample, weighted: Array, exogenous: Array) -> Array:
     """Return M such that M·⟨weighted, Y⟩ is OLS on ``exogenous``, or 2SLS with them."""
     mixing = scaled_inverse(inner(weighted, exogenous), _SINGULAR)
-    if grid.instruments is None:
+    if sample.instruments is None:
         return mixing
-    products = inner(grid.x, weighted)
+    products = inner(sample.x, weighted)
     return scaled_inverse(products @ mixing @ products.T, _SINGULAR) @ products @ mixing
 
 
-def share_by_variance(grid: Grid, first: Solution, matched: Estimate) -> float:
+def share_by_variance(sample: Sample, first: Solution, matched: Estimate) -> float:
     """Return κ as the noise's variance that matching removes, over the variance that it leaves."""
-    after = sum_of_squares(matched.resid, grid.weights) / (matched.noise_trace - len(grid.x))
-    before = _noise_variance(grid, first)
+    after = sum_of_squares(matched.resid, sample.weights) / (matched.noise_trace - len(sample.x))
+    before = _noise_variance(sample, first)
     return _bounded(before / after - 1) if after > 0 else 0.0
 
 
-def _noise_variance(grid: Grid, first: Solution) -> float:
+def _noise_variance(sample: Sample, first: Solution) -> float:
     """Estimate σ² from least squares, giving back the factors that white noise could have made.
 
     The largest squared singular value of white noise is about σ²(√N + √T)² (Marchenko and Pastur).
     """
-    base, known = within(grid, "twoway"), known_terms(grid, "twoway")
+    base, known = within(sample, "twoway"), absorbed_effects(sample, "twoway")
     loadings, factors = first.factors.loadings, first.factors.factors
-    resid = base.grid.remainder(first.params)
+    resid = base.sample.y_minus_xb(first.params)
     resid -= loadings @ factors.T
-    if not is_two_sided(grid, "twoway"):
-        resid = projection(grid, "twoway")[0](resid)
-    weighted = weigh(resid, grid.weights)
-    lengths = (factors**2).sum(axis=0) if grid.weights is None else grid.weights @ factors**2
+    if not is_two_sided(sample, "twoway"):
+        resid = projection(sample, "twoway")[0](resid)
+    weighted = weigh(resid, sample.weights)
+    lengths = (factors**2).sum(axis=0) if sample.weights is None else sample.weights @ factors**2
     gains = (loadings * (loadings * lengths + 2 * weighted @ factors)).sum(axis=0)
 
-    n_rows, n_columns = grid.shape[0] - known.loadings.rank, grid.shape[1] - known.factors.rank
+    n_rows, n_columns = sample.shape[0] - known.loadings.rank, sample.shape[1] - known.factors.rank
     squares, count = float(np.vdot(weighted, resid)), len(gains)
     while True:
-        used = base.rank + len(grid.x) + count * (n_rows + n_columns - count)
-        variance = squares / max(grid.nobs - used, 1)
+        used = base.rank + len(sample.x) + count * (n_rows + n_columns - count)
+        variance = squares / max(sample.nobs - used, 1)
         edge = variance * np.sqrt(np.maximum([n_rows - count, n_columns - count], 0)).sum() ** 2
         if count == 0 or gains[count - 1] > _EDGE_MARGIN * edge:
             return variance
@@ -77,7 +77,7 @@ def _noise_variance(grid: Grid, first: Solution) -> float:
 
 
 def share_by_slope(
-    grid: Grid, matched: Estimate, at: Array, first: Array, rematch: Callable[[Array], Estimate]
+    sample: Sample, matched: Estimate, at: Array, first: Array, rematch: Callable[[Array], Estimate]
 ) -> float:
     """Return κ as the slope of the estimate in the β that it is matched ``at``.
 
@@ -85,12 +85,12 @@ def share_by_slope(
     slope. Otherwise it is a step in that direction, which follows the terms' units and signs.
     The slope s is divided by √(1 − s), since matching has shrunk the scores' residuals as well.
     """
-    gram = inner(weigh(matched.regressors, grid.weights), matched.regressors)
+    gram = inner(weigh(matched.regressors, sample.weights), matched.regressors)
     step, moved = first - at, at - matched.params
-    length, noise = step @ gram @ step, sum_of_squares(matched.resid, grid.weights)
+    length, noise = step @ gram @ step, sum_of_squares(matched.resid, sample.weights)
     if length <= 0 or noise <= 0:
         return 0.0
-    if length < _LONG_STEP**2 * noise / grid.nobs:
+    if length < _LONG_STEP**2 * noise / sample.nobs:
         step = step * _STEP * np.sqrt(noise / length)
         moved = rematch(at + step).params - matched.params
     slope = _bounded(step @ gram @ moved / (step @ gram @ step))

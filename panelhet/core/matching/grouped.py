@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelhet.core.arrays import Array, members, renumber
-from panelhet.core.effects.sides import known_terms
+from panelhet.core.effects.sides import absorbed_effects
 from panelhet.core.estimate import Estimate
-from panelhet.core.grid import Grid
 from panelhet.core.matching.beside_groups import regress_on_groups
 from panelhet.core.matching.differenced import Points
 from panelhet.core.matching.group_operators import remove_group_effects
 from panelhet.core.matching.nearest import Metric
 from panelhet.core.matching.pairing import cluster
 from panelhet.core.regression import within
+from panelhet.core.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +34,9 @@ class Grouping:
             time_groups=None if self.time_groups is None else self.time_groups[columns],
         )
 
-    def fit(self, grid: Grid, proxies: Points) -> Estimate:
+    def fit(self, sample: Sample, proxies: Points) -> Estimate:
         """Form the groups, and run OLS without their effects."""
-        known = known_terms(grid, "twoway")
+        known = absorbed_effects(sample, "twoway")
         sides = zip(
             proxies,
             (self.entity_groups, self.time_groups),
@@ -48,9 +48,9 @@ class Grouping:
             for points, given, side in sides
         )
         transformed, operators = remove_group_effects(
-            within(grid, "twoway").grid.stacked(), grid.weights, entity_groups, time_groups
+            within(sample, "twoway").sample.stacked(), sample.weights, entity_groups, time_groups
         )
-        return replace(regress_on_groups(grid, transformed, operators), proxies=proxies)
+        return replace(regress_on_groups(sample, transformed, operators), proxies=proxies)
 
 
 def cluster_within(points: Array, blocks: Array | None, metric: Metric) -> Array:

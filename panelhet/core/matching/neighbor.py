@@ -11,7 +11,6 @@ from scipy import sparse
 from panelhet.core.arrays import Array, divide, inner, weigh
 from panelhet.core.effects.additive import projection
 from panelhet.core.estimate import Estimate
-from panelhet.core.grid import Grid
 from panelhet.core.matching.differenced import (
     Points,
     Transformed,
@@ -24,6 +23,7 @@ from panelhet.core.matching.neighbor_operators import NeighborOperators
 from panelhet.core.matching.proxies import matchable_terms
 from panelhet.core.matching.surroundings import NeighborMeans, Surroundings, flatness_weights
 from panelhet.core.regression import within
+from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError
 
 
@@ -45,51 +45,55 @@ class Neighborhood:
         space = Space(points, self.metric)
         return NeighborMeans(space.nearest(self.n_neighbors)[1], space.close_order())
 
-    def fit(self, grid: Grid, proxies: Points) -> Estimate:
+    def fit(self, sample: Sample, proxies: Points) -> Estimate:
         """Find the neighbours, and regress on the differences from their means."""
-        if self.n_neighbors >= min(grid.shape):
+        if self.n_neighbors >= min(sample.shape):
             raise PanelDataError(
-                f"n_neighbors={self.n_neighbors} is too many for {grid.shape[0]} entities and "
-                f"{grid.shape[1]} periods. The largest value that works is {min(grid.shape) - 1}."
+                f"n_neighbors={self.n_neighbors} is too many for {sample.shape[0]} entities and "
+                f"{sample.shape[1]} periods. The largest value that works is {min(sample.shape) - 1}."
             )
-        base = within(grid, "twoway")
+        base = within(sample, "twoway")
         entities, periods = (self._means(points) for points in proxies)
         around = Surroundings(entities, periods)
-        operators = NeighborOperators(entities.neighbors, periods.neighbors, grid.weights)
+        operators = NeighborOperators(entities.neighbors, periods.neighbors, sample.weights)
         difference = (
             _PlainDifference(around)
-            if grid.weights is None
-            else _RectangleDifference(around, grid.weights)
+            if sample.weights is None
+            else _RectangleDifference(around, sample.weights)
         )
-        lost = grid.y.size - operators.entity_rank * operators.flipped().entity_rank
-        absorbed = max(0, base.rank - sum(grid.shape) + 1)
+        lost = sample.y.size - operators.entity_rank * operators.flipped().entity_rank
+        absorbed = max(0, base.rank - sum(sample.shape) + 1)
         transformed = Transformed(
-            difference.apply(base.grid.stacked()),
-            grid.nobs - difference.n_unused - lost - absorbed,
+            difference.apply(base.sample.stacked()),
+            sample.nobs - difference.n_unused - lost - absorbed,
             difference.n_unused,
-            hidden=hidden_parameters(grid, operators, absorbed) if absorbed else (0, 0, 0),
+            hidden=hidden_parameters(sample, operators, absorbed) if absorbed else (0, 0, 0),
         )
         if self.cell_weights:
-            plain = base.grid.remainder(_plain_params(base.grid.unstacked(transformed.panels)))
-            flatness = flatness_weights([plain, *matchable_terms(grid)], grid.weights, around)
+            plain = base.sample.y_minus_xb(_plain_params(base.sample.unstacked(transformed.panels)))
+            flatness = flatness_weights([plain, *matchable_terms(sample)], sample.weights, around)
             transformed = replace(transformed, cell_weights=flatness)
 
         def adjoint(panels: Array) -> Array:
             """Absorbed terms were projected out first, and the differences do not annul them."""
             panels = difference.adjoint(panels)
-            if not grid.absorbed:
+            if not sample.absorbed:
                 return panels
-            unweighted = panels if grid.weights is None else divide(panels, grid.weights)
-            return weigh(projection(grid, "twoway")[0](unweighted), grid.weights)
+            unweighted = panels if sample.weights is None else divide(panels, sample.weights)
+            return weigh(projection(sample, "twoway")[0](unweighted), sample.weights)
 
         estimate = regress_transformed(
             base, transformed, operators, "the neighbours' means", adjoint
         )
-        noise_trace = difference.noise_trace * estimate.dimension / (estimate.dimension + absorbed)
-        return replace(estimate, noise_trace=noise_trace, paper_dimension=None, proxies=proxies)
+        noise_trace = (
+            difference.noise_trace
+            * estimate.df_after_effects
+            / (estimate.df_after_effects + absorbed)
+        )
+        return replace(estimate, noise_trace=noise_trace, paper_df=None, proxies=proxies)
 
 
-def _plain_params(differences: Grid) -> Array:
+def _plain_params(differences: Sample) -> Array:
     """Estimate β without cell weights. What is not identified is left for the last fit to name."""
     weighted = weigh(differences.exogenous, differences.weights)
     mixing = moment_mixing(differences, weighted, differences.exogenous)

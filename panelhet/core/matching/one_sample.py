@@ -7,13 +7,13 @@ from panelhet.core.estimate import Estimate
 from panelhet.core.estimator import Estimator, Solver, minimum_cells
 from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.factors.minimum import Solution
-from panelhet.core.grid import Grid
 from panelhet.core.halves import Part
 from panelhet.core.matching.differenced import Points
 from panelhet.core.matching.feedback import first_influence, share_by_slope, share_by_variance
 from panelhet.core.matching.grouped import Grouping
 from panelhet.core.matching.neighbor import Neighborhood
 from panelhet.core.matching.proxies import JointProxies, ProxyRule, minimum_for
+from panelhet.core.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,38 +41,40 @@ class OneSample(Estimator):
             return self.matcher
         return replace(self.matcher, metric=self.proxies.search(self.matcher.metric))
 
-    def fit(self, grid: Grid, solver: Solver) -> Estimate:
-        grid, rule = grid.sharing(), self.proxies
+    def fit(self, sample: Sample, solver: Solver) -> Estimate:
+        sample, rule = sample.sharing(), self.proxies
         if not isinstance(rule, ProxyRule):
-            return self.matcher.fit(grid, rule)
+            return self.matcher.fit(sample, rule)
         if rule.kind == "joint":
-            first = solve_for_proxies(grid, rule.n_factors, solver)
-            estimate = self._fit_twice(grid, first, rule.n_proxies)
+            first = solve_for_proxies(sample, rule.n_factors, solver)
+            estimate = self._fit_twice(sample, first, rule.n_proxies)
         else:
-            points, first = rule.find(grid, self.matcher.fit, solver)
-            estimate = self.matcher.fit(grid, points)
-            if share := share_by_variance(grid, first, estimate):
-                estimate = replace(estimate, feedback=share * first_influence(grid, first.factors))
+            points, first = rule.find(sample, self.matcher.fit, solver)
+            estimate = self.matcher.fit(sample, points)
+            if share := share_by_variance(sample, first, estimate):
+                estimate = replace(
+                    estimate, feedback=share * first_influence(sample, first.factors)
+                )
         return replace(estimate, factors=first.factors, convergence=first.convergence)
 
-    def _fit_twice(self, grid: Grid, first: Solution, n_proxies: int) -> Estimate:
+    def _fit_twice(self, sample: Sample, first: Solution, n_proxies: int) -> Estimate:
         """Match on joint proxies at the first β, then at the β that results."""
-        joint = JointProxies(grid, n_proxies, first.params)
+        joint = JointProxies(sample, n_proxies, first.params)
 
         def matched_at(params: Array) -> Estimate:
-            return self._matcher.fit(grid, joint.at(params))
+            return self._matcher.fit(sample, joint.at(params))
 
         once = matched_at(first.params)
         between, earlier = once.params, once.influence
         del once  # its other arrays would stay through two more fits
         twice = matched_at(between)
-        share = share_by_slope(grid, twice, between, first.params, matched_at)
+        share = share_by_slope(sample, twice, between, first.params, matched_at)
         if not share:
             return twice
-        earlier = earlier + share * first_influence(grid, first.factors)
+        earlier = earlier + share * first_influence(sample, first.factors)
         return replace(twice, feedback=share * earlier)
 
     def fit_half(self, part: Part, full: Estimate, solver: Solver) -> Estimate:
         assert full.proxies is not None
         points = full.proxies[0][part.rows], full.proxies[1][part.columns]
-        return self._matcher.take(part.rows, part.columns).fit(part.grid.sharing(), points)
+        return self._matcher.take(part.rows, part.columns).fit(part.sample.sharing(), points)

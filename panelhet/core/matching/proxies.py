@@ -12,13 +12,13 @@ from panelhet.core.factors.completion import Completer
 from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.factors.minimum import Solution
 from panelhet.core.factors.spectrum import gram_spectrum, leading_svd, spectrum
-from panelhet.core.grid import Grid, shared
 from panelhet.core.matching.differenced import Points
 from panelhet.core.matching.nearest import NEARLY_EUCLIDEAN, Metric
 from panelhet.core.regression import within
+from panelhet.core.sample import Sample, shared
 from panelhet.exceptions import PanelDataError
 
-Step = Callable[[Grid, Points], Estimate]
+Step = Callable[[Sample, Points], Estimate]
 
 # A variable with almost no noise would otherwise drown the others in the joint proxies.
 _LEAST_NOISE = 0.2
@@ -33,15 +33,15 @@ class ProxyRule:
     n_factors: int
     n_proxies: int
 
-    def find(self, grid: Grid, step: Step, solver: Solver) -> tuple[Points, Solution]:
+    def find(self, sample: Sample, step: Step, solver: Solver) -> tuple[Points, Solution]:
         """Estimate the proxies. Joint ones are made twice, the second time at ``step``'s β."""
-        first = solve_for_proxies(grid, self.n_factors, solver)
+        first = solve_for_proxies(sample, self.n_factors, solver)
         if self.kind == "factors":
             kept = slice(self.n_proxies)
             points = first.factors.loadings[:, kept], first.factors.factors[:, kept]
         else:
-            joint = JointProxies(grid, self.n_proxies, first.params)
-            points = joint.at(step(grid, joint.at(first.params)).params)
+            joint = JointProxies(sample, self.n_proxies, first.params)
+            points = joint.at(step(sample, joint.at(first.params)).params)
         return points, first
 
     def search(self, metric: Metric) -> Metric:
@@ -55,13 +55,13 @@ def minimum_for(proxies: ProxyRule | Points) -> tuple[int, int]:
 
 
 @shared
-def matchable_terms(grid: Grid) -> list[Array]:
+def matchable_terms(sample: Sample) -> list[Array]:
     """Return the exogenous terms and instruments to match on, without additive effects.
 
     Matching on a dummy, or on a term of low rank, would remove the variation that identifies it.
     """
-    observed = None if grid.nobs == grid.y.size else grid.observed
-    pairs = zip(grid.exogenous, within(grid, "twoway").grid.exogenous, strict=True)
+    observed = None if sample.nobs == sample.y.size else sample.observed
+    pairs = zip(sample.exogenous, within(sample, "twoway").sample.exogenous, strict=True)
     return [
         centred
         for term, centred in pairs
@@ -93,18 +93,18 @@ class JointProxies:
     component of E and X side by side would mix their noise, and matching on that biases β.
     """
 
-    def __init__(self, grid: Grid, n_proxies: int, first: Array) -> None:
-        if n_proxies > min(grid.shape) - 2:
+    def __init__(self, sample: Sample, n_proxies: int, first: Array) -> None:
+        if n_proxies > min(sample.shape) - 2:
             raise PanelDataError(
-                f"n_proxies={n_proxies} is too many for {grid.shape[0]} entities and "
-                f"{grid.shape[1]} periods. The largest value that works is {min(grid.shape) - 2}."
+                f"n_proxies={n_proxies} is too many for {sample.shape[0]} entities and "
+                f"{sample.shape[1]} periods. The largest value that works is {min(sample.shape) - 2}."
             )
-        self._grid, self._rank = within(grid, "twoway").grid, n_proxies
-        self._completer = Completer(grid.weights, grid.shape)
-        terms = [self._filled(term) for term in matchable_terms(grid)]
+        self._grid, self._rank = within(sample, "twoway").sample, n_proxies
+        self._completer = Completer(sample.weights, sample.shape)
+        terms = [self._filled(term) for term in matchable_terms(sample)]
         self._terms = [term / (self._noise(term) * np.sqrt(len(terms))) for term in terms]
         self._terms_gram = sum(term.T @ term for term in map(_tall, self._terms))
-        self._resid_noise = self._noise(self._filled(self._grid.remainder(first)))
+        self._resid_noise = self._noise(self._filled(self._grid.y_minus_xb(first)))
 
     def _filled(self, values: Array) -> Array:
         if self._grid.weights is None:
@@ -121,7 +121,7 @@ class JointProxies:
 
     def at(self, params: Array) -> Points:
         """Return the entities' and the periods' proxies, for the residual at ``params``."""
-        resid = self._filled(self._grid.remainder(params)) / self._resid_noise
+        resid = self._filled(self._grid.y_minus_xb(params)) / self._resid_noise
         long, short = self._coordinates([_tall(panel) for panel in (resid, *self._terms)])
         entities, periods = (long, short) if len(resid) >= resid.shape[1] else (short, long)
         return entities / self._completer.entity_scale, periods / self._completer.period_scale.T

@@ -9,10 +9,9 @@ from itertools import product
 import numpy as np
 
 from panelhet.core.arrays import Array
-from panelhet.core.effects.sides import known_terms
+from panelhet.core.effects.sides import absorbed_effects
 from panelhet.core.estimate import Convergence, Estimate, Operators
 from panelhet.core.estimator import Estimator, Solver
-from panelhet.core.grid import Grid
 from panelhet.core.halves import HALF_NAMES, Part, fitting, half, halves
 from panelhet.core.matching.beside_groups import regress_on_groups
 from panelhet.core.matching.differenced import Points, Transformed
@@ -21,6 +20,7 @@ from panelhet.core.matching.grouped import Grouping, cluster_within
 from panelhet.core.matching.nearest import Metric
 from panelhet.core.matching.proxies import ProxyRule, minimum_for
 from panelhet.core.regression import within
+from panelhet.core.sample import Sample
 
 _Block = tuple[slice, slice]
 
@@ -102,13 +102,13 @@ class SplitOperators(Operators):
 
 
 def _from_half(
-    grid: Grid, side: int, index: int, rule: ProxyRule, metric: Metric, solver: Solver
+    sample: Sample, side: int, index: int, rule: ProxyRule, metric: Metric, solver: Solver
 ) -> tuple[Array, bool]:
     """Return proxies for one side, from one half of the other side, and whether they converged."""
     with fitting("split", HALF_NAMES[index], 1 - side):
-        source = half(grid, 1 - side, index, minimum_for(rule))
-        found, first = rule.find(source.grid.sharing(), Grouping(metric).fit, solver)
-    points = np.full((grid.shape[side], found[side].shape[1]), np.nan)
+        source = half(sample, 1 - side, index, minimum_for(rule))
+        found, first = rule.find(source.sample.sharing(), Grouping(metric).fit, solver)
+    points = np.full((sample.shape[side], found[side].shape[1]), np.nan)
     points[(source.rows, source.columns)[side]] = found[side]
     return points, first.convergence.converged
 
@@ -125,36 +125,40 @@ class SplitSample(Estimator):
     def minimum(self) -> tuple[int, int]:
         return minimum_for(self.proxies)
 
-    def fit(self, grid: Grid, solver: Solver) -> Estimate:
-        return _fit_split(grid, self.proxies, self.metric, solver)
+    def fit(self, sample: Sample, solver: Solver) -> Estimate:
+        return _fit_split(sample, self.proxies, self.metric, solver)
 
     def fit_half(self, part: Part, full: Estimate, solver: Solver) -> Estimate:
         proxies = self.proxies
         if not isinstance(proxies, ProxyRule):
             proxies = proxies[0][part.rows], proxies[1][part.columns]
-        return _fit_split(part.grid, proxies, self.metric, solver)
+        return _fit_split(part.sample, proxies, self.metric, solver)
 
 
-def _fit_split(grid: Grid, proxies: ProxyRule | Points, metric: Metric, solver: Solver) -> Estimate:
+def _fit_split(
+    sample: Sample, proxies: ProxyRule | Points, metric: Metric, solver: Solver
+) -> Estimate:
     """Group each block on proxies from outside it, then pool the four transformed blocks."""
-    base = within(grid, "twoway")
+    base = within(sample, "twoway")
     metric = proxies.search(metric) if isinstance(proxies, ProxyRule) else metric
     points, convergence = {}, None
     for side, index in product((0, 1), (0, 1)):
         if isinstance(proxies, ProxyRule):
-            points[side, index], found = _from_half(grid, side, 1 - index, proxies, metric, solver)
+            points[side, index], found = _from_half(
+                sample, side, 1 - index, proxies, metric, solver
+            )
             convergence = Convergence(found and (convergence is None or convergence.converged))
         else:
             points[side, index] = proxies[side]
-    panels = base.grid.stacked()
-    known = known_terms(grid, "twoway")
+    panels = base.sample.stacked()
+    known = absorbed_effects(sample, "twoway")
     regions, eras = known.loadings.blocks, known.factors.blocks
     blocks, dimension, n_unused = [], 0, 0
-    for index, (rows, columns) in enumerate(_blocks(grid.shape)):
+    for index, (rows, columns) in enumerate(_blocks(sample.shape)):
         entity_half, time_half = divmod(index, 2)
         transformed, block = remove_group_effects(
             panels[:, rows, columns],
-            None if grid.weights is None else grid.weights[rows, columns],
+            None if sample.weights is None else sample.weights[rows, columns],
             cluster_within(
                 points[0, time_half][rows], None if regions is None else regions[rows], metric
             ),
@@ -164,9 +168,12 @@ def _fit_split(grid: Grid, proxies: ProxyRule | Points, metric: Metric, solver: 
         )
         panels[:, rows, columns] = transformed.panels
         blocks.append(block)
-        dimension, n_unused = dimension + transformed.dimension, n_unused + transformed.n_unused
+        dimension, n_unused = (
+            dimension + transformed.df_after_effects,
+            n_unused + transformed.n_unused,
+        )
     pooled, operators = Transformed(panels, dimension, n_unused), SplitOperators(tuple(blocks))
-    estimate = regress_on_groups(grid, pooled, operators)
+    estimate = regress_on_groups(sample, pooled, operators)
     by_half = tuple(_stacked(points[side, 0], points[side, 1]) for side in (0, 1))
     return replace(estimate, proxies=(by_half[0], by_half[1]), convergence=convergence)
 

@@ -17,7 +17,7 @@ _MOMENTUM = 0.97
 
 
 def approach(problem: WeightedProblem, theta: Array, short: Array) -> tuple[Array, Array]:
-    """Return a better θ and short side, for a problem on the whole grid and without dummies."""
+    """Return a better θ and short side, for a problem on the whole sample and without dummies."""
     shape, weights = problem.cells.shape, problem.cells.grid_weights
     n_added, width = problem.known_long.shape[1], short.shape[1]
     by_row, by_column = (np.sqrt(side) for side in weight_margins(weights))

@@ -7,13 +7,13 @@ from scipy import sparse
 
 from panelhet.core.arrays import Array
 
-# With a smaller share of the grid observed, it is quicker to list the cells than to mask them.
+# With a smaller share of the sample observed, it is quicker to list the cells than to mask them.
 _LISTED_BELOW = 0.25
 _AMPLE = 30_000
 
 
 class CellSet:
-    """All cells of a grid or, where few are observed, those alone. Values on them are flat."""
+    """All cells of a sample or, where few are observed, those alone. Values on them are flat."""
 
     def __init__(self, weights: Array) -> None:
         self.shape, self.grid_weights = weights.shape, weights

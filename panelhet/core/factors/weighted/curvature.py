@@ -71,7 +71,7 @@ def _matrix(point: WeightedPoint, exact: bool) -> Array:
     )
     # The small weight ties the loadings to b'f, whose changes enter as further parameters.
     overlaps = np.empty((0, size))
-    if exact and problem.small_weight and n_added:
+    if exact and problem.missing_cell_penalty and n_added:
         tied = np.einsum("iq,rji->qjri", by_row * problem.known_long, roots[:, point.n_fixed :])
         dense = np.concatenate([dense, tied.reshape(-1, *dense.shape[1:])])
         overlaps = np.kron((by_column * point.effects).T, np.eye(width)[n_added:])

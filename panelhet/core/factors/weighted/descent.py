@@ -40,7 +40,7 @@ def descend_weighted(point: WeightedPoint, maxiter: int, tol: float, hold: bool 
             break
         closeness = slope / point.value
         rtol = max(min(0.2, closeness**0.2), 0.3 * tol / np.sqrt(closeness))
-        most = 300 if point.problem.small_weight else 100
+        most = 300 if point.problem.missing_cell_penalty else 100
         step = minimise_quadratic(gradient, curvature, point.precondition, rtol, most, radius)
         trial = point.moved(step.direction)
         slack = 1e-13 * point.value + 0.01 * np.sqrt(point.rounding) * np.sqrt(point.value)

@@ -1,4 +1,4 @@
-"""Soft-impute for a grid that is mostly empty, in time that follows the observed cells.
+"""Soft-impute for a sample that is mostly empty, in time that follows the observed cells.
 
 Shrinking singular values by s is the same as a ridge s on λ and on f, so this alternates ridge
 regressions (Hastie, Mazumder, Lee and Zadeh, 2015). s is about the spectral norm of the noise.
@@ -16,7 +16,7 @@ _RIDGE_FOR_THETA = 0.05
 
 
 class RidgeAlternation:
-    """Fits y − x·θ by two-way effects and ``rank`` shrunk factors, for y and x on a whole grid.
+    """Fits y − x·θ by two-way effects and ``rank`` shrunk factors, for y and x on a whole sample.
 
     Panels are scaled by the columns ``left`` and ``right``. A state lists θ, √s, and the columns'
     effects beside the factors. It is in units of y's own size, so that y's units change nothing.

@@ -44,10 +44,10 @@ class WeightedProblem:
     @cached_property
     def margins(self) -> tuple[Array, Array]:
         """The columns εu and v."""
-        if not self.small_weight:
+        if not self.missing_cell_penalty:
             return np.zeros((self.cells.shape[0], 1)), np.ones((self.cells.shape[1], 1))
         by_row, by_column = weight_margins(self.cells.grid_weights)
-        return self.small_weight * by_row, by_column.T
+        return self.missing_cell_penalty * by_row, by_column.T
 
     @cached_property
     def single_x(self) -> Array:
@@ -127,7 +127,7 @@ class WeightedPoint:
     def in_single_precision(self) -> WeightedPoint | None:
         """Return a copy whose Hessian products are twice as quick, if they keep enough digits."""
         problem, cells = self.problem, self.problem.cells
-        if not cells.is_ample or problem.small_weight or problem.dummies is not None:
+        if not cells.is_ample or problem.missing_cell_penalty or problem.dummies is not None:
             return None
         by_row = cells.grid_weights.max(axis=1)
         sizes = np.array([by_row.min(), by_row.max(), self.value])
@@ -164,7 +164,7 @@ class WeightedPoint:
     @cached_property
     def runs_away(self) -> bool:
         """Whether the fit in some missing cell is growing without bound."""
-        return not self.problem.small_weight and bool(self.reach().max() > 1)
+        return not self.problem.missing_cell_penalty and bool(self.reach().max() > 1)
 
     def _collect(self, weighted: Array, short: Array) -> Array:
         dummies = self.problem.dummies
@@ -186,7 +186,7 @@ class WeightedPoint:
         if exact:
             turn = short[:, self.n_added :]
             sides[:, self.n_fixed :] += self._resid_matrix @ turn
-            if problem.small_weight:
+            if problem.missing_cell_penalty:
                 by_row, by_column = problem.margins
                 overlap = self.effects.T @ (by_column * turn)
                 sides[:, self.n_fixed :] -= (by_row * problem.known_long) @ overlap
@@ -202,7 +202,7 @@ class WeightedPoint:
         short, loadings = problem.cells.matrix(change).T @ self.long, rows[:, self.n_fixed :]
         if exact:
             short[:, self.n_added :] -= self._resid_matrix.T @ loadings
-        if problem.small_weight:
+        if problem.missing_cell_penalty:
             by_row, by_column = problem.margins
             short += by_column * (self.split(step)[1] @ self.held)
             if exact:
