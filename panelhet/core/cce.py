@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelhet.core.absorbed import entity_effects, entity_slopes
-from panelhet.core.arrays import Array, combine, divide, flip, lag_pairs
-from panelhet.core.effects.additive import means, projection
+from panelhet.core.arrays import Array, combine, divide, flip, lag_pairs, weigh
+from panelhet.core.effects.additive import entity_means, projection
 from panelhet.core.effects.sides import absorbed_effects
 from panelhet.core.effects.sparse_effects import SparseEffects
 from panelhet.core.estimate import Estimate, Operators
 from panelhet.core.estimator import Estimator, Solver
+from panelhet.core.index import ROWS
 from panelhet.core.linear import Transformation, linear_estimate
 from panelhet.core.regression import regress, within
 from panelhet.core.sample import Sample
@@ -24,17 +25,15 @@ from panelhet.exceptions import PanelDataError, show_some
 class SlopeOperators(Operators):
     """Makes the clustered covariance Pesaran's, which rests on the spread of entities' slopes.
 
-    The estimate's remainder is then the residual at the mean-group coefficients. Where some entity
+    The estimate's ``y_minus_xb`` is then the residual at the mean-group coefficients. Where some entity
     has no slopes of its own (``own_slopes`` is false), it is the pooled residual.
     """
 
-    tag = "slope operators"
-    n_entities: int
     own_slopes: bool
 
     @property
     def entity_rank(self) -> int:
-        return self.n_entities - 1
+        return self.index.shape[0] - 1
 
     def flipped(self) -> SlopeOperators:
         raise PanelDataError(
@@ -42,18 +41,24 @@ class SlopeOperators(Operators):
             "cov_type='cluster' by entity or by clusters of entities, or cov_type='bootstrap'."
         )
 
-    def entity_resid(self, remainder: Array, resid: Array) -> Array:
-        return remainder
+    def entity_resid(self, y_minus_xb: Array, resid: Array) -> Array:
+        return y_minus_xb
 
-    def adjust(self, values: Array, clusters: Array | None) -> Array:
-        count = self.n_entities if clusters is None else clusters.max() + 1
-        return values * np.sqrt(count / (count - 1))
+    def leverage_gain(self) -> Array:
+        return self.noise_variance() ** -0.5
 
     def noise_variance(self) -> Array:
-        return np.full((self.n_entities, 1), 1 - 1 / self.n_entities)
+        return np.full(len(self.index), 1 - 1 / self.index.shape[0])
 
-    def apply(self, values: Array, transposed: bool = False) -> Array:
-        return values - values.mean(axis=0)
+    def adjust_clusters(self, grid: Array, clusters: Array) -> Array:
+        return grid * np.sqrt(1 + 1 / clusters.max())
+
+    def apply(self, matrix: Array, transposed: bool = False) -> Array:
+        return matrix - matrix.mean(axis=0)
+
+    def apply_by_row(self, values: Array) -> Array:
+        periods = self.index.flipped()
+        return values - periods.spread(periods.sums(values)) / self.index.shape[0]
 
     @property
     def is_sandwich(self) -> bool:
@@ -65,10 +70,10 @@ class SlopeOperators(Operators):
 
 def cross_section_averages(sample: Sample) -> Array:
     """Return the averages of the outcome, regressors and instruments, scaled, a row a period."""
-    panels = sample.stacked()
-    weights = np.ones((len(sample.y), 1)) if sample.weights is None else sample.weights
-    averages = (panels * weights).sum(axis=1) / weights.sum(axis=0)
-    return divide(averages.T - averages.mean(axis=1), np.sqrt((panels**2).mean(axis=(1, 2))))
+    variables = sample.stacked()
+    averages = entity_means(sample.index.flipped(), variables, sample.weights)
+    sizes = np.sqrt((variables**2).sum(axis=1) / np.prod(sample.shape))
+    return divide(averages.T - averages.mean(axis=1), sizes)
 
 
 def lagged_averages(sample: Sample, n_lags: int) -> Array:
@@ -82,13 +87,14 @@ def lagged_averages(sample: Sample, n_lags: int) -> Array:
 
 def own_slopes(fit: Estimate) -> Array:
     """Return each entity's coefficients, from the mean-group estimate."""
-    return fit.params + len(fit.resid) * np.einsum("kit,it->ik", fit.influence, fit.y_minus_xb)
+    return fit.params + fit.index.shape[0] * fit.index.sums(fit.influence, fit.y_minus_xb).T
 
 
 def _remove_common(sample: Sample, common: Array) -> tuple[Array, int]:
     """Regress each entity's series on the common ones; return residuals and rank."""
-    panels = sample.stacked()
-    scale = np.ones((1, sample.shape[1])) if sample.weights is None else np.sqrt(sample.weights)
+    index, weights = sample.index, sample.weights
+    panels = index.to_grid(sample.stacked())
+    scale = np.ones((1, sample.shape[1])) if weights is None else index.to_grid(np.sqrt(weights))
     basis, lengths, _ = np.linalg.svd(scale[:, :, None] * common, full_matrices=False)
     kept = lengths > 1e-10 * lengths[:, :1]
     basis = basis * kept[:, None, :]
@@ -96,19 +102,22 @@ def _remove_common(sample: Sample, common: Array) -> tuple[Array, int]:
     panels -= (panels * scale**2).sum(axis=2, keepdims=True) / (scale**2).sum(axis=1)[:, None]
     series = (panels * scale).transpose(1, 2, 0)
     resid = divide((series - basis @ (flip(basis) @ series)).transpose(2, 0, 1), scale)
-    return resid, int(np.broadcast_to(kept, (len(sample.y), kept.shape[1])).sum())
+    return index.from_grid(resid), int(
+        np.broadcast_to(kept, (sample.shape[0], kept.shape[1])).sum()
+    )
 
 
 def composition_share(sample: Sample) -> float:
     """Return how much of an average's variance over time is due to which entities it covers."""
     if sample.weights is None:
         return 0.0
-    panels, weights = sample.stacked(), sample.weights
-    levels = means(panels, weights, -1)
+    index, variables, weights = sample.index, sample.stacked(), sample.weights
+    levels = index.spread(entity_means(index, variables, weights))
     of_levels, of_rest = (
-        means(part, weights, -2).var(axis=-1) for part in (levels, panels - levels)
+        entity_means(index.flipped(), part, weights).var(axis=1)
+        for part in (levels, variables - levels)
     )
-    floor = 1e-12 * panels.var(axis=(1, 2))[:, None]
+    floor = 1e-12 * variables.var(axis=1)
     return float(divide(of_levels, of_levels + of_rest + floor).max())
 
 
@@ -137,13 +146,14 @@ class CommonCorrelated(Estimator):
             averages = cross_section_averages(sample)
         else:
             averages = self.averages[1][np.searchsorted(self.averages[0], sample.calendar)]
-        labels = self.labels if len(self.labels) == len(sample.y) else ()
+        labels = self.labels if len(self.labels) == sample.shape[0] else ()
         return _fit_cce(sample, averages, self.kind, labels)
 
 
 def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object]) -> Estimate:
     levels = within(sample, "entity").sample
-    known, (n_terms, n_entities, _) = absorbed_effects(sample, "entity"), sample.x.shape
+    known, index = absorbed_effects(sample, "entity"), sample.index
+    n_terms, n_entities = len(sample.x), sample.shape[0]
     common = np.column_stack([known.factors.dense(), averages])
     if not (known.others or known.loadings.rank):
         panels, rank = _remove_common(sample, common)
@@ -151,9 +161,11 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
         remove, rank = projection(_absorbing(sample, common), "none")
         panels = remove(levels.stacked())
     else:
-        by_entity = [replace(entity_effects(*sample.shape), values=term) for term in sample.x]
+        by_entity = [
+            replace(entity_effects(*sample.shape), values=term, values_by=ROWS) for term in sample.x
+        ]
         effects = SparseEffects(
-            [*_absorbing(sample, common).absorbed, *by_entity], sample.row_weights
+            [*_absorbing(sample, common).absorbed, *by_entity], index, sample.row_weights
         )
         panels, _ = _remove_common(
             replace(sample, y=effects.remove(sample.y, len(sample.absorbed))), common
@@ -161,18 +173,20 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
         rank = effects.rank - n_entities * n_terms
     free = sample.unstacked(panels)
     how = Transformation(
-        SlopeOperators(n_entities, False), sample.nobs - rank, "the cross-section averages"
+        SlopeOperators(index, sample.weights, False),
+        sample.nobs - rank,
+        "the cross-section averages",
     )
     pooled = linear_estimate(levels, free, how)
-    stages = tuple(replace(stage, remainder=stage.resid) for stage in pooled.first_stages)
-    pooled = replace(pooled, remainder=pooled.resid, first_stages=stages)
+    stages = tuple(replace(stage, y_minus_xb=stage.resid) for stage in pooled.first_stages)
+    pooled = replace(pooled, y_minus_xb=pooled.resid, first_stages=stages)
     if sample.instruments is not None:
         return pooled
     basis = regress(free, np.zeros(n_terms), "").basis
     # In this basis the entities' cross-products add up to the identity, whatever the units.
-    x = combine(basis.T, free.x).transpose(1, 0, 2)
-    weighted = x if sample.weights is None else x * sample.weights[:, None, :]
-    moments = weighted @ flip(x)
+    x = combine(basis.T, free.x)
+    weighted = weigh(x, sample.weights)
+    moments = index.cross_products(weighted, x)
     singular = np.flatnonzero(np.linalg.eigvalsh(moments)[:, 0] < 1e-13 / n_entities)
     if len(singular) and kind == "mean-group":
         which = f" ({show_some(labels[row] for row in singular.tolist())})" if len(labels) else ""
@@ -183,27 +197,29 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
         )
     if len(singular):
         return pooled
-    own = basis @ np.linalg.solve(moments, weighted)
-    slopes = np.einsum("ikt,it->ik", own, free.y)
-    mean = slopes.mean(axis=0)
+    own = index.mix(basis @ np.linalg.inv(moments), weighted)
+    slopes = index.sums(own, free.y)
+    mean = slopes.mean(axis=1)
     pooled = replace(
-        pooled, remainder=free.y_minus_xb(mean), operators=SlopeOperators(n_entities, True)
+        pooled,
+        y_minus_xb=free.y_minus_xb(mean),
+        operators=SlopeOperators(index, sample.weights, True),
     )
     if kind == "pooled":
         return pooled
-    dimension = pooled.df_after_effects - (n_entities - 1) * n_terms
+    df = pooled.df_after_effects - (n_entities - 1) * n_terms
     return replace(
         pooled,
         params=mean,
-        influence=np.ascontiguousarray(own.transpose(1, 0, 2)) / n_entities,
-        resid=free.y - np.einsum("ik,kit->it", slopes, free.x),
-        dimension=dimension,
-        noise_trace=dimension,
+        influence=own / n_entities,
+        resid=free.y - np.einsum("kn,kn->n", index.spread(slopes), free.x),
+        df_after_effects=df,
+        noise_trace=df,
     )
 
 
 def _absorbing(sample: Sample, common: Array) -> Sample:
     """Add each entity's loadings on the common series to the absorbed terms."""
     basis, lengths, _ = np.linalg.svd(common, full_matrices=False)
-    own = entity_slopes(len(sample.y), basis[:, lengths > 1e-10 * lengths[0]])
+    own = entity_slopes(sample.shape[0], basis[:, lengths > 1e-10 * lengths[0]])
     return replace(sample, absorbed=(*sample.absorbed, *own), memo=None)

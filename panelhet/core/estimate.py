@@ -67,6 +67,12 @@ class Operators(ABC):
         """Return any groups of entities (0) or periods (1): a column for each set of groups."""
         return None
 
+    def adjust(self, values: Array, clusters: Array | None) -> Array:
+        """Undo by row what A takes from each cluster. None puts each entity on its own."""
+        if clusters is None:
+            return values * self.leverage_gain()
+        return self.index.from_grid(self.adjust_clusters(self.index.to_grid(values), clusters))
+
     def typical_weights(self) -> Array | None:
         """Return an (N, 1) array of each entity's mean weight."""
         return typical_weights(self.index, self.weights)

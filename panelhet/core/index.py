@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from panelhet.core.arrays import Array, flip, sum_by
+from panelhet.core.arrays import Array, divide, flip, group_means, sum_by
 
 ENTITIES, PERIODS, ROWS = 0, 1, 2
 # With this share of the cells observed, an N by T array is quicker than a sparse matrix, and
@@ -163,9 +163,29 @@ class PanelIndex:
                 return axis, by_unit
         return ROWS, values
 
+    def cross_products(self, left: Array, right: Array) -> Array:
+        """Turn (K, n) and (L, n) into (N, K, L): each entity's sums of products."""
+        if self.is_dense and len(left) > 2:
+            return self.to_grid(left).transpose(1, 0, 2) @ self.to_grid(right).transpose(1, 2, 0)
+        sums = np.array([self.sums(right, term) for term in left])
+        return sums.reshape(len(left), len(right), self.shape[0]).transpose(2, 0, 1)
+
+    def mix(self, matrices: Array, values: Array) -> Array:
+        """Multiply each row of (L, n) values by its entity's matrix in (N, K, L)."""
+        if self.is_dense and len(values) > 1:
+            mixed = matrices @ self.to_grid(values).transpose(1, 0, 2)
+            return self.from_grid(mixed.transpose(1, 0, 2))
+        by_term = matrices.transpose(1, 2, 0)
+        return np.array([np.einsum("ln,ln->n", self.spread(own), values) for own in by_term])
+
     def group_sums(self, values: Array, groups: Array) -> Array:
         """Give each row the sum of (n,) values over its group of entities in its period."""
         return self.pick(sum_by(groups, self.matrix(values)), groups)
+
+    def group_means(self, values: Array, groups: Array, weights: Array | None) -> Array:
+        if weights is None:
+            return self.from_grid(group_means(self.to_grid(values), groups, None))
+        return divide(self.group_sums(values * weights, groups), self.group_sums(weights, groups))
 
     def well_observed(
         self, per_entity: Array | int, per_period: Array | int, among: Array | None = None

@@ -6,20 +6,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelhet.core.arrays import Array, combine, inner, sum_of_squares, weigh
-from panelhet.core.estimate import Estimate, Operators
+from panelhet.core.estimate import AbsorbedCounts, Estimate, Operators
 from panelhet.core.regression import regress
 from panelhet.core.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)
 class Transformation:
-    """What was removed from a panel. Unless that was a projection, it has an ``adjoint``."""
+    """What was removed from a sample, in the terms of `Estimate`, and how errors name it.
+
+    Unless it was a projection, it has an ``adjoint``.
+    """
 
     operators: Operators
     df_after_effects: int
     absorber: str
     remedy: str = "Remove it from the model."
     adjoint: Callable[[Array], Array] = lambda values: values
+    n_unused: int = 0
+    n_absorbed: AbsorbedCounts = AbsorbedCounts()
 
 
 def linear_estimate(levels: Sample, transformed: Sample, how: Transformation) -> Estimate:
@@ -48,6 +53,8 @@ def linear_estimate(levels: Sample, transformed: Sample, how: Transformation) ->
         how.operators,
         how.df_after_effects,
         noise_trace=how.df_after_effects,
+        n_absorbed=how.n_absorbed,
+        n_unused=how.n_unused,
         first_stages=tuple(stages),
     )
 

@@ -1,13 +1,14 @@
 """Covariances by resampling: whole entity groups with the groups fixed, or entities with refits."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from panelhet.core.arrays import Array, sum_by, well_observed
+from panelhet.core.arrays import Array, sum_by
 from panelhet.core.estimate import Estimate
-from panelhet.core.halves import halves
+from panelhet.core.halves import subsample
 from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError
 
@@ -46,13 +47,12 @@ def group_draws(fit: Estimate, influence: Array, groups: Array) -> GroupDraws:
     the linear approximation of such refits.
     """
     resid = fit.operators.entity_resid(fit.y_minus_xb, fit.resid)
-    spans = [slice(None)] if groups.shape[1] == 1 else list(halves(resid.shape[1]))
-    scores, shares = [], []
-    for span in spans:
-        scores.append(np.einsum("kit,it->ik", influence[:, :, span], resid[:, span]))
-        shares.append(
-            np.einsum("kit,lit->ikl", fit.influence[:, :, span], fit.regressors[:, :, span])
-        )
+    index, scores, shares = fit.index, [], []
+    in_half = (index.time >= index.shape[1] // 2) * (groups.shape[1] - 1)
+    for column in range(groups.shape[1]):
+        rows = in_half == column
+        scores.append(index.sums(influence, resid * rows).T)
+        shares.append(index.cross_products(fit.influence * rows, fit.regressors))
     codes, n_terms = groups.T.ravel(), len(influence)
     by_group = sum_by(codes, np.vstack(scores))
     group_shares = sum_by(codes, np.vstack(shares).reshape(len(codes), -1))
@@ -77,14 +77,10 @@ class EntityDraws:
         draws = np.full((size, len(self.sample.x)), np.nan)
         for draw in draws:
             counts = np.bincount(rng.integers(n_clusters, size=n_clusters), minlength=n_clusters)
-            rows = np.repeat(np.arange(len(self.clusters)), counts[self.clusters])
-            sample = self.sample.take(rows, np.arange(self.sample.shape[1]))
-            cells = well_observed(sample.observed, *self.minimum)
-            if cells.any():
-                try:
-                    draw[:] = self.refit(sample.restricted(cells)[0])
-                except PanelDataError:
-                    continue
+            entities = np.repeat(np.arange(len(self.clusters)), counts[self.clusters])
+            periods = np.arange(self.sample.shape[1])
+            with suppress(PanelDataError):
+                draw[:] = self.refit(subsample(self.sample, entities, periods, self.minimum).sample)
         return draws
 
 

@@ -4,8 +4,7 @@ import numpy as np
 
 from panelhet.core.arrays import Array, divide, flip, inner, sum_of_squares, weigh
 from panelhet.core.estimate import Estimate
-from panelhet.core.inference.clusters import Clusters
-from panelhet.core.inference.covariance import Covariance, term_df
+from panelhet.core.inference.covariance import Clusters, Covariance, term_df
 from panelhet.core.regression import regress
 from panelhet.core.sample import Sample
 
@@ -15,13 +14,12 @@ _COLOURS, _FEWEST_COLOURS, _PROBED_CELLS = 64, 4, 2**23
 
 def share_left(fit: Estimate) -> Array:
     """Return 1 − h for the effects alone, where variances are inverse to the weights."""
-    ones = np.ones(fit.resid.shape)
-    gains = fit.operators.flipped().adjust(fit.operators.adjust(ones, None).T, None).T
-    return divide(1.0, gains**2) / fit.inflation(0, 1, 2)
+    gains = fit.operators.leverage_gain() * fit.operators.flipped().leverage_gain()
+    return divide(1.0, gains**2) / fit.inflation(sum(fit.n_absorbed))
 
 
 def _regressor_leverage(fit: Estimate) -> Array:
-    return np.einsum("kit,kit->it", fit.influence, fit.regressors)
+    return np.einsum("kn,kn->n", fit.influence, fit.regressors)
 
 
 def _gain(share: Array) -> Array:
@@ -43,15 +41,15 @@ def robust(fit: Estimate, influence: Array, small_sample: bool = False) -> Covar
         scores = influence * (fit.resid * _gain(share_left(fit)))
         return Covariance(inner(scores, scores), fit.df_resid)
     operators = fit.operators
-    share = operators.noise_variance() * operators.flipped().noise_variance().T
-    share = np.maximum(share / fit.inflation(0, 1, 2), 0)
+    share = operators.noise_variance() * operators.flipped().noise_variance()
+    share = np.maximum(share / fit.inflation(sum(fit.n_absorbed)), 0)
     left = share - _regressor_leverage(fit)
     left = np.where(np.abs(left) > 1e-9, np.maximum(left, 0.02 * share), 0)
     scores = influence * (fit.resid * _gain(left))
     # A projection's squared correlations with one cell add up to 1 / (1 − h).
-    squares = (influence / np.abs(influence).max(axis=(1, 2), keepdims=True)) ** 2
-    linked = np.einsum("kit,kit,it->k", squares, squares, np.maximum(_gain(left) ** 2, 1))
-    df = term_df(squares.sum(axis=(1, 2)) ** 2 / linked, fit.df_resid)
+    squares = (influence / np.abs(influence).max(axis=1, keepdims=True)) ** 2
+    linked = np.einsum("kn,kn,n->k", squares, squares, np.maximum(_gain(left) ** 2, 1))
+    df = term_df(squares.sum(axis=1) ** 2 / linked, fit.df_resid)
     return Covariance(inner(scores, scores), fit.df_resid, df_terms=df)
 
 
@@ -68,12 +66,12 @@ def white(fit: Estimate, influence: Array, kind: int, nobs: int, share: Array) -
     return Covariance(inner(scores, scores), fit.df_resid)
 
 
-def freeman_weidner(fit: Estimate, sample: Sample, dimension: int) -> Covariance:
-    """White's sandwich on the transformed regressors, times observations over ``dimension``."""
-    transformed = Sample(fit.resid, fit.regressors, sample.weights, sample.names)
+def freeman_weidner(fit: Estimate, sample: Sample, paper_df: int) -> Covariance:
+    """White's sandwich on the transformed regressors, times observations over ``paper_df``."""
+    transformed = Sample(sample.index, fit.resid, fit.regressors, sample.weights, sample.names)
     ols = regress(transformed, np.zeros(len(fit.params)), "")
     scores = ols.apply_inverse(fit.regressors * weigh(fit.resid, sample.weights))
-    return Covariance(inner(scores, scores) * sample.nobs / dimension, fit.df_resid)
+    return Covariance(inner(scores, scores) * sample.nobs / paper_df, fit.df_resid)
 
 
 def cell_clustered(
@@ -81,8 +79,8 @@ def cell_clustered(
 ) -> Covariance:
     """Sum outer products of scores, scaled to be unbiased under white noise."""
 
-    def totals(panels: Array) -> Array:
-        return clusters.totals(panels.reshape(len(panels), -1).T)
+    def totals(values: Array) -> Array:
+        return clusters.totals(values.T)
 
     scores, variances = totals(influence * fit.resid), totals(influence**2)
     shares = np.column_stack([_shares_kept(fit, term, clusters) for term in influence])
@@ -92,7 +90,7 @@ def cell_clustered(
         scores = scores * _gain(np.maximum(1 - leverage, 0.02))
         parts = variances / variances.sum(axis=0)
         df = term_df(1 / (parts**2 / np.minimum(shares, 1)).sum(axis=0), most)
-    scores = scores / np.sqrt(shares / fit.inflation(2))
+    scores = scores / np.sqrt(shares / fit.inflation(fit.n_absorbed.crossing))
     return Covariance(scores.T @ scores, most, (clusters.count,), df_terms=df)
 
 
@@ -102,14 +100,17 @@ def _shares_kept(fit: Estimate, weights: Array, clusters: Clusters) -> Array:
     Many clusters share one ratio. Those of one colour are then probed together, with random signs
     so that their overlaps cancel.
     """
-    n_colours = min(clusters.count, _COLOURS, max(_FEWEST_COLOURS, _PROBED_CELLS // weights.size))
+    affordable = max(_FEWEST_COLOURS, _PROBED_CELLS // int(np.prod(fit.index.shape)))
+    n_colours = min(clusters.count, _COLOURS, affordable)
     sizes = clusters.totals(weights.reshape(-1, 1) ** 2)[:, 0]
     ranks = np.argsort(np.argsort(sizes, kind="stable"))
     signs = np.random.default_rng(0).choice([-1.0, 1.0], len(sizes))[ranks]
     signed, colours = weights * signs[clusters.codes], (ranks % n_colours)[clusters.codes]
     by_period, kept = fit.operators.flipped(), np.empty(n_colours)
     for colour in range(n_colours):
-        probe = fit.operators.apply(signed * (colours == colour), transposed=True)
+        probe = fit.operators.apply(
+            fit.index.to_grid(signed * (colours == colour)), transposed=True
+        )
         kept[colour] = (by_period.apply(flip(probe), transposed=True) ** 2).sum()
     shares = divide(kept[ranks], sizes) if n_colours == len(sizes) else kept.sum() / sizes.sum()
     return np.broadcast_to(np.maximum(shares, 0.02), sizes.shape)

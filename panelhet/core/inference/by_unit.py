@@ -3,84 +3,93 @@
 import numpy as np
 
 from panelhet.core.absorbed import crossed
-from panelhet.core.arrays import Array, divide, flip, inner, lag_pairs
-from panelhet.core.estimate import Estimate, Operators
+from panelhet.core.arrays import Array, divide, inner, lag_pairs, weigh
+from panelhet.core.estimate import Estimate, Operators, moved
+from panelhet.core.index import PERIODS, ROWS, PanelIndex
 from panelhet.core.inference.by_cell import cell_clustered, robust
-from panelhet.core.inference.clusters import CELLS, PERIODS, Clusters
-from panelhet.core.inference.covariance import Covariance, term_df
+from panelhet.core.inference.covariance import Clusters, Covariance, term_df
 from panelhet.core.inference.small_sample import Scores, allow_for_regressors
 
 
-def _side(fit: Estimate, axis: int) -> tuple[Operators, Array]:
-    """Return the operators with the entities or the periods first, and that side's residual."""
-    operators, remainder, resid = fit.operators, fit.y_minus_xb, fit.resid
-    if axis == PERIODS:
-        operators, remainder, resid = operators.flipped(), remainder.T, resid.T
-    # Absorbed parameters that lie within one unit do not shrink its score.
-    return operators, operators.entity_resid(remainder, resid) * np.sqrt(fit.inflation(1 - axis, 2))
-
-
 def clustered(
-    fit: Estimate,
-    influence: Array,
-    clusters: Clusters,
-    small_sample: bool = False,
-    weights: Array | None = None,
+    fit: Estimate, influence: Array, clusters: Clusters, small_sample: bool = False
 ) -> Covariance:
-    """Sum outer products of cluster scores, with Bell and McCaffrey's adjustment.
+    """The default covariance, by entity unless other clusters are given:
 
-    Without ``small_sample`` it allows for the effects alone. ``weights`` are the panel's.
+        V = Σ_c s_c s_c',    s_c = J_c Σ_(i in c) Σ_t v_it U_it.
+
+    U = A(Y − X·β̂) is the residual, once compared across entities. v is the (K, n) ``influence``
+    times (AA')_cc^(−1/2), which undoes what A takes from a cluster's residuals. With
+    ``small_sample``, J_c does the same for the regressors (Bell and McCaffrey), and each term has
+    Satterthwaite's degrees of freedom. Without it J_c is the identity.
     """
-    if clusters.axis == CELLS:
+    if clusters.axis == ROWS:
         return cell_clustered(fit, influence, clusters, small_sample)
-    turn = flip if clusters.axis == PERIODS else np.asarray
-    (operators, resid), influence = _side(fit, clusters.axis), turn(influence)
+    if clusters.coarse is not None:
+        fit, influence = _on_all_cells(fit, influence)
+    operators, resid = _side(fit, clusters.axis)
+    index, weights = operators.index, operators.weights
     most, df = min(clusters.count - 1, operators.entity_rank), None
     small_sample = small_sample and operators.is_sandwich
     if small_sample and clusters.coarse is None:
         variance = operators.noise_variance()
         adjusted = influence / np.sqrt(np.where(variance > 1e-9, variance, 1.0))
-        scores = np.einsum("kit,it->ik", adjusted, resid)
+        scores = index.sums(adjusted, resid)
     else:
-        scores = np.einsum("kit,it->ik", influence, operators.adjust(resid, clusters.coarse))
-    scores = clusters.totals(scores)
+        scores = index.sums(influence, operators.adjust(resid, clusters.coarse))
+    scores = clusters.totals(scores.T)
     if small_sample:
         if clusters.coarse is not None:
             # The adjustment is its own adjoint under the weights.
-            mass = np.ones(1) if weights is None else turn(weights)
-            scaled = divide(influence, mass)
-            adjusted = mass * np.stack([operators.adjust(term, clusters.codes) for term in scaled])
-        own = turn(fit.influence), turn(fit.regressors)
+            scaled = influence if weights is None else divide(influence, weights)
+            adjusted = weigh(
+                np.stack([operators.adjust(v, clusters.codes) for v in scaled]), weights
+            )
         least = 1e-9 if weights is None and fit.noise_trace == fit.df_after_effects else 0.02
-        parts = Scores(operators, clusters, influence, adjusted, *own, least)
+        parts = Scores(
+            operators, clusters, influence, adjusted, fit.influence, fit.regressors, least
+        )
         scores, df = allow_for_regressors(parts, scores)
         df = term_df(df, most)
     return Covariance(scores.T @ scores, most, (clusters.count,), df_terms=df)
 
 
+def _side(fit: Estimate, axis: int) -> tuple[Operators, Array]:
+    """Return the operators with the entities or the periods first, and that side's residual."""
+    operators = fit.operators.flipped() if axis == PERIODS else fit.operators
+    # Absorbed parameters that lie within one unit do not shrink its score.
+    inflation = fit.inflation(sum(fit.n_absorbed) - fit.n_absorbed[axis])
+    return operators, operators.entity_resid(fit.y_minus_xb, fit.resid) * np.sqrt(inflation)
+
+
+def _on_all_cells(fit: Estimate, influence: Array) -> tuple[Estimate, Array]:
+    """Add the empty cells, which the adjustment of a cluster of several units reaches into."""
+    if fit.index.is_balanced:
+        return fit, influence
+    every = PanelIndex(fit.index.shape)
+    return fit.on_index(every), moved(influence, fit.index, every)
+
+
 def _crossed(fit: Estimate, influence: Array, rows: Clusters, columns: Clusters) -> Array:
     """Cluster on entity cluster by period cluster, adjusting both sides."""
+    fit, influence = _on_all_cells(fit, influence)
     adjusted = fit.operators.adjust(fit.resid, rows.coarse)
-    scores = influence * fit.operators.flipped().adjust(adjusted.T, columns.coarse).T
+    scores = fit.index.to_grid(influence * fit.operators.flipped().adjust(adjusted, columns.coarse))
     scores = np.stack([columns.totals(rows.totals(term).T) for term in scores])
-    return inner(scores, scores) * fit.inflation(0, 1, 2)
+    return inner(scores, scores) * fit.inflation(sum(fit.n_absorbed))
 
 
 def two_way(
-    fit: Estimate,
-    influence: Array,
-    ways: tuple[Clusters, Clusters],
-    small_sample: bool,
-    weights: Array | None,
+    fit: Estimate, influence: Array, ways: tuple[Clusters, Clusters], small_sample: bool
 ) -> Covariance:
     """Add the two one-way covariances and subtract that of their intersection."""
-    one, other = (clustered(fit, influence, way, small_sample, weights) for way in ways)
+    one, other = (clustered(fit, influence, way, small_sample) for way in ways)
     first, second = sorted(ways, key=lambda way: way.axis)
     if first.axis == second.axis:
         pairs = Clusters(first.axis, crossed(first.codes, second.codes))
-        both = clustered(fit, influence, pairs, small_sample, weights).matrix
-    elif second.axis == CELLS:
-        pairs = Clusters(CELLS, crossed(first.on_cells(), second.codes))
+        both = clustered(fit, influence, pairs, small_sample).matrix
+    elif second.axis == ROWS:
+        pairs = Clusters(ROWS, crossed(first.by_row(fit.index), second.codes))
         both = clustered(fit, influence, pairs, small_sample).matrix
     elif first.coarse is None and second.coarse is None:
         both = robust(fit, influence, small_sample).matrix
@@ -115,7 +124,7 @@ def driscoll_kraay(fit: Estimate, influence: Array, steps: Array, maxlags: int) 
     """
     n_periods = len(steps)
     operators, resid = _side(fit, PERIODS)
-    scores = np.einsum("kit,ti->tk", influence, operators.adjust(resid, None))
+    scores = operators.index.sums(influence, operators.adjust(resid, None)).T
     matrix, inflation = scores.T @ scores, 1.0
     for lag, earlier, later in lag_pairs(steps, maxlags):
         weight = 1 - lag / (maxlags + 1)

@@ -1,10 +1,40 @@
-"""What every covariance returns."""
+"""Clusters, and what every covariance returns."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from panelhet.core.arrays import Array
+from panelhet.core.arrays import Array, sum_by
+from panelhet.core.index import ROWS, PanelIndex
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """Codes, numbered from zero, for each entity, each period or each row, as ``axis`` says."""
+
+    axis: int
+    codes: Array
+
+    @property
+    def count(self) -> int:
+        return int(self.codes.max()) + 1
+
+    @property
+    def coarse(self) -> Array | None:
+        """The codes, or None if each entity or period is a cluster."""
+        return None if self.axis != ROWS and self.count == len(self.codes) else self.codes
+
+    def totals(self, values: Array) -> Array:
+        """Add up, by cluster, an array with one unit on its first axis."""
+        if self.coarse is None:
+            return values
+        flat = sum_by(self.codes, values.reshape(len(values), -1))
+        return flat.reshape(self.count, *values.shape[1:])
+
+    def by_row(self, index: PanelIndex) -> Array:
+        if self.axis == ROWS:
+            return self.codes
+        return (index.flipped() if self.axis else index).spread(self.codes)
 
 
 @dataclass(frozen=True, eq=False)

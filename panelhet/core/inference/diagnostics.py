@@ -2,21 +2,25 @@
 
 import numpy as np
 
-from panelhet.core.arrays import Array, divide, flip, sum_by, sum_of_squares
+from panelhet.core.arrays import Array, divide, sum_of_squares
+from panelhet.core.estimate import Estimate
+from panelhet.core.index import ROWS, PanelIndex
+from panelhet.core.inference.covariance import Clusters
 from panelhet.core.sample import Sample
 
 _CHUNK_CELLS = 2**22
 
 
-def cd_statistic(resid: Array, observed: Array) -> float:
+def cd_statistic(index: PanelIndex, resid: Array) -> float:
     """Return Pesaran's CD: scaled correlations of entities, over the periods each pair shares."""
-    if observed.all():  # the sum over pairs is then the square of a sum over entities
+    resid = index.to_grid(resid)
+    if index.is_balanced:  # the sum over pairs is then the square of a sum over entities
         centred = resid - resid.mean(axis=1, keepdims=True)
         unit = divide(centred, np.linalg.norm(centred, axis=1, keepdims=True))
         n = int(np.count_nonzero(unit.any(axis=1)))
         total, n_pairs = np.sqrt(resid.shape[1]) * ((unit.sum(axis=0) ** 2).sum() - n), n * (n - 1)
     else:
-        total, n_pairs = _pairwise(resid, observed.astype(float))
+        total, n_pairs = _pairwise(resid, index.to_grid(np.ones(len(index))))
     return float(total / np.sqrt(2 * n_pairs)) if n_pairs else np.nan
 
 
@@ -38,26 +42,25 @@ def _pairwise(resid: Array, observed: Array) -> tuple[float, int]:
     return total, n_pairs
 
 
-def has_rank_at_most(x: Array, rank: int) -> Array:
-    """Tell for each regressor whether ``rank`` factors could reproduce it whole."""
-    x = flip(x) if x.shape[1] > x.shape[2] else x
+def has_rank_at_most(index: PanelIndex, x: Array, rank: int) -> Array:
+    """Tell for each of (K, n) regressors whether ``rank`` factors could reproduce it whole."""
+    long = index if index.shape[0] > index.shape[1] else index.flipped()
     # A generic sketch has the rank of the matrix, up to its own width.
-    sketch = np.random.default_rng(0).standard_normal((rank + 1, x.shape[1])) @ x
-    values = np.linalg.eigvalsh(sketch @ flip(sketch))
-    return values[:, 0] <= 1e-15 * values[:, -1]
+    mixing = np.random.default_rng(0).standard_normal((rank + 1, long.shape[1])).T
+    sketches = (long.matrix(term) @ mixing for term in x)
+    values = [np.linalg.eigvalsh(sketch.T @ sketch) for sketch in sketches]
+    return np.array([own[0] <= 1e-15 * own[-1] for own in values], bool)
 
 
-def effective_count(
-    influence: Array, weights: Array | None, axis: int | None, codes: Array | None
-) -> Array:
-    """Return for each term how many equal clusters would share its variance as evenly.
-
-    Clusters are ``codes`` of entities (axis 0) or of periods (1); with no axis, of the cells.
-    """
-    scaled = influence if weights is None else divide(influence, weights)
-    parts = np.einsum(f"kit,kit->{'itk' if axis is None else 'it'[axis] + 'k'}", scaled, influence)
-    parts = parts.reshape(-1, len(influence))
-    parts = parts if codes is None else sum_by(codes.ravel(), parts)
+def effective_count(fit: Estimate, clusters: Clusters | None) -> Array:
+    """Return for each term how many equal clusters, or rows, would share its variance as evenly."""
+    weights = fit.operators.weights
+    scaled = fit.influence if weights is None else fit.influence / weights
+    if clusters is None or clusters.axis == ROWS:
+        parts = (scaled * fit.influence).T
+    else:
+        parts = (fit.index.flipped() if clusters.axis else fit.index).sums(scaled, fit.influence).T
+    parts = parts if clusters is None else clusters.totals(parts)
     return 1 / ((parts / parts.sum(axis=0)) ** 2).sum(axis=0)
 
 
@@ -67,9 +70,9 @@ def variation_left(sample: Sample, regressors: Array) -> Array:
     For a projection that is the share of its variation that is left. A constant is not centred.
     """
     weights = sample.row_weights
-    means = np.einsum("kit,it->k", sample.x, weights) / weights.sum()
-    centred = sample.x - means[:, None, None]
+    means = sample.x @ weights / weights.sum()
+    centred = sample.x - means[:, None]
     constant = sum_of_squares(centred, weights) <= 1e-26 * sum_of_squares(sample.x, weights)
     centred[constant] = sample.x[constant]
-    products = np.einsum("kit,kit->k", centred * weights, regressors)
+    products = np.einsum("kn,kn->k", centred * weights, regressors)
     return products**2 / sum_of_squares(centred, weights) / sum_of_squares(regressors, weights)

@@ -16,7 +16,7 @@ import numpy as np
 
 from panelhet.core.arrays import Array, divide, flip, inner
 from panelhet.core.estimate import Operators
-from panelhet.core.inference.clusters import Clusters
+from panelhet.core.inference.covariance import Clusters
 
 # Other clusters, unless their leverage is this high, get the correction's first-order term.
 _EXACT_CLUSTERS, _HIGH_LEVERAGE = 200, 0.05
@@ -27,7 +27,7 @@ _CLUSTER_CELLS, _FEWEST_CLUSTERS = 2**20, 6
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """A fit as one side sees it. Each stack has terms, that side's units, and the other side's."""
+    """A fit as one side sees it. The arrays are (K, n)."""
 
     operators: Operators
     clusters: Clusters
@@ -40,13 +40,15 @@ class Scores:
 
 def allow_for_regressors(parts: Scores, scores: Array) -> tuple[Array, Array]:
     """Return scores whose outer products are unbiased, and each term's degrees of freedom."""
-    clusters = parts.clusters
+    clusters, index = parts.clusters, parts.operators.index
     root = _cholesky(inner(parts.own_influence, parts.own_influence))
     whiten = np.linalg.inv(root)
-    moved = np.stack([parts.operators.apply(term) for term in parts.own_influence])
-    target = whiten @ clusters.totals(_products(parts.influence, parts.influence)) @ whiten.T
-    a = whiten @ clusters.totals(_products(parts.adjusted, parts.regressors)) @ root
-    b = whiten @ clusters.totals(_products(parts.adjusted, moved)) @ whiten.T
+    moved = np.stack([parts.operators.apply_by_row(term) for term in parts.own_influence])
+    target = (
+        whiten @ clusters.totals(index.cross_products(parts.influence, parts.influence)) @ whiten.T
+    )
+    a = whiten @ clusters.totals(index.cross_products(parts.adjusted, parts.regressors)) @ root
+    b = whiten @ clusters.totals(index.cross_products(parts.adjusted, moved)) @ whiten.T
     del moved  # as large as the regressors
     half = a @ flip(a / 2 - b)
     actual = target + half + flip(half)
@@ -58,12 +60,9 @@ def allow_for_regressors(parts: Scores, scores: Array) -> tuple[Array, Array]:
     variances = np.maximum(((gains @ actual) * gains).sum(axis=2), 0)
     a, b, gains = gains @ a, gains @ b, gains @ whiten
     by_unit = gains if clusters.coarse is None else gains[clusters.codes]
-    if len(root) == 1:  # a batched product of one by one is slow
-        weights = by_unit * parts.adjusted[0][:, None]
-    else:
-        weights = by_unit @ parts.adjusted.transpose(1, 0, 2)
+    weights = index.mix(by_unit, parts.adjusted)
     df = [
-        _satterthwaite(parts, weights[:, k], variances[:, k], a[:, k], b[:, k])
+        _satterthwaite(parts, index.matrix(weights[k]), variances[:, k], a[:, k], b[:, k])
         for k in range(len(root))
     ]
     return np.einsum("ckl,cl->ck", gains, scores), np.array(df)
@@ -72,13 +71,6 @@ def allow_for_regressors(parts: Scores, scores: Array) -> tuple[Array, Array]:
 def _cholesky(matrix: Array) -> Array:
     sizes = np.sqrt(np.diag(matrix))[:, None]
     return sizes * np.linalg.cholesky(matrix / sizes / sizes.T + 1e-13 * np.eye(len(matrix)))
-
-
-def _products(left: Array, right: Array) -> Array:
-    """Return each unit's K by K products of two stacks."""
-    if len(left) <= 2:
-        return np.einsum("kit,lit->ikl", left, right)
-    return left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)
 
 
 def _highest(values: Array, count: int) -> Array:
@@ -104,15 +96,15 @@ def _satterthwaite(parts: Scores, weights: Array, variances: Array, a: Array, b:
     clusters, total = parts.clusters, variances.sum()
     if total <= 0:
         return 1.0
-    codes = np.arange(len(weights)) if clusters.coarse is None else clusters.codes
+    codes = np.arange(weights.shape[0]) if clusters.coarse is None else clusters.codes
 
     def noise(values: Array) -> Array:
         return parts.operators.apply(parts.operators.apply(values, transposed=True))
 
     if clusters.coarse is None:
         heavy = _highest(variances, max(_FEWEST_UNITS, _PAIRS // len(codes)))
-        rows = noise(1.0 * (codes[:, None] == heavy))
-        rows *= weights @ weights[heavy].T
+        chosen = 1.0 * (codes[:, None] == heavy)
+        rows = noise(chosen) * (weights @ (weights.T @ chosen))
     else:
         heavy = _highest(variances, max(_FEWEST_CLUSTERS, _CLUSTER_CELLS // weights.size))
         spread = (noise(weights * (codes == cluster)[:, None]) for cluster in heavy)

@@ -1,56 +1,63 @@
-"""The two-way grouped fixed effects estimator."""
-
-from __future__ import annotations
+"""Freeman and Weidner's two-way grouped fixed effects estimator."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from panelhet.core.arrays import Array, members, renumber
 from panelhet.core.effects.sides import absorbed_effects
 from panelhet.core.estimate import Estimate
-from panelhet.core.matching.beside_groups import regress_on_groups
-from panelhet.core.matching.differenced import Points
-from panelhet.core.matching.group_operators import remove_group_effects
+from panelhet.core.estimator import Solver
+from panelhet.core.index import Selection
+from panelhet.core.matching.estimator import MatchingEstimator
+from panelhet.core.matching.first_step_adjustment import allow_for_first_step
+from panelhet.core.matching.group_regression import regress_on_groups
 from panelhet.core.matching.nearest import Metric
 from panelhet.core.matching.pairing import cluster
-from panelhet.core.regression import within
+from panelhet.core.matching.proxies import Points, find_proxies
 from panelhet.core.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)
-class Grouping:
-    """How groups are formed: by clustering under ``metric``, except on a side that has them."""
+class Grouped(MatchingEstimator):
+    """Groups are formed by clustering, except on a side that has them already."""
 
-    metric: Metric = "euclidean"
     entity_groups: Array | None = None
     time_groups: Array | None = None
+    bootstrap_scheme = "groups"
 
-    def take(self, rows: Array, columns: Array) -> Grouping:
-        """Return the grouping of a part of the panel."""
+    def fit(self, sample: Sample, solver: Solver) -> Estimate:
+        """Run the paper's three steps."""
+        sample = sample.sharing()
+        # Step 1: fit least squares with factors. Its loadings and factors are proxies for α and γ.
+        proxies = find_proxies(sample, self.proxies, solver, self.match)
+        # Step 2: cluster the entities, and the periods, into twos and threes with close proxies.
+        entity_groups, time_groups = self.cluster(sample, proxies.points)
+        # Step 3: run OLS with entity by time-group effects and period by entity-group effects.
+        estimate = regress_on_groups(sample, entity_groups, time_groups)
+        return allow_for_first_step(sample, estimate, proxies, self.match)
+
+    def match(self, sample: Sample, points: Points) -> Estimate:
+        return regress_on_groups(sample, *self.cluster(sample, points))
+
+    def cluster(self, sample: Sample, points: Points) -> tuple[Array, Array]:
+        """Return the (N,) groups of the entities and the (T,) groups of the periods."""
+        known = absorbed_effects(sample, "twoway")
+        given = self.entity_groups, self.time_groups
+        entities, periods = (
+            cluster_within(own, side.blocks, self.search_metric) if ids is None else renumber(ids)
+            for own, ids, side in zip(points, given, (known.loadings, known.factors), strict=True)
+        )
+        return entities, periods
+
+    def for_part(self, place: Selection) -> Self:
+        entities, periods = self.entity_groups, self.time_groups
         return replace(
             self,
-            entity_groups=None if self.entity_groups is None else self.entity_groups[rows],
-            time_groups=None if self.time_groups is None else self.time_groups[columns],
+            entity_groups=None if entities is None else entities[place.entities],
+            time_groups=None if periods is None else periods[place.periods],
         )
-
-    def fit(self, sample: Sample, proxies: Points) -> Estimate:
-        """Form the groups, and run OLS without their effects."""
-        known = absorbed_effects(sample, "twoway")
-        sides = zip(
-            proxies,
-            (self.entity_groups, self.time_groups),
-            (known.loadings, known.factors),
-            strict=True,
-        )
-        entity_groups, time_groups = (
-            cluster_within(points, side.blocks, self.metric) if given is None else renumber(given)
-            for points, given, side in sides
-        )
-        transformed, operators = remove_group_effects(
-            within(sample, "twoway").sample.stacked(), sample.weights, entity_groups, time_groups
-        )
-        return replace(regress_on_groups(sample, transformed, operators), proxies=proxies)
 
 
 def cluster_within(points: Array, blocks: Array | None, metric: Metric) -> Array:

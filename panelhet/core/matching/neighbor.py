@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -11,86 +12,86 @@ from scipy import sparse
 from panelhet.core.arrays import Array, divide, inner, weigh
 from panelhet.core.effects.additive import projection
 from panelhet.core.estimate import Estimate
-from panelhet.core.matching.differenced import (
-    Points,
-    Transformed,
-    hidden_parameters,
-    regress_transformed,
+from panelhet.core.estimator import Solver
+from panelhet.core.linear import Transformation
+from panelhet.core.matching.estimator import (
+    MatchingEstimator,
+    count_absorbed,
+    regress_on_differences,
 )
-from panelhet.core.matching.feedback import moment_mixing
-from panelhet.core.matching.nearest import Metric, Space
+from panelhet.core.matching.first_step_adjustment import allow_for_first_step, moment_mixing
+from panelhet.core.matching.nearest import Space
 from panelhet.core.matching.neighbor_operators import NeighborOperators
-from panelhet.core.matching.proxies import matchable_terms
+from panelhet.core.matching.proxies import Points, find_proxies, matchable_terms
 from panelhet.core.matching.surroundings import NeighborMeans, Surroundings, flatness_weights
 from panelhet.core.regression import within
 from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError
 
 
-@dataclass(frozen=True)
-class Neighborhood:
-    """Matches each entity, and each period, with this many others.
+@dataclass(frozen=True, eq=False)
+class Neighbor(MatchingEstimator):
+    """Matches each entity, and each period, with ``n_neighbors`` others.
 
     With ``cell_weights``, the regression weighs down cells whose surroundings vary much.
     """
 
     n_neighbors: int
     cell_weights: bool
-    metric: Metric = "euclidean"
+    bootstrap_scheme = None
 
-    def take(self, rows: Array, columns: Array) -> Neighborhood:
-        return self
+    def fit(self, sample: Sample, solver: Solver) -> Estimate:
+        sample = sample.sharing()
+        proxies = find_proxies(sample, self.proxies, solver, self.match)
+        return allow_for_first_step(sample, self.match(sample, proxies.points), proxies, self.match)
 
-    def _means(self, points: Array) -> NeighborMeans:
-        space = Space(points, self.metric)
-        return NeighborMeans(space.nearest(self.n_neighbors)[1], space.close_order())
-
-    def fit(self, sample: Sample, proxies: Points) -> Estimate:
-        """Find the neighbours, and regress on the differences from their means."""
-        if self.n_neighbors >= min(sample.shape):
-            raise PanelDataError(
-                f"n_neighbors={self.n_neighbors} is too many for {sample.shape[0]} entities and "
-                f"{sample.shape[1]} periods. The largest value that works is {min(sample.shape) - 1}."
-            )
-        base = within(sample, "twoway")
-        entities, periods = (self._means(points) for points in proxies)
-        around = Surroundings(entities, periods)
-        operators = NeighborOperators(entities.neighbors, periods.neighbors, sample.weights)
+    def match(self, sample: Sample, points: Points) -> Estimate:
+        """Find the neighbours, subtract their means, weigh the cells, and regress."""
+        index, base = sample.index, within(sample, "twoway")
+        weights = None if sample.weights is None else index.to_grid(sample.weights)
+        around = Surroundings(*(self._nearest(own, sample.shape) for own in points))
         difference = (
-            _PlainDifference(around)
-            if sample.weights is None
-            else _RectangleDifference(around, sample.weights)
+            _PlainDifference(around) if weights is None else _RectangleDifference(around, weights)
         )
-        lost = sample.y.size - operators.entity_rank * operators.flipped().entity_rank
-        absorbed = max(0, base.rank - sum(sample.shape) + 1)
-        transformed = Transformed(
-            difference.apply(base.sample.stacked()),
-            sample.nobs - difference.n_unused - lost - absorbed,
-            difference.n_unused,
-            hidden=hidden_parameters(sample, operators, absorbed) if absorbed else (0, 0, 0),
-        )
+        left = index.from_grid(difference.apply(index.to_grid(base.sample.stacked())))
+        differences = sample.unstacked(left)
         if self.cell_weights:
-            plain = base.sample.y_minus_xb(_plain_params(base.sample.unstacked(transformed.panels)))
-            flatness = flatness_weights([plain, *matchable_terms(sample)], sample.weights, around)
-            transformed = replace(transformed, cell_weights=flatness)
+            plain = base.sample.y_minus_xb(_plain_params(differences))
+            grids = [index.to_grid(values) for values in (plain, *matchable_terms(sample))]
+            if (flatness := flatness_weights(grids, weights, around)) is not None:
+                flatness = weigh(index.from_grid(flatness), sample.weights)
+                differences = replace(differences, weights=flatness)
 
-        def adjoint(panels: Array) -> Array:
+        def adjoint(values: Array) -> Array:
             """Absorbed terms were projected out first, and the differences do not annul them."""
-            panels = difference.adjoint(panels)
+            values = index.from_grid(difference.adjoint(index.to_grid(values)))
             if not sample.absorbed:
-                return panels
-            unweighted = panels if sample.weights is None else divide(panels, sample.weights)
+                return values
+            unweighted = values if sample.weights is None else values / sample.weights
             return weigh(projection(sample, "twoway")[0](unweighted), sample.weights)
 
-        estimate = regress_transformed(
-            base, transformed, operators, "the neighbours' means", adjoint
+        neighbors = around.entities.neighbors, around.periods.neighbors
+        operators = NeighborOperators(index, sample.weights, *neighbors)
+        lost = math.prod(sample.shape) - operators.entity_rank * operators.flipped().entity_rank
+        absorbed = max(0, base.rank - sum(sample.shape) + 1)
+        df = sample.nobs - difference.n_unused - lost - absorbed
+        how = Transformation(
+            operators, df, "the neighbours' means", adjoint=adjoint, n_unused=difference.n_unused
         )
-        noise_trace = (
-            difference.noise_trace
-            * estimate.df_after_effects
-            / (estimate.df_after_effects + absorbed)
-        )
-        return replace(estimate, noise_trace=noise_trace, paper_df=None, proxies=proxies)
+        if absorbed:
+            how = replace(how, n_absorbed=count_absorbed(sample, operators, absorbed))
+        estimate = regress_on_differences(sample, differences, how)
+        noise_trace = difference.noise_trace * df / (df + absorbed)
+        return replace(estimate, noise_trace=noise_trace, paper_df=None)
+
+    def _nearest(self, points: Array, shape: tuple[int, int]) -> NeighborMeans:
+        if self.n_neighbors >= min(shape):
+            raise PanelDataError(
+                f"n_neighbors={self.n_neighbors} is too many for {shape[0]} entities and "
+                f"{shape[1]} periods. The largest value that works is {min(shape) - 1}."
+            )
+        space = Space(points, self.search_metric)
+        return NeighborMeans(space.nearest(self.n_neighbors)[1], space.close_order())
 
 
 def _plain_params(differences: Sample) -> Array:

@@ -10,7 +10,6 @@ from scipy.sparse.csgraph import connected_components
 
 from panelhet.core.arrays import Array, divide, members
 from panelhet.core.estimate import Operators
-from panelhet.core.leverage import typical_weights
 from panelhet.exceptions import PanelDataError
 
 # The adjustment decomposes a dense matrix for each set of linked entities in one cluster.
@@ -27,10 +26,8 @@ def _mean_matrix(neighbors: Array, shares: Array) -> sparse.csr_array:
 class NeighborOperators(Operators):
     """A and B subtract the mean over each entity's and each period's listed neighbours."""
 
-    tag = "neighbor operators"
     entity_neighbors: Array
     time_neighbors: Array
-    weights: Array | None
 
     def matrix(self) -> sparse.csr_array:
         """Return A as it is without weights or gaps."""
@@ -49,28 +46,36 @@ class NeighborOperators(Operators):
         return len(sets) - len(np.setdiff1d(sets, sets[leaving]))
 
     def flipped(self) -> NeighborOperators:
-        weights = None if self.weights is None else self.weights.T
-        return NeighborOperators(self.time_neighbors, self.entity_neighbors, weights)
+        neighbors = self.time_neighbors, self.entity_neighbors
+        return NeighborOperators(self.index.flipped(), self.weights, *neighbors)
 
-    def entity_resid(self, remainder: Array, resid: Array) -> Array:
+    def _over_neighbors(self, values: Array, shares: Array | None = None) -> Array:
+        """Give each row the sum of the values of its entity's neighbours in its period."""
+        neighbors = self.entity_neighbors
+        summing = _mean_matrix(neighbors, np.ones(neighbors.shape) if shares is None else shares)
+        return self.index.pick(summing @ self.index.matrix(values))
+
+    def _typical_shares(self) -> Array:
+        neighbors, weights = self.entity_neighbors, self.typical_weights()
+        mass = np.ones(neighbors.shape) if weights is None else weights[neighbors, 0]
+        return mass / mass.sum(axis=1, keepdims=True)
+
+    def entity_resid(self, y_minus_xb: Array, resid: Array) -> Array:
         if self.weights is None:
-            return self.matrix() @ remainder
+            return self.apply_by_row(y_minus_xb)
         totals = self._over_neighbors(self.weights)
-        means = divide(self._over_neighbors(remainder * self.weights), totals)
-        return (remainder - means) * (totals * self.weights > 0)
+        means = divide(self._over_neighbors(y_minus_xb * self.weights), totals)
+        return (y_minus_xb - means) * (totals * self.weights > 0)
 
-    def _over_neighbors(self, values: Array) -> Array:
-        return _mean_matrix(self.entity_neighbors, np.ones(self.entity_neighbors.shape)) @ values
+    def leverage_gain(self) -> Array:
+        if self.weights is None:
+            return self.noise_variance() ** -0.5
+        return (1 + divide(self.weights, self._over_neighbors(self.weights))) ** -0.5
 
-    def adjust(self, values: Array, clusters: Array | None) -> Array:
-        plain = 1 + 1 / self.entity_neighbors.shape[1]
-        if self.weights is not None:
-            # Bring each cell to the variance that it would have without weights or gaps.
-            variance = 1 + divide(self.weights, self._over_neighbors(self.weights))
-            values = values * np.sqrt(plain / variance)
-        adjusted = values / np.sqrt(plain)
-        if clusters is None:
-            return adjusted
+    def adjust_clusters(self, grid: Array, clusters: Array) -> Array:
+        adjusted = grid * self.index.to_grid(self.leverage_gain())
+        # Each cell now gets the variance that it would have without weights or gaps.
+        values = adjusted * np.sqrt(1 + 1 / self.entity_neighbors.shape[1])
         operator = self.matrix()
         gram = (operator @ operator.T).tocoo()
         gram.data *= clusters[gram.row] == clusters[gram.col]
@@ -90,14 +95,16 @@ class NeighborOperators(Operators):
         return adjusted
 
     def noise_variance(self) -> Array:
-        weights = np.ones((len(self.entity_neighbors), 1)) if self.weights is None else self.weights
+        if (weights := self.weights) is None:
+            return np.full(len(self.index), 1 + 1 / self.entity_neighbors.shape[1])
         return 1 + divide(self._over_neighbors(weights**2), self._over_neighbors(weights) ** 2)
 
-    def apply(self, values: Array, transposed: bool = False) -> Array:
-        neighbors, weights = self.entity_neighbors, typical_weights(self.weights)
-        mass = np.ones(neighbors.shape) if weights is None else weights[neighbors, 0]
-        means = _mean_matrix(neighbors, mass / mass.sum(axis=1, keepdims=True))
-        return values - (means.T if transposed else means) @ values
+    def apply(self, matrix: Array, transposed: bool = False) -> Array:
+        means = _mean_matrix(self.entity_neighbors, self._typical_shares())
+        return matrix - (means.T if transposed else means) @ matrix
+
+    def apply_by_row(self, values: Array) -> Array:
+        return values - self._over_neighbors(values, self._typical_shares())
 
     def squared_correlation(self, first: Array, second: Array) -> float:
         operator = self.matrix()

@@ -7,21 +7,22 @@ import numpy as np
 
 from panelhet.core.arrays import Array, divide, flip
 from panelhet.core.estimate import Estimate
-from panelhet.core.estimator import Solver, minimum_cells
+from panelhet.core.estimator import Solver
 from panelhet.core.factors.completion import Completer
 from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.factors.minimum import Solution
 from panelhet.core.factors.spectrum import gram_spectrum, leading_svd, spectrum
-from panelhet.core.matching.differenced import Points
-from panelhet.core.matching.nearest import NEARLY_EUCLIDEAN, Metric
+from panelhet.core.index import PanelIndex
 from panelhet.core.regression import within
 from panelhet.core.sample import Sample, shared
 from panelhet.exceptions import PanelDataError
 
-Step = Callable[[Sample, Points], Estimate]
+Points = tuple[Array, Array]  # (N, d) for the entities and (T, d) for the periods
+Match = Callable[[Sample, Points], Estimate]
 
-# A variable with almost no noise would otherwise drown the others in the joint proxies.
+# A variable's noise counts as at least this share of its spread, or it would drown the others.
 _LEAST_NOISE = 0.2
+# A term of this rank or less, such as a trend or an interaction of the two sides, is not matched on.
 _LOW_RANK = 4
 
 
@@ -33,25 +34,32 @@ class ProxyRule:
     n_factors: int
     n_proxies: int
 
-    def find(self, sample: Sample, step: Step, solver: Solver) -> tuple[Points, Solution]:
-        """Estimate the proxies. Joint ones are made twice, the second time at ``step``'s β."""
-        first = solve_for_proxies(sample, self.n_factors, solver)
-        if self.kind == "factors":
-            kept = slice(self.n_proxies)
-            points = first.factors.loadings[:, kept], first.factors.factors[:, kept]
-        else:
-            joint = JointProxies(sample, self.n_proxies, first.params)
-            points = joint.at(step(sample, joint.at(first.params)).params)
-        return points, first
 
-    def search(self, metric: Metric) -> Metric:
-        """Return the metric to search by: joint proxies have too many dimensions for a tree."""
-        return NEARLY_EUCLIDEAN if self.kind == "joint" and metric == "euclidean" else metric
+@dataclass(frozen=True, eq=False)
+class Proxies:
+    """The points to match on, and the least squares fit behind them unless they were given.
+
+    Joint points are ``joint.at(params)``, for an estimate that has these ``influence`` weights.
+    """
+
+    points: Points
+    first: Solution | None = None
+    joint: "JointProxies | None" = None
+    params: Array | None = None
+    influence: Array | None = None
 
 
-def minimum_for(proxies: ProxyRule | Points) -> tuple[int, int]:
-    """Return the observations that an entity, and a period, needs to have these proxies."""
-    return minimum_cells(proxies.n_factors if isinstance(proxies, ProxyRule) else 0, "twoway")
+def find_proxies(sample: Sample, rule: ProxyRule | Points, solver: Solver, match: Match) -> Proxies:
+    """Estimate the proxies. Joint ones are made twice, the second time at the β of a ``match``."""
+    if not isinstance(rule, ProxyRule):
+        return Proxies(rule)
+    first = solve_for_proxies(sample, rule.n_factors, solver)
+    if rule.kind == "factors":
+        kept = slice(rule.n_proxies)
+        return Proxies((first.factors.loadings[:, kept], first.factors.factors[:, kept]), first)
+    joint = JointProxies(sample, rule.n_proxies, first.params)
+    once = match(sample, joint.at(first.params))
+    return Proxies(joint.at(once.params), first, joint, once.params, once.influence)
 
 
 @shared
@@ -60,24 +68,22 @@ def matchable_terms(sample: Sample) -> list[Array]:
 
     Matching on a dummy, or on a term of low rank, would remove the variation that identifies it.
     """
-    observed = None if sample.nobs == sample.y.size else sample.observed
     pairs = zip(sample.exogenous, within(sample, "twoway").sample.exogenous, strict=True)
     return [
         centred
         for term, centred in pairs
-        if not (_has_two_values(term, observed) or _has_low_rank(term, observed))
+        if not (_has_two_values(term) or _has_low_rank(sample.index, term))
     ]
 
 
-def _has_two_values(term: Array, observed: Array | None) -> bool:
-    values = term if observed is None else term[observed]
+def _has_two_values(values: Array) -> bool:
     low, high = values.min(), values.max()
     return bool(np.minimum(values - low, high - values).max() <= 1e-9 * (high - low))
 
 
-def _has_low_rank(term: Array, observed: Array | None) -> bool:
-    rank = max(1, min(_LOW_RANK, min(term.shape) // 4))
-    completer = Completer(None if observed is None else 1.0 * observed, (len(term), term.shape[1]))
+def _has_low_rank(index: PanelIndex, term: Array) -> bool:
+    rank = max(1, min(_LOW_RANK, min(index.shape) // 4))
+    completer = Completer(index, None if index.is_balanced else np.ones(len(index)))
     filled = completer.centre(completer.fill(term, rank))
     # A generic sketch has the rank of the matrix, up to its own width.
     wide = filled if len(filled) <= filled.shape[1] else filled.T
@@ -99,16 +105,16 @@ class JointProxies:
                 f"n_proxies={n_proxies} is too many for {sample.shape[0]} entities and "
                 f"{sample.shape[1]} periods. The largest value that works is {min(sample.shape) - 2}."
             )
-        self._grid, self._rank = within(sample, "twoway").sample, n_proxies
-        self._completer = Completer(sample.weights, sample.shape)
+        self._sample, self._rank = within(sample, "twoway").sample, n_proxies
+        self._completer = Completer(sample.index, sample.weights)
         terms = [self._filled(term) for term in matchable_terms(sample)]
         self._terms = [term / (self._noise(term) * np.sqrt(len(terms))) for term in terms]
         self._terms_gram = sum(term.T @ term for term in map(_tall, self._terms))
-        self._resid_noise = self._noise(self._filled(self._grid.y_minus_xb(first)))
+        self._resid_noise = self._noise(self._filled(self._sample.y_minus_xb(first)))
 
     def _filled(self, values: Array) -> Array:
-        if self._grid.weights is None:
-            return values
+        if self._sample.weights is None:
+            return self._sample.index.to_grid(values)
         return self._completer.centre(self._completer.fill(values, self._rank))
 
     def _noise(self, values: Array) -> float:
@@ -121,7 +127,7 @@ class JointProxies:
 
     def at(self, params: Array) -> Points:
         """Return the entities' and the periods' proxies, for the residual at ``params``."""
-        resid = self._filled(self._grid.y_minus_xb(params)) / self._resid_noise
+        resid = self._filled(self._sample.y_minus_xb(params)) / self._resid_noise
         long, short = self._coordinates([_tall(panel) for panel in (resid, *self._terms)])
         entities, periods = (long, short) if len(resid) >= resid.shape[1] else (short, long)
         return entities / self._completer.entity_scale, periods / self._completer.period_scale.T

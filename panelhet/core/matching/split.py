@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import cast
 
 import numpy as np
 
 from panelhet.core.arrays import Array
 from panelhet.core.effects.sides import absorbed_effects
 from panelhet.core.estimate import Convergence, Estimate, Operators
-from panelhet.core.estimator import Estimator, Solver
-from panelhet.core.halves import HALF_NAMES, Part, fitting, half, halves
-from panelhet.core.matching.beside_groups import regress_on_groups
-from panelhet.core.matching.differenced import Points, Transformed
-from panelhet.core.matching.group_operators import GroupOperators, remove_group_effects
-from panelhet.core.matching.grouped import Grouping, cluster_within
-from panelhet.core.matching.nearest import Metric
-from panelhet.core.matching.proxies import ProxyRule, minimum_for
+from panelhet.core.estimator import Solver
+from panelhet.core.halves import HALF_NAMES, Subsample, fitting, half, halves
+from panelhet.core.index import PanelIndex, Selection
+from panelhet.core.matching.estimator import MatchingEstimator
+from panelhet.core.matching.group_operators import GroupOperators
+from panelhet.core.matching.group_regression import regress_without_groups, remove_group_effects
+from panelhet.core.matching.grouped import Grouped, cluster_within
+from panelhet.core.matching.proxies import Points, ProxyRule, find_proxies
 from panelhet.core.regression import within
 from panelhet.core.sample import Sample
 
@@ -29,23 +30,99 @@ def _blocks(shape: tuple[int, ...]) -> list[_Block]:
     return list(product(halves(shape[0]), halves(shape[1])))
 
 
+def quarters(index: PanelIndex) -> list[Selection]:
+    """Return the first half of the entities, early and then late, and then the second half."""
+    entities, periods = (np.arange(n) for n in index.shape)
+    return [index.take(entities[rows], periods[columns]) for rows, columns in _blocks(index.shape)]
+
+
 @dataclass(frozen=True, eq=False)
-class SplitOperators(Operators):
-    """The operators of four blocks: the first half of the entities, early then late; the second."""
+class SplitSample(MatchingEstimator):
+    """The split estimator, with proxies that are estimated in halves or given."""
 
-    tag = "split operators"
-    blocks: tuple[GroupOperators, ...]
+    bootstrap_scheme = "groups"
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        first, last = self.blocks[0], self.blocks[-1]
-        return (
-            len(first.entity_groups) + len(last.entity_groups),
-            len(first.time_groups) + len(last.time_groups),
+    def fit(self, sample: Sample, solver: Solver) -> Estimate:
+        """Find each side's proxies in each half of the other side, for use in the opposite half."""
+        within(sample, "twoway")  # a fault of the whole sample is not to be blamed on a half
+        if not isinstance(self.proxies, ProxyRule):
+            return self.match(sample, self.proxies)
+        found = [[self._from_half(sample, side, 1 - h, solver) for h in (0, 1)] for side in (0, 1)]
+        entities, periods = (_stacked(first[0], second[0]) for first, second in found)
+        converged = all(converged for side in found for _, converged in side)
+        return replace(self.match(sample, (entities, periods)), convergence=Convergence(converged))
+
+    def _from_half(
+        self, sample: Sample, side: int, index: int, solver: Solver
+    ) -> tuple[Array, bool]:
+        """Return one side's proxies from one half of the other side, and whether they converged."""
+        with fitting("split", HALF_NAMES[index], 1 - side):
+            source = half(sample, 1 - side, index, self.minimum)
+            match = Grouped(self.proxies, self.metric).match
+            found = find_proxies(source.sample, self.proxies, solver, match)
+        points = np.full((sample.shape[side], found.points[side].shape[1]), np.nan)
+        points[(source.place.entities, source.place.periods)[side]] = found.points[side]
+        return points, found.first is None or found.first.convergence.converged
+
+    def match(self, sample: Sample, points: Points) -> Estimate:
+        """Group each of the four blocks on its own proxies, and pool them in one regression."""
+        entities, periods = (np.broadcast_to(p, (2, *p.shape[-2:])) for p in points)
+        known, variables = (
+            absorbed_effects(sample, "twoway"),
+            within(sample, "twoway").sample.stacked(),
         )
 
+        def cluster(points: Array, units: Array, blocks: Array | None) -> Array:
+            nests = None if blocks is None else blocks[units]
+            return cluster_within(points[units], nests, self.search_metric)
+
+        parts = []
+        for number, place in enumerate(quarters(sample.index)):
+            entity_half, time_half = divmod(number, 2)
+            own = variables.take(place.rows, axis=1)
+            weights = None if sample.weights is None else sample.weights[place.rows]
+            entity_groups = cluster(entities[time_half], place.entities, known.loadings.blocks)
+            time_groups = cluster(periods[entity_half], place.periods, known.factors.blocks)
+            parts.append(
+                remove_group_effects(own, place.index, weights, entity_groups, time_groups)
+            )
+            variables[:, place.rows] = own
+        blocks = cast(tuple[GroupOperators, ...], tuple(part.operators for part in parts))
+        pooled = replace(
+            parts[0],
+            operators=SplitOperators(sample.index, sample.weights, blocks),
+            df_after_effects=sum(part.df_after_effects for part in parts),
+            n_unused=sum(part.n_unused for part in parts),
+        )
+        estimate = regress_without_groups(sample, variables, pooled)
+        return replace(estimate, proxies=(entities, periods))
+
+    @property
+    def half_minimum(self) -> tuple[int, int]:
+        return self.minimum
+
+    def fit_half(self, part: Subsample, full: Estimate, solver: Solver) -> Estimate:
+        """A half estimates its own proxies, so that it too is a split estimator."""
+        if isinstance(self.proxies, ProxyRule):
+            return self.fit(part.sample, solver)
+        entities, periods = self.proxies
+        return self.match(part.sample, (entities[part.place.entities], periods[part.place.periods]))
+
+
+def _stacked(*by_half: Array) -> Array:
+    """Pad with zeros: joint proxies may leave a term out in one half only."""
+    width = max(points.shape[1] for points in by_half)
+    return np.stack([np.pad(points, ((0, 0), (0, width - points.shape[1]))) for points in by_half])
+
+
+@dataclass(frozen=True, eq=False)
+class SplitOperators(Operators):
+    """The group operators of the four `quarters`."""
+
+    blocks: tuple[GroupOperators, ...]
+
     def located(self) -> Iterator[tuple[_Block, GroupOperators]]:
-        return zip(_blocks(self.shape), self.blocks, strict=True)
+        return zip(_blocks(self.index.shape), self.blocks, strict=True)
 
     @property
     def entity_rank(self) -> int:
@@ -53,30 +130,43 @@ class SplitOperators(Operators):
         return max(ranks[:2]) + max(ranks[2:])
 
     def flipped(self) -> SplitOperators:
-        return SplitOperators(tuple(self.blocks[index].flipped() for index in (0, 2, 1, 3)))
+        blocks = tuple(self.blocks[number].flipped() for number in (0, 2, 1, 3))
+        return SplitOperators(self.index.flipped(), self.weights, blocks)
 
-    def _by_block(self, compute: Callable[[_Block, GroupOperators], Array]) -> Array:
-        pieces = [compute(cells, block) for cells, block in self.located()]
-        return np.block([pieces[:2], pieces[2:]])
+    def on_index(self, index: PanelIndex) -> SplitOperators:
+        pairs = zip(self.blocks, quarters(index), strict=True)
+        blocks = tuple(block.on_index(place.index) for block, place in pairs)
+        return replace(super().on_index(index), blocks=blocks)
 
-    def entity_resid(self, remainder: Array, resid: Array) -> Array:
-        return self._by_block(lambda at, block: block.entity_resid(remainder[at], resid[at]))
+    def _by_row(self, method: str, *arrays: Array) -> Array:
+        """Call a method of each block, with its own rows of these arrays."""
+        index, result = self.index, np.empty(len(self.index))
+        quarter = 2 * (index.entity >= index.shape[0] // 2) + (index.time >= index.shape[1] // 2)
+        for number, block in enumerate(self.blocks):
+            rows = quarter == number
+            result[rows] = getattr(block, method)(*(values[rows] for values in arrays))
+        return result
 
-    def adjust(self, values: Array, clusters: Array | None) -> Array:
-        return self._by_block(
-            lambda at, block: block.adjust(
-                values[at], None if clusters is None else clusters[at[0]]
-            )
-        )
+    def entity_resid(self, y_minus_xb: Array, resid: Array) -> Array:
+        return self._by_row("entity_resid", y_minus_xb, resid)
+
+    def leverage_gain(self) -> Array:
+        return self._by_row("leverage_gain")
 
     def noise_variance(self) -> Array:
-        ones = np.ones(self.shape)
-        return self._by_block(lambda at, block: ones[at] * block.noise_variance())
+        return self._by_row("noise_variance")
 
-    def apply(self, values: Array, transposed: bool = False) -> Array:
+    def apply_by_row(self, values: Array) -> Array:
+        return self._by_row("apply_by_row", values)
+
+    def adjust_clusters(self, grid: Array, clusters: Array) -> Array:
+        pieces = [block.adjust_clusters(grid[at], clusters[at[0]]) for at, block in self.located()]
+        return np.block([pieces[:2], pieces[2:]])
+
+    def apply(self, matrix: Array, transposed: bool = False) -> Array:
         """Each half of the columns meets the A of that half of the periods."""
-        cells = zip(_blocks(values.shape), self.blocks, strict=True)
-        pieces = [block.apply(values[at], transposed) for at, block in cells]
+        cells = zip(_blocks(matrix.shape), self.blocks, strict=True)
+        pieces = [block.apply(matrix[at], transposed) for at, block in cells]
         return np.block([pieces[:2], pieces[2:]])
 
     def squared_correlation(self, first: Array, second: Array) -> float:
@@ -94,91 +184,8 @@ class SplitOperators(Operators):
         """Return each unit's group in each half of the other side, numbered across all blocks."""
         if axis:
             return self.flipped().groups(0)
-        groups, taken = np.empty((self.shape[0], 2), dtype=int), 0
+        groups, taken = np.empty((self.index.shape[0], 2), dtype=int), 0
         for index, ((rows, _), block) in enumerate(self.located()):
             groups[rows, index % 2] = block.entity_groups + taken
             taken += int(block.entity_groups.max()) + 1
         return groups
-
-
-def _from_half(
-    sample: Sample, side: int, index: int, rule: ProxyRule, metric: Metric, solver: Solver
-) -> tuple[Array, bool]:
-    """Return proxies for one side, from one half of the other side, and whether they converged."""
-    with fitting("split", HALF_NAMES[index], 1 - side):
-        source = half(sample, 1 - side, index, minimum_for(rule))
-        found, first = rule.find(source.sample.sharing(), Grouping(metric).fit, solver)
-    points = np.full((sample.shape[side], found[side].shape[1]), np.nan)
-    points[(source.rows, source.columns)[side]] = found[side]
-    return points, first.convergence.converged
-
-
-@dataclass(frozen=True, eq=False)
-class SplitSample(Estimator):
-    """The split estimator, with proxies that are estimated in halves or given."""
-
-    proxies: ProxyRule | Points
-    metric: Metric
-    bootstrap_scheme = "groups"
-
-    @property
-    def minimum(self) -> tuple[int, int]:
-        return minimum_for(self.proxies)
-
-    def fit(self, sample: Sample, solver: Solver) -> Estimate:
-        return _fit_split(sample, self.proxies, self.metric, solver)
-
-    def fit_half(self, part: Part, full: Estimate, solver: Solver) -> Estimate:
-        proxies = self.proxies
-        if not isinstance(proxies, ProxyRule):
-            proxies = proxies[0][part.rows], proxies[1][part.columns]
-        return _fit_split(part.sample, proxies, self.metric, solver)
-
-
-def _fit_split(
-    sample: Sample, proxies: ProxyRule | Points, metric: Metric, solver: Solver
-) -> Estimate:
-    """Group each block on proxies from outside it, then pool the four transformed blocks."""
-    base = within(sample, "twoway")
-    metric = proxies.search(metric) if isinstance(proxies, ProxyRule) else metric
-    points, convergence = {}, None
-    for side, index in product((0, 1), (0, 1)):
-        if isinstance(proxies, ProxyRule):
-            points[side, index], found = _from_half(
-                sample, side, 1 - index, proxies, metric, solver
-            )
-            convergence = Convergence(found and (convergence is None or convergence.converged))
-        else:
-            points[side, index] = proxies[side]
-    panels = base.sample.stacked()
-    known = absorbed_effects(sample, "twoway")
-    regions, eras = known.loadings.blocks, known.factors.blocks
-    blocks, dimension, n_unused = [], 0, 0
-    for index, (rows, columns) in enumerate(_blocks(sample.shape)):
-        entity_half, time_half = divmod(index, 2)
-        transformed, block = remove_group_effects(
-            panels[:, rows, columns],
-            None if sample.weights is None else sample.weights[rows, columns],
-            cluster_within(
-                points[0, time_half][rows], None if regions is None else regions[rows], metric
-            ),
-            cluster_within(
-                points[1, entity_half][columns], None if eras is None else eras[columns], metric
-            ),
-        )
-        panels[:, rows, columns] = transformed.panels
-        blocks.append(block)
-        dimension, n_unused = (
-            dimension + transformed.df_after_effects,
-            n_unused + transformed.n_unused,
-        )
-    pooled, operators = Transformed(panels, dimension, n_unused), SplitOperators(tuple(blocks))
-    estimate = regress_on_groups(sample, pooled, operators)
-    by_half = tuple(_stacked(points[side, 0], points[side, 1]) for side in (0, 1))
-    return replace(estimate, proxies=(by_half[0], by_half[1]), convergence=convergence)
-
-
-def _stacked(*by_half: Array) -> Array:
-    """Pad with zeros: joint proxies may leave a term out in one half only."""
-    width = max(points.shape[1] for points in by_half)
-    return np.stack([np.pad(points, ((0, 0), (0, width - points.shape[1]))) for points in by_half])

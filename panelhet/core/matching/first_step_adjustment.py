@@ -3,7 +3,7 @@
 Matching removes a part of the residual's noise, so that β̂ − β ≈ ⟨W, ε⟩ + κ(β_first − β).
 """
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,23 +13,45 @@ from panelhet.core.effects.sides import absorbed_effects
 from panelhet.core.estimate import Estimate, Factors
 from panelhet.core.factors.factor_operators import annihilate
 from panelhet.core.factors.minimum import Solution
+from panelhet.core.matching.proxies import Match, Proxies
 from panelhet.core.regression import scaled_inverse, within
 from panelhet.core.sample import Sample
 
-_LARGEST_SHARE = 0.8
-_SINGULAR = 1e-12
+# κ near 1 would mean that matching adds nothing to the first step, and is chance.
+_LARGEST_KAPPA = 0.8
 # A step in β that moves the matched residual by this share of its norm changes enough matches.
 _STEP = 0.4
 # A step of so many standard errors is long enough too, against the chance in matching again.
 _LONG_STEP = 15
 # Chance can lift a singular value of noise a little above its limit.
 _EDGE_MARGIN = 1.1
+_SINGULAR = 1e-12
 
 
-def first_influence(sample: Sample, factors: Factors) -> Array:
+def allow_for_first_step(
+    sample: Sample, matched: Estimate, proxies: Proxies, match: Match
+) -> Estimate:
+    """Add to a matched estimate its proxies, and what their errors add to its influence weights."""
+    matched, first = replace(matched, proxies=proxies.points), proxies.first
+    if first is None:
+        return matched
+    matched = replace(matched, factors=first.factors, convergence=first.convergence)
+    if proxies.joint is None:
+        kappa = _kappa_by_variance(sample, first, matched)
+    else:
+        kappa = _kappa_by_slope(sample, matched, proxies, match)
+    if not kappa:
+        return matched
+    earlier = _first_influence(sample, first.factors)
+    if proxies.influence is not None:  # joint proxies were matched on twice
+        earlier = proxies.influence + kappa * earlier
+    return replace(matched, first_step_adjustment=kappa * earlier)
+
+
+def _first_influence(sample: Sample, factors: Factors) -> Array:
     """Return the influence weights of the least squares step, with its factors taken as known."""
     base = within(sample, "twoway").sample
-    free = annihilate(base.exogenous, factors, sample.weights)
+    free = annihilate(sample.index, base.exogenous, factors, sample.weights)
     weighted = weigh(free, sample.weights)
     return combine(moment_mixing(base, weighted, free), weighted)
 
@@ -43,7 +65,7 @@ def moment_mixing(sample: Sample, weighted: Array, exogenous: Array) -> Array:
     return scaled_inverse(products @ mixing @ products.T, _SINGULAR) @ products @ mixing
 
 
-def share_by_variance(sample: Sample, first: Solution, matched: Estimate) -> float:
+def _kappa_by_variance(sample: Sample, first: Solution, matched: Estimate) -> float:
     """Return κ as the noise's variance that matching removes, over the variance that it leaves."""
     after = sum_of_squares(matched.resid, sample.weights) / (matched.noise_trace - len(sample.x))
     before = _noise_variance(sample, first)
@@ -58,12 +80,13 @@ def _noise_variance(sample: Sample, first: Solution) -> float:
     base, known = within(sample, "twoway"), absorbed_effects(sample, "twoway")
     loadings, factors = first.factors.loadings, first.factors.factors
     resid = base.sample.y_minus_xb(first.params)
-    resid -= loadings @ factors.T
+    resid -= sample.index.product(loadings, factors)
     if not is_two_sided(sample, "twoway"):
         resid = projection(sample, "twoway")[0](resid)
     weighted = weigh(resid, sample.weights)
-    lengths = (factors**2).sum(axis=0) if sample.weights is None else sample.weights @ factors**2
-    gains = (loadings * (loadings * lengths + 2 * weighted @ factors)).sum(axis=0)
+    matrix, weights = sample.index.matrix, sample.weights
+    lengths = (factors**2).sum(axis=0) if weights is None else matrix(weights) @ factors**2
+    gains = (loadings * (loadings * lengths + 2 * (matrix(weighted) @ factors))).sum(axis=0)
 
     n_rows, n_columns = sample.shape[0] - known.loadings.rank, sample.shape[1] - known.factors.rank
     squares, count = float(np.vdot(weighted, resid)), len(gains)
@@ -76,26 +99,26 @@ def _noise_variance(sample: Sample, first: Solution) -> float:
         squares, count = squares + gains[count - 1], count - 1
 
 
-def share_by_slope(
-    sample: Sample, matched: Estimate, at: Array, first: Array, rematch: Callable[[Array], Estimate]
-) -> float:
-    """Return κ as the slope of the estimate in the β that it is matched ``at``.
+def _kappa_by_slope(sample: Sample, matched: Estimate, proxies: Proxies, match: Match) -> float:
+    """Return κ as the slope of the estimate in the β at which its joint proxies are made.
 
-    Matching at ``first`` gave ``at``. If the two are far apart, that is the second point of the
-    slope. Otherwise it is a step in that direction, which follows the terms' units and signs.
+    Matching at the first step's β gave that β. If the two are far apart, they give the slope.
+    Otherwise a step is taken in their direction, which follows the terms' units and signs.
     The slope s is divided by √(1 − s), since matching has shrunk the scores' residuals as well.
     """
+    joint, at = proxies.joint, proxies.params
+    assert joint is not None and at is not None and proxies.first is not None
     gram = inner(weigh(matched.regressors, sample.weights), matched.regressors)
-    step, moved = first - at, at - matched.params
+    step, moved = proxies.first.params - at, at - matched.params
     length, noise = step @ gram @ step, sum_of_squares(matched.resid, sample.weights)
     if length <= 0 or noise <= 0:
         return 0.0
     if length < _LONG_STEP**2 * noise / sample.nobs:
         step = step * _STEP * np.sqrt(noise / length)
-        moved = rematch(at + step).params - matched.params
+        moved = match(sample, joint.at(at + step)).params - matched.params
     slope = _bounded(step @ gram @ moved / (step @ gram @ step))
     return _bounded(slope / np.sqrt(1 - slope))
 
 
-def _bounded(share: Array | float) -> float:
-    return float(np.clip(share, 0, _LARGEST_SHARE))
+def _bounded(kappa: Array | float) -> float:
+    return float(np.clip(kappa, 0, _LARGEST_KAPPA))
