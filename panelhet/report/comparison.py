@@ -14,8 +14,8 @@ from panelhet.report.tables import render
 from panelhet.report.tables.arrangement import Arrangement, all_terms, column_notes, shown_numbers
 from panelhet.report.tables.blocks import Block, Table
 from panelhet.report.tables.columns import Column, read_column
+from panelhet.report.tables.description import HAUSMAN
 from panelhet.report.tables.digits import p_value
-from panelhet.report.tables.facts import HAUSMAN
 from panelhet.report.tables.table_options import TableOptions, Terms, match_terms
 
 if TYPE_CHECKING:

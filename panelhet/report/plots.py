@@ -38,6 +38,8 @@ def plot_coefficients(
     ax: "Axes | None" = None,
 ) -> "Figure":
     """Plot a panel for each term of ``numbers``, with a row for each fit (name, failed)."""
+    if not numbers:
+        raise PanelDataError("These fits have no regressors, so there is no estimate to plot.")
     figure, axes = panels(ax, len(numbers), (5.6, 1.3 + 0.3 * len(fits)))
     names = [f"{name} (not converged)" if failed else name for name, failed in fits]
     faces = ["white" if failed else "C0" for _, failed in fits]

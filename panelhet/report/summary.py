@@ -14,9 +14,19 @@ from statsmodels.iolib.table import SimpleTable
 
 from panelhet.exceptions import OptionError
 from panelhet.options import check_alpha, check_flag
-from panelhet.report.tables import facts, render
+from panelhet.report.tables import render
 from panelhet.report.tables.blocks import PAGE_WIDTH, Block, Row, Table
-from panelhet.report.tables.description import Description, description_of
+from panelhet.report.tables.description import (
+    Description,
+    covariance_facts,
+    description_of,
+    fit_facts,
+    model_facts,
+    notes_on,
+    optional_count,
+    reference_note,
+    yes_or_no,
+)
 from panelhet.report.tables.digits import Number, count, fixed, p_value, scaled, suitable_decimals
 from panelhet.report.tables.table_options import check_label
 
@@ -64,7 +74,7 @@ class _Rendered:
         return self.as_text()
 
 
-class _Part(_Rendered, SimpleTable):
+class _SummaryTable(_Rendered, SimpleTable):
     """One of ``Summary.tables``, which people also export on its own."""
 
     def _table(self) -> Table:
@@ -112,14 +122,10 @@ def summary(
     frame = _coefficients(results, alpha, xname)
     fact_rows = _fact_rows(results, title, yname, check_flag("slim", slim))
     made = Summary()
-    made.tables = [
-        _Part(fact_rows, title=title or about.estimator),
-        _Part(
-            _scaled_cells(frame),
-            headers=["coef", "std err", *frame.columns[2:]],
-            stubs=[str(term) for term in frame.index],
-        ),
-    ]
+    made.tables = [_SummaryTable(fact_rows, title=title or about.estimator)]
+    if len(frame):  # "y ~ 1" has no coefficients
+        headers, stubs = ["coef", "std err", *frame.columns[2:]], list(map(str, frame.index))
+        made.tables.append(_SummaryTable(_scaled_cells(frame), headers, stubs))
     made.add_extra_txt(_notes(about, slim))
     return made
 
@@ -142,7 +148,8 @@ def summary2(
     made = Summary2()
     fact_frame = pd.DataFrame(_fact_rows(results, title, yname), dtype=object)
     made.add_df(fact_frame, index=False, header=False)
-    made.add_df(_coefficients(results, alpha, xname), float_format=float_format)
+    if len(frame := _coefficients(results, alpha, xname)):
+        made.add_df(frame, float_format=float_format)
     made.add_title(str(title or about.estimator))
     made.extra_txt += _notes(about)
     return made
@@ -155,9 +162,9 @@ def _fact_rows(results: Any, title: str | None, yname: str | None, slim: bool = 
     distribution = f"t({about.df_inference})" if results.use_t else "Normal"
     left = {
         "Estimator": about.estimator if title else None,  # otherwise it is the title
-        **facts.model_facts(about),
+        **model_facts(about),
         "Outcome": about.outcome if yname is None else yname,
-        **facts.covariance_facts(about.covariance, about.covariance_detail, about.n_clusters),
+        **covariance_facts(about.covariance, about.covariance_detail, about.n_clusters),
         "Distribution": "t, df by term" if _has_own_df(results) else distribution,
     }
     right = {
@@ -168,10 +175,10 @@ def _fact_rows(results: Any, title: str | None, yname: str | None, slim: bool = 
         "Periods per entity, mean": fixed(mean, 1),
         "Periods per entity, most": count(most),
         "Residual df": count(about.df_resid),
-        **facts.fit_facts(about.rsquared_within, about.rsquared),
+        **fit_facts(about.rsquared_within, about.rsquared),
         **{f"First-stage F ({term})": fixed(f, 1) for term, f in about.first_stage_f.items()},
-        "Converged": facts.yes_or_no(about.converged),
-        "Minima found": facts.optional_count(about.n_minima),
+        "Converged": yes_or_no(about.converged),
+        "Minima found": optional_count(about.n_minima),
     }
     sides = (
         [(k, v) for k, v in side.items() if v is not None and not (slim and k in _DETAILS)]
@@ -190,9 +197,9 @@ def _has_own_df(results: Any) -> bool:
 
 def _notes(about: Description, slim: bool = False) -> list[str]:
     failed = about.converged is not None and not about.converged
-    references = [facts.reference_note(*pair) for pair in about.references.items()]
+    references = [reference_note(*pair) for pair in about.references.items()]
     calendar = [f"Calendar: {about.calendar}."] if about.calendar and not slim else []
-    return [_NOT_CONVERGED] * failed + calendar + references + facts.notes_on(about)
+    return [_NOT_CONVERGED] * failed + calendar + references + notes_on(about)
 
 
 def _coefficients(results: Any, alpha: float, xname: Sequence[str] | None) -> pd.DataFrame:

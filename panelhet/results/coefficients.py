@@ -15,8 +15,9 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from panelhet.core.arrays import Array
 from panelhet.exceptions import OptionError, show_some
-from panelhet.options import check_alpha, check_choice, checked_keywords, suggest
+from panelhet.options import check_choice, checked_keywords, suggest
 from panelhet.panel.formula.terms import INTERCEPT
+from panelhet.results.estimates import estimates_table
 from panelhet.results.unavailable import ExplainsAbsence
 
 
@@ -127,10 +128,9 @@ class CoefficientResults(ResultsWrapper, ExplainsAbsence):
     @checked_keywords
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals of level 1 − alpha, in columns 0 and 1."""
-        check_alpha(alpha)
-        own = self._coefficients
-        margin = stats.t.isf(alpha / 2, self._df) * np.sqrt(np.diag(own.covariance))
-        return pd.DataFrame({0: own.params - margin, 1: own.params + margin}, list(own.names))
+        params, bse = self.params, self.bse.to_numpy()
+        table = estimates_table(params.to_numpy(), bse, params.index, alpha, self._df)
+        return table[["lower", "upper"]].set_axis([0, 1], axis="columns")
 
     @checked_keywords
     def cov_params(
@@ -145,11 +145,10 @@ class CoefficientResults(ResultsWrapper, ExplainsAbsence):
         if scale is not None:
             raise OptionError("This covariance has no scale to replace. Multiply it instead.")
         covariance = self._covariance(cov_p)
+        names = list(self._coefficients.names)
         if r_matrix is None and column is None and other is None:
-            names = list(self._coefficients.names)
             return pd.DataFrame(covariance, names, names, copy=True)
         if column is not None and np.asarray(column).dtype.kind in "OU":
-            names = list(self._coefficients.names)
             wanted = [check_choice("column", name, names) for name in np.ravel(column).tolist()]
             column = np.reshape([names.index(name) for name in wanted], np.shape(column))
         return self._results.cov_params(r_matrix, column, cov_p=covariance, other=other)
@@ -167,6 +166,8 @@ class CoefficientResults(ResultsWrapper, ExplainsAbsence):
 
     def _constraint(self, r_matrix: Any) -> tuple[Array, Array]:
         names = self._coefficients.names
+        if not names:
+            raise OptionError("This model has no regressors, so there is no coefficient to test.")
         try:
             found = patsy.DesignInfo(list(names)).linear_constraint(r_matrix)
         except (patsy.PatsyError, ValueError) as error:

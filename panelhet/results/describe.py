@@ -120,6 +120,8 @@ def _rsquared(fit: Fit) -> dict[str, Any]:
 
 def _spans_constant(grid: Grid) -> bool:
     """Tell whether the regressors hold an intercept, if only as a full set of dummies."""
+    if not grid.names:
+        return False
     ones = Grid(1.0 * grid.observed, grid.x, grid.weights, grid.names)
     fitted = regress(ones, np.zeros(len(grid.x)), "").params
     return bool(np.abs(ones.remainder(fitted)).max() < 1e-8)

@@ -15,10 +15,10 @@ from panelhet.exceptions import PanelDataError, warn
 from panelhet.fitting.clusters import read_clusters
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.lagged_outcome import irregular_lags
-from panelhet.options import check_alpha
 from panelhet.panel.formula.terms import INTERCEPT
 from panelhet.panel.lagged_outcome import lag_families, outcome_lags
 from panelhet.results.coefficients import Coefficients
+from panelhet.results.estimates import estimates_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,16 +71,13 @@ class LongRun:
         return cls(tuple(families), estimates, np.sqrt(variances), df, persistence, n_unstable)
 
     def table(self, alpha: float) -> pd.DataFrame:
-        if self.estimates is None or self.std_errors is None:
+        if self.estimates is None or self.std_errors is None or self.df is None:
             raise PanelDataError(f"There are no long-run effects: {self.obstacle}.")
-        check_alpha(alpha)
-        critical, (total, error) = stats.t.isf(alpha / 2, self.df), self.persistence
+        frame = estimates_table(self.estimates, self.std_errors, list(self.names), alpha, self.df)
+        total, error = self.persistence
         # Fieller's interval for a ratio has no bounds once its denominator may be zero.
-        unbounded = total + critical * error >= 1
-        margin = np.where(unbounded, np.inf, critical * self.std_errors)
-        columns = {"estimate": self.estimates, "std_error": self.std_errors}
-        columns |= {"lower": self.estimates - margin, "upper": self.estimates + margin}
-        frame = pd.DataFrame(columns, list(self.names), copy=True)
+        unbounded = total + stats.t.isf(alpha / 2, self.df) * error >= 1
+        frame.loc[unbounded, ["lower", "upper"]] = -np.inf, np.inf
         summed = f"The lags of the outcome sum to {total:.3f}, with a standard error of {error:.2g}"
         remedy = "Report the coefficients, or take differences of the outcome."
         if total >= 1:

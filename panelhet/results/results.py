@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Content:
+class ResultsData:
     """All that results hold. Without their data, they have no ``fit`` and no ``model``."""
 
     coefficients: Coefficients
@@ -46,10 +46,13 @@ class Content:
     long_run: LongRun | None = None  # None in files of release 0.1
 
     @classmethod
-    def of(cls, fit: Fit, inference: Inference, model: Model | None) -> Content:
+    def of(cls, fit: Fit, inference: Inference, model: Model | None) -> ResultsData:
         ssr = float(sum_of_squares(describe.residuals(fit), fit.panel.grid.weights))
         found, about = describe.coefficients(fit, inference), describe.describe(fit, inference)
         return cls(found, about, ssr, fit, model, LongRun.of(fit, found))
+
+
+Content = ResultsData  # until models and storage use the new name
 
 
 def _fact(name: str, doc: str) -> Any:
@@ -63,9 +66,9 @@ class PanelResults(CoefficientResults, Prediction, Diagnostics):
     the rows used or, after ``aggregate="mean"``, on an index of entities and periods.
     """
 
-    def __init__(self, content: Content) -> None:
-        super().__init__(content.coefficients)
-        self._content, self._description = content, content.description
+    def __init__(self, data: ResultsData) -> None:
+        super().__init__(data.coefficients)
+        self._data, self._description = data, data.description
 
     def __repr__(self) -> str:
         about = self._description
@@ -73,15 +76,15 @@ class PanelResults(CoefficientResults, Prediction, Diagnostics):
 
     @property
     def _fit(self) -> Fit:
-        if self._content.fit is None:
+        if self._data.fit is None:
             raise DataRemovedError
-        return self._content.fit
+        return self._data.fit
 
     @property
     def model(self) -> Model:
         """The model that was fitted or, after `remove_data`, one that has only its names."""
-        own = self._content.coefficients
-        return self._content.model or ModelWithoutData(own.outcome, own.names)
+        own = self._coefficients
+        return self._data.model or ModelWithoutData(own.outcome, own.names)
 
     nobs = _fact("nobs", "The number of observations used.")
     n_entities = _fact("n_entities", "The number of entities used.")
@@ -140,7 +143,7 @@ class PanelResults(CoefficientResults, Prediction, Diagnostics):
     @property
     def ssr(self) -> float:
         """The weighted sum of squared residuals."""
-        return self._content.ssr
+        return self._data.ssr
 
     @checked_keywords
     def long_run(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -160,7 +163,7 @@ class PanelResults(CoefficientResults, Prediction, Diagnostics):
             For uncorrected mean-group CCE it is the mean of the entities' ratios. Where the
             outcome's lags may sum to one the bounds are infinite, and where they do, all is NaN.
         """
-        found = self._content.long_run or LongRun.of(self._fit, self._coefficients)
+        found = self._data.long_run or LongRun.of(self._fit, self._coefficients)
         return found.table(alpha)
 
     @checked_keywords
@@ -209,7 +212,7 @@ class PanelResults(CoefficientResults, Prediction, Diagnostics):
         with suitable_threads(fit.panel.grid.shape):
             inference = infer(fit)
         issue(inference.notices)
-        return PanelResults(Content.of(fit, inference, self.model))
+        return PanelResults(ResultsData.of(fit, inference, self.model))
 
     def sensitivity(
         self, n_factors: Any = None, n_proxies: Any = None, *, alpha: float = 0.05
@@ -267,7 +270,7 @@ class PanelResults(CoefficientResults, Prediction, Diagnostics):
 
     def remove_data(self) -> None:
         """Forget the data. Coefficients, tests and summaries remain."""
-        self._content = replace(self._content, fit=None, model=None)
+        self._data = replace(self._data, fit=None, model=None)
 
     def save(self, fname: files.File, remove_data: bool = False) -> None:
         """Write the results to a file that `load` opens in this and every later release.
@@ -279,7 +282,7 @@ class PanelResults(CoefficientResults, Prediction, Diagnostics):
         remove_data : bool
             Leave the data frame out of the file. These results keep it.
         """
-        saved = PanelResults(self._content)
+        saved = PanelResults(self._data)
         if remove_data:
             saved.remove_data()
         files.write(fname, pickle.dumps(saved, protocol=4))
@@ -289,8 +292,8 @@ class PanelResults(CoefficientResults, Prediction, Diagnostics):
         """Open results that `save` wrote. The same as `panelhet.load`."""
         return files.read(fname)
 
-    def __getstate__(self) -> Content:
-        return self._content
+    def __getstate__(self) -> ResultsData:
+        return self._data
 
     # Without these two, a copy would go through the saved format, which holds no functions.
 

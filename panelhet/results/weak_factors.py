@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from panelhet.core.arrays import Array, sum_by
 from panelhet.core.corrections.weak_factors import debias
@@ -15,6 +14,7 @@ from panelhet.fitting.clusters import label_cells
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.threads import suitable_threads
 from panelhet.options import check_alpha, check_choice, check_count
+from panelhet.results.estimates import estimates_table
 
 
 def weak_factor_interval(fit: Fit, n_weak: int | None, alpha: float, cov_type: str) -> pd.DataFrame:
@@ -35,10 +35,9 @@ def weak_factor_interval(fit: Fit, n_weak: int | None, alpha: float, cov_type: s
     scores = found.scores.reshape(len(grid.names), -1).T
     std_error = np.linalg.norm(scores if clusters is None else sum_by(clusters, scores), axis=0)
     max_bias = n_weak * found.bias_per_factor
-    margin = max_bias + stats.norm.isf(alpha / 2) * std_error
-    columns = {"estimate": found.params, "std_error": std_error, "max_bias": max_bias}
-    bounds = {"lower": found.params - margin, "upper": found.params + margin}
-    return pd.DataFrame(columns | bounds, list(grid.names))
+    table = estimates_table(found.params, std_error, list(grid.names), alpha, max_bias=max_bias)
+    table.insert(2, "max_bias", max_bias)
+    return table
 
 
 def _factors_within_theory(fit: Fit) -> Factors:

@@ -2,15 +2,18 @@ import pickle
 import re
 from dataclasses import fields
 
+import numpy as np
 import pandas as pd
 import pytest
 from statsmodels.iolib import summary as first_form
 from statsmodels.iolib import summary2 as second_form
 
+from panelhet import PanelDataError, compare
 from panelhet.exceptions import OptionError
 from panelhet.report.summary import summary, summary2
 from panelhet.report.tables.description import Description
-from tests.report.fakes import Fake
+from panelhet.results.coefficients import CoefficientResults, Coefficients
+from tests.report.fakes import GROUPED, Fake
 
 both = pytest.mark.parametrize("summarize", [summary, summary2])
 
@@ -154,3 +157,18 @@ def test_bad_arguments(options, message):
 
 def test_a_latex_caption_replaces_the_title():
     assert r"\caption{Demand \& supply}" in summary(Fake()).as_latex(caption="Demand & supply")
+
+
+def test_a_fit_without_regressors_shows_its_facts_in_every_format():
+    empty = np.zeros(0)
+    fit = CoefficientResults(
+        Coefficients("y", (), {}, empty, empty, np.zeros((0, 0)), "cluster", 43, True)
+    )
+    fit._description, fit.long_run = GROUPED, None
+    assert fit.conf_int().shape == (0, 2)
+    assert fit.wald_test_terms().table.empty
+    for table in (summary(fit), summary2(fit), compare([fit]), compare([fit, Fake()])):
+        for text in (table.as_text(), table.as_latex(), table.as_html(), table.as_csv()):
+            assert "missing values" in text
+    with pytest.raises(PanelDataError, match="no regressors"):
+        fit.t_test("x = 0")

@@ -2,30 +2,31 @@
 
 import ast
 import re
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from panelhet.exceptions import OptionError, show_some
+from panelhet.exceptions import OptionError, PanelDataError, show_some
 from panelhet.report.tables.blocks import Block, Row, Table
 from panelhet.report.tables.columns import Column
-from panelhet.report.tables.digits import Number, confidence_level, fixed, scaled, suitable_decimals
-from panelhet.report.tables.facts import (
+from panelhet.report.tables.description import (
     FACT_ORDER,
     HAUSMAN,
     NAMING_FACTS,
     reference_note,
     yes_or_no,
 )
-from panelhet.report.tables.long_run_rows import Numbers, long_run_rows
-from panelhet.report.tables.table_options import TableOptions
+from panelhet.report.tables.digits import Number, confidence_level, fixed, scaled, suitable_decimals
+from panelhet.report.tables.table_options import LONG_RUN, TableOptions
 
 _FAILURE_MARK = "(!)"
 _WIDEST_LABEL, _WIDEST_CELL = 32, 24  # longer text is wrapped, where a format has a width
 
 Columns = Mapping[Hashable, Column]
+Numbers = dict[str, dict[str, float]]  # by term: estimate, std_error, lower, upper and stars
 
 
 def all_terms(columns: Columns) -> list[str]:
@@ -37,9 +38,9 @@ def shown_numbers(columns: Columns, options: TableOptions) -> dict[str, pd.DataF
     """Map each row's label to its numbers: a row for each fit, missing where it lacks the term."""
     by_fit = {name: _coefficients(column, options) for name, column in columns.items()}
     known = all_terms(columns)
-    for name, long_run in long_run_rows(columns, options).items():
-        by_fit[name] |= long_run.numbers
-        known += [term for term in long_run.numbers if term not in known]
+    for name, long_run in _long_runs(columns, options)[0].items():
+        by_fit[name] |= long_run
+        known += [term for term in long_run if term not in known]
     variables = [column.facts.get(label) for column in columns.values() for label in NAMING_FACTS]
     options.check_renamed([*known, *filter(None, variables), *FACT_ORDER])
     shown = {}
@@ -60,6 +61,31 @@ def _coefficients(column: Column, options: TableOptions) -> Numbers:
     stars = sum(column.pvalues < level for level in options.star_levels)
     frame = column.conf_int(options.alpha)
     return frame.assign(estimate=column.params, std_error=column.bse, stars=stars).to_dict("index")
+
+
+def _long_runs(
+    columns: Columns, options: TableOptions
+) -> tuple[dict[Hashable, Numbers], list[str]]:
+    """Return the long-run rows of each fit that has any, and their warnings as notes."""
+    found, notes, reason = {}, [], "Only fits of panelhet have them."
+    for name, column in columns.items():
+        if not (options.long_run and column.long_run):
+            continue
+        try:
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                frame = column.long_run(alpha=options.alpha)
+        except PanelDataError as error:  # as for a fit without lags
+            reason = str(error)
+            continue
+        # Stars follow the intervals, which lose their bounds near a unit root whatever the t ratio.
+        with warnings.catch_warnings(action="ignore"):
+            intervals = [column.long_run(alpha=level) for level in options.star_levels]
+        stars = sum((interval["lower"] > 0) | (interval["upper"] < 0) for interval in intervals)
+        found[name] = frame.assign(stars=stars).add_suffix(LONG_RUN, axis="index").to_dict("index")
+        notes += [f"{name}: {warning.message}" for warning in caught]
+    if options.long_run and not found:
+        raise OptionError(f"long_run=True, but no column has such a row. {reason}")
+    return found, notes
 
 
 def column_notes(columns: Columns, given: Sequence[str]) -> list[str]:
@@ -138,16 +164,11 @@ class Arrangement:
         facts = {label: [facts.get(label) or "" for facts in known] for label in FACT_ORDER}
         for label in NAMING_FACTS:
             facts[label] = [options.renamed(cell) for cell in facts[label]]
-        doubts = [
-            f"{name}: {note}"
-            for name, long_run in long_run_rows(columns, options).items()
-            for note in long_run.notes
-        ]
         return cls(
             [f"{name} {_FAILURE_MARK}" if c.failed else str(name) for name, c in columns.items()],
             {k: _term_cells(v, options) for k, v in shown_numbers(columns, options).items()},
             options.shown_facts({label: cells for label, cells in facts.items() if any(cells)}),
-            [*notes, *doubts],
+            [*notes, *_long_runs(columns, options)[1]],
             options,
             failed,
         )

@@ -11,10 +11,16 @@ from statsmodels.regression.quantile_regression import QuantReg
 
 from panelhet.contrasts import reference_categories
 from panelhet.exceptions import OptionError, show_some
-from panelhet.report.tables import facts
-from panelhet.report.tables.description import description_of
+from panelhet.report.tables.description import (
+    Facts,
+    covariance_facts,
+    description_of,
+    fit_facts,
+    model_facts,
+    notes_on,
+    optional_count,
+)
 from panelhet.report.tables.digits import fixed
-from panelhet.report.tables.facts import Facts, optional_count
 
 # Other libraries' names for the covariances that panelhet has too.
 _COVARIANCE_NAMES = {
@@ -85,10 +91,10 @@ def read_column(name: object, results: Any) -> Column:
 def _from_panelhet(results: Any) -> Column:
     about = description_of(results)
     known = {
-        **facts.model_facts(about),
-        **facts.covariance_facts(about.covariance, about.covariance_detail, about.n_clusters),
+        **model_facts(about),
+        **covariance_facts(about.covariance, about.covariance_detail, about.n_clusters),
         **_sample_facts(about.nobs, about.n_entities, about.n_periods),
-        **facts.fit_facts(about.rsquared_within, about.rsquared),
+        **fit_facts(about.rsquared_within, about.rsquared),
         "First-stage F": ", ".join(fixed(f, 1) for f in about.first_stage_f.values()) or None,
     }
     order = [f"First-stage F statistics are for {', '.join(about.first_stage_f)}, in that order."]
@@ -101,7 +107,7 @@ def _from_panelhet(results: Any) -> Column:
         facts=known,
         converged=about.converged,
         references=about.references,
-        notes=facts.notes_on(about) + order * (len(about.first_stage_f) > 1),
+        notes=notes_on(about) + order * (len(about.first_stage_f) > 1),
         events=about.events,
         long_run=results.long_run,
     )
@@ -130,9 +136,9 @@ def _from_statsmodels(results: Any) -> Column:
     known = {
         "Outcome": str(model.endog_names),
         "Weights": _weighted(*weights),
-        **facts.covariance_facts(covariance, None, n_clusters),
+        **covariance_facts(covariance, None, n_clusters),
         **_sample_facts(getattr(results, "nobs", None)),
-        **facts.fit_facts(None, getattr(results, "rsquared", None)),
+        **fit_facts(None, getattr(results, "rsquared", None)),
     }
     optimizer = getattr(results, "mle_retvals", None) or {}
     converged = getattr(results, "converged", optimizer.get("converged"))
@@ -163,9 +169,9 @@ def _from_linearmodels(results: Any) -> Column:
         "Weights": _weighted(weights),
         "Effects": "Two-way" if effects == ["Entity", "Time"] else ", ".join(effects) or None,
         "Instruments": ", ".join(map(str, instruments)) or None,
-        **facts.covariance_facts(_covariance_name(covariance), None, []),
+        **covariance_facts(_covariance_name(covariance), None, []),
         **_sample_facts(results.nobs, *sizes),
-        **facts.fit_facts(*rsquared),
+        **fit_facts(*rsquared),
     }
     numbers = results.params, results.std_errors, results.pvalues
     return Column(*numbers, lambda alpha: results.conf_int(1 - alpha), type(model).__name__, known)
@@ -191,10 +197,10 @@ def _from_pyfixest(results: Any) -> Column:
         "Weights": results._weights_name,
         "Effects": ", ".join(effect.strip() for effect in effects) or None,
         "Instruments": ", ".join(instruments) or None,
-        **facts.covariance_facts(covariance, ", ".join(clusters) or None, n_clusters),
+        **covariance_facts(covariance, ", ".join(clusters) or None, n_clusters),
         "Covariance detail": "CRV3" if results._vcov_type_detail == "CRV3" else None,
         **_sample_facts(results._N),
-        **facts.fit_facts(*((results._r2_within, None) if effects else (None, results._r2))),
+        **fit_facts(*((results._r2_within, None) if effects else (None, results._r2))),
     }
     converged = getattr(results, "convergence", None)
     return Column(params, bse, pvalues, results.confint, results._method, known, converged)

@@ -15,7 +15,7 @@ from panelhet.options import (
     suggest,
 )
 from panelhet.report.tables.blocks import NARROWEST_PAGE, PAGE_WIDTH, Row
-from panelhet.report.tables.facts import FACT_ORDER
+from panelhet.report.tables.description import FACT_ORDER
 
 LONG_RUN = ", long run"  # after a regressor's name, the name of its long-run effect
 _USUAL_STARS = (0.1, 0.05, 0.01)
@@ -89,7 +89,7 @@ class TableOptions:
         for term in dict.fromkeys([*kept, *long_runs]):
             if term not in dropped:
                 rows.setdefault(str(self.renamed(term)), []).append(term)
-        if not rows:
+        if terms and not rows:
             raise OptionError("keep and drop leave no term to show.")
         return rows
 
