@@ -5,7 +5,7 @@ from panelhet.exceptions import PanelDataError
 from panelhet.models.cce import CCE
 from panelhet.models.comparison import compare_estimators
 from panelhet.models.grouped import GroupedFE
-from panelhet.models.interactive import InteractiveFE
+from panelhet.models.interactive import FixedEffects, InteractiveFE
 from panelhet.models.neighbor import NeighborFE
 from panelhet.models.split import SplitGroupedFE
 from panelhet.report.comparison import Comparison, compare
@@ -19,6 +19,7 @@ __version__ = "0.2.0"
 __all__ = [
     "CCE",
     "Comparison",
+    "FixedEffects",
     "GroupedFE",
     "InteractiveFE",
     "NeighborFE",

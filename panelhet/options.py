@@ -39,6 +39,7 @@ _MISPLACED = (
         "fe fixef fixed_effects",
         "Entity and time effects are included. For others, use absorb.",
     ),
+    ("effects", "n_factors", "For a model with factors, use InteractiveFE."),
     ("missing", "cov_type cov_kwds bias_correction use_t n_starts", "Give it to fit()."),
     ("keep", "order", "keep=[...] sets the order of the terms."),
     ("keep", "title", "Use caption."),
@@ -132,6 +133,26 @@ def keywords_of(function: Callable[..., Any]) -> list[str]:
     parameters = inspect.signature(function).parameters.values()
     named = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
     return [name for name in named if name not in ("self", "cls")]
+
+
+def takes_keywords_of(
+    source: Callable[..., Any], *, but: Iterable[str] = (), and_more: bool = False
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Show, in place of a function's ``**options``, the keywords of what it passes them to.
+
+    So an option and its default are written once, and ``help``, the manual and `checked_keywords`
+    still list it. With ``and_more``, the function takes other keywords too.
+    """
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        signature, passed = inspect.signature(function), inspect.signature(source).parameters
+        *own, rest = signature.parameters.values()
+        names = [name for name in keywords_of(source) if name not in (*signature.parameters, *but)]
+        own += [passed[name].replace(kind=inspect.Parameter.KEYWORD_ONLY) for name in names]
+        vars(function)["__signature__"] = signature.replace(parameters=own + [rest] * and_more)
+        return function
+
+    return decorate
 
 
 def checked_keywords(function: Callable[P, R]) -> Callable[P, R]:

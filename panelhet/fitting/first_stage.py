@@ -18,6 +18,7 @@ from panelhet.fitting.covariances import sandwich
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.notices import Notice
 
+# An instrument is of low rank if the factors could leave less than this share of its variation.
 _LOW_RANK = 0.01
 _WEAK = 10  # Staiger and Stock's rule of thumb
 
@@ -87,7 +88,7 @@ def weak_instrument_notices(fit: Fit, table: pd.DataFrame) -> Iterator[Notice]:
 
 def _of_low_rank(fit: Fit) -> list[str]:
     """Return the instruments of which the fit's number of factors could leave next to nothing."""
-    rank = fit.setup.options.get("n_factors")
+    rank = fit.setup.options.n_factors
     if not rank:
         return []
     grid = remove_effects(fit.panel.grid, fit.setup.estimator.effects)[0]

@@ -1,7 +1,11 @@
-"""A panel, an estimator, and what came of applying one to the other."""
+"""A model's options, what they make of a panel, and the estimates that come of it."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 from panelhet.core.arrays import Array
 from panelhet.core.corrections.analytical import analytical_correction
@@ -11,22 +15,72 @@ from panelhet.core.estimate import Correction, Estimate
 from panelhet.core.estimator import Estimator
 from panelhet.core.factors.least_squares import LeastSquares
 from panelhet.core.grid import Grid
+from panelhet.exceptions import OptionError
 from panelhet.fitting.notices import Notice
-from panelhet.fitting.settings import Settings
+from panelhet.fitting.settings import BiasCorrection, Settings
+from panelhet.options import Counts
 from panelhet.panel.panel import Panel
+
+
+class ModelOptions(ABC):
+    """A frozen dataclass of one model's own options. It defines `set_up`, and may refine the rest.
+
+    ``name`` is the model's class, and ``shown`` are the options that it has as attributes.
+    """
+
+    name: ClassVar[str]
+    shown: ClassVar[tuple[str, ...]]
+    # What holds for a model that has no such option.
+    effects: str = "twoway"
+    n_factors: Any = None
+    metric: Any = "euclidean"
+
+    @abstractmethod
+    def set_up(self, panel: Panel) -> Setup:
+        """Check the options, resolve their defaults, and keep the units that can be used."""
+
+    def but(self: Any, **changes: Any) -> ModelOptions:
+        """Return a copy with these options changed."""
+        return replace(self, **changes)
+
+    def check_correction(self, panel: Panel, correction: BiasCorrection) -> BiasCorrection:
+        """Refuse a correction that cannot work, before any fitting, and fill in its defaults."""
+        if correction.name in ("analytical", "dynamic"):
+            raise OptionError(
+                f"bias_correction={correction.name!r} is for InteractiveFE. "
+                f"For {self.name}, use 'jackknife'."
+            )
+        if correction.half_factors is not None:
+            raise OptionError(f"half_factors is for InteractiveFE. {self.name} does not use it.")
+        return correction
+
+    def notices(self, fit: Fit, grid: Grid) -> Iterable[Notice]:
+        """Yield what this estimator's user should hear. ``grid`` shares the fit's work."""
+        return ()
+
+    def variants(self, panel: Panel, n_factors: Counts, n_proxies: Counts) -> list[dict[str, int]]:
+        """Return the options that change at each point of a sensitivity grid."""
+        raise OptionError(f"{self.name} has no factors or proxies to vary.")
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
     """What a model makes of the user's data and options."""
 
-    name: str  # of the model's class
+    options: ModelOptions  # with every default resolved
     panel: Panel  # the rows that the estimator can use
     estimator: Estimator
-    options: dict[str, Any]  # with every default resolved; they rebuild the model
     facts: dict[str, Any]  # the fields of a Description that are this estimator's own
     notices: list[Notice]
-    asked: dict[str, Any] = field(default_factory=dict)  # what a smaller sample resolves anew
+    asked: dict[str, Any] = field(default_factory=dict)  # the counts, as the user gave them
+
+    @property
+    def name(self) -> str:
+        return self.options.name
+
+    def on(self, panel: Panel) -> Setup:
+        """Return the setup for a part of these rows, with the default counts of that part."""
+        return self if panel is self.panel else self.options.but(**self.asked).set_up(panel)
 
 
 @dataclass(frozen=True, eq=False)

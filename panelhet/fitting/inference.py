@@ -20,10 +20,13 @@ from panelhet.fitting.lagged_outcome import require_valid_covariance, serial_cor
 from panelhet.fitting.notices import Notice
 from panelhet.fitting.resampling import bootstrap
 
+# When to doubt a standard error. These set warnings and notes, and move no number.
 _FEW_CLUSTERS = 10
-# One block of two by two has four cells, so it must fall below this.
+# Effective units behind one term. One block of two by two has four cells, and must fall below this.
 _FEW_EFFECTIVE = 5
+# Degrees of freedom by term keep clustered intervals honest down to about three clusters.
 _FEW_ALLOWED_FOR = 3
+# Parameters that take this share of the degrees of freedom shrink a standard error by 5%.
 _MANY_TERMS = 0.1
 
 
@@ -123,7 +126,6 @@ def _thinly_supported(fit: Fit, found: Covariance) -> list[str]:
             (None if way.axis == CELLS else way.axis, way.coarse, way.count) for way, _ in clusters
         ]
     thin = np.zeros(len(fit.params), dtype=bool)
-    # Degrees of freedom by term keep clustered intervals honest down to about three clusters.
     few = _FEW_ALLOWED_FOR if found.df_terms is not None and found.n_clusters else _FEW_EFFECTIVE
     for axis, codes, count in ways:
         effective = effective_count(fit.estimate.influence, panel.grid.weights, axis, codes)

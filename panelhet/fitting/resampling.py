@@ -22,8 +22,10 @@ from panelhet.fitting.threads import suitable_threads
 from panelhet.fitting.workers import run_tasks
 from panelhet.options import check_choice
 
+# A draw of groups only adds up scores. A draw of entities is a whole fit, so there are fewer.
 _DEFAULT_REPS = {"groups": 999, "entities": 199}
-_MANY_FACTORS = 0.1  # of the number of entities
+# With more factors than this share of the entities, they fit the noise of repeated entities.
+_MANY_FACTORS = 0.1
 _WHY_NOT = {
     "groups": "it has no entity groups",
     "entities": "a resampled entity would be matched with its own copy",

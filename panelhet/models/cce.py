@@ -1,4 +1,4 @@
-"""The common correlated effects model."""
+"""The common correlated effects model. The method is in core/cce.py."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,13 +11,12 @@ from panelhet.core.arrays import Array
 from panelhet.core.cce import CommonCorrelated, SlopeOperators, composition_share, lagged_averages
 from panelhet.core.grid import Grid
 from panelhet.exceptions import PanelDataError
-from panelhet.fitting.fit import Fit, Setup
+from panelhet.fitting.fit import Fit, ModelOptions, Setup
 from panelhet.fitting.lagged_outcome import LEAST_SQUARES_REMEDY, lagged_outcome_notices
 from panelhet.fitting.notices import Notice
 from panelhet.models.common.base import PanelModel
-from panelhet.models.common.model_options import ModelOptions
 from panelhet.models.common.sizing import drop_thin_units
-from panelhet.options import check_choice, check_count, checked_keywords
+from panelhet.options import check_choice, check_count, checked_keywords, takes_keywords_of
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions
 from panelhet.panel.time.wording import offer_consecutive
@@ -31,16 +30,14 @@ class CCEOptions(ModelOptions):
     name, shown = "CCE", ("kind", "average_lags")
     kind: str = "pooled"
     average_lags: int = 0
-    # Set once the first periods are left out, so that a rebuilt model does not lose more of them.
+    # Set once the first periods are left out, so that a smaller sample does not lose more of them.
     # It has a row for each period of the data.
     lagged_averages: Array | None = None
 
     def set_up(self, panel: Panel) -> Setup:
         kind = check_choice("kind", self.kind, ("pooled", "mean-group"))
-        n_lags, instruments = (
-            check_count("average_lags", self.average_lags, 0),
-            panel.grid.instruments,
-        )
+        n_lags = check_count("average_lags", self.average_lags, 0)
+        instruments = panel.grid.instruments
         if kind == "mean-group" and instruments is not None:
             raise PanelDataError(
                 "Mean-group CCE does not take instruments: one entity's two-stage estimate is too "
@@ -63,9 +60,9 @@ class CCEOptions(ModelOptions):
             averages = panel.grid.calendar, series[panel.layout.periods]
             estimator, dropped = replace(estimator, averages=averages), dropped + more
             facts["effects"] = f"Averages, {n_lags} lag{'s' * (n_lags > 1)}"
-        options = vars(self) | {"average_lags": n_lags, "lagged_averages": series}
+        options = replace(self, average_lags=n_lags, lagged_averages=series)
         estimator = replace(estimator, labels=panel.entities)
-        return Setup(self.name, panel, estimator, options, facts, dropped)
+        return Setup(options, panel, estimator, facts, dropped)
 
     def notices(self, fit: Fit, grid: Grid) -> Iterator[Notice]:
         if composition_share(grid) > _COMPOSITION:
@@ -157,26 +154,15 @@ class CCE(PanelModel):
     _options_type = CCEOptions
 
     @checked_keywords
+    @takes_keywords_of(DataOptions)
     def __init__(
         self,
         endog: Any,
         exog: Any,
         *,
-        entity: Any = None,
-        time: Any = None,
-        weights: Any = None,
-        missing: str = "drop",
-        aggregate: str | None = None,
-        freq: str | None = None,
-        trends: int = 0,
-        absorb: Any = None,
-        endogenous: Any = None,
-        instruments: Any = None,
         kind: str = "pooled",
         average_lags: int = 0,
+        **data_options: Any,
     ) -> None:
-        how = DataOptions(
-            entity, time, weights, missing, aggregate, freq, trends, absorb, endogenous, instruments
-        )
         options = CCEOptions(kind, average_lags)
-        super().__init__(endog, exog, how, options)
+        super().__init__(endog, exog, DataOptions(**data_options), options)

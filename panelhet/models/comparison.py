@@ -10,20 +10,25 @@ import patsy
 from panelhet.core.factors.criteria import usual_factors
 from panelhet.core.regression import within
 from panelhet.exceptions import OptionError, PanelDataError
-from panelhet.fitting.fit import Setup
+from panelhet.fitting.fit import ModelOptions, Setup
 from panelhet.fitting.lagged_outcome import biasing_lags, obstacle
 from panelhet.fitting.settings import BiasCorrection, Settings, read_settings
 from panelhet.models.cce import CCEOptions
-from panelhet.models.common.base import model_of
+from panelhet.models.common.base import ARRAYS_ONLY, model_of
 from panelhet.models.common.batch import Job, fit_on_one_sample
-from panelhet.models.common.factor_count import room_in
-from panelhet.models.common.model_options import ModelOptions
-from panelhet.models.common.sizing import affordable, short_side
+from panelhet.models.common.sizing import feasible_in, max_feasible_factors, short_side
 from panelhet.models.grouped import GroupedOptions
-from panelhet.models.interactive import InteractiveOptions, pooled_name
+from panelhet.models.interactive import FixedEffectsOptions, InteractiveOptions, pooled_name
 from panelhet.models.neighbor import NeighborOptions
 from panelhet.models.split import SplitOptions
-from panelhet.options import Counts, check_choice, check_names, keywords_of, read_counts
+from panelhet.options import (
+    Counts,
+    check_choice,
+    check_names,
+    keywords_of,
+    read_counts,
+    takes_keywords_of,
+)
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions, read_formula
 from panelhet.panel.unidentified import explaining_terms
@@ -33,7 +38,7 @@ from panelhet.results.hausman import hausman
 from panelhet.results.results import PanelResults, fit_of
 
 
-class _Pooled(InteractiveOptions):
+class _Pooled(FixedEffectsOptions):
     def set_up(self, panel: Panel) -> Setup:
         return super().set_up(panel.with_intercept())
 
@@ -41,7 +46,7 @@ class _Pooled(InteractiveOptions):
 # For each name that ``estimators`` takes: the column's heading, and the model's options.
 _USUAL: dict[str, tuple[str, ModelOptions]] = {
     "ols": ("Pooled OLS", _Pooled(0, "none")),
-    "twoway": ("Two-way FE", InteractiveOptions(0)),
+    "twoway": ("Two-way FE", FixedEffectsOptions(0)),
     "interactive": ("LS", InteractiveOptions()),
     "grouped": ("Grouped", GroupedOptions()),
     "grouped-jackknife": ("Grouped JK", GroupedOptions()),
@@ -50,32 +55,25 @@ _USUAL: dict[str, tuple[str, ModelOptions]] = {
     "cce": ("CCE", CCEOptions()),
 }
 _CORRECTED: dict[str, tuple[str, ModelOptions]] = {
-    "twoway-corrected": ("Corrected FE", InteractiveOptions(0)),
+    "twoway-corrected": ("Corrected FE", FixedEffectsOptions(0)),
     "interactive-corrected": ("Corrected LS", InteractiveOptions()),
 }
 _COLUMNS = _USUAL | _CORRECTED
 
 
+@takes_keywords_of(DataOptions, but=ARRAYS_ONLY, and_more=True)
 def compare_estimators(
     formula: str,
     data: Any,
     subset: Any = None,
     *,
-    entity: Any = None,
-    time: Any = None,
-    weights: Any = None,
-    missing: str = "drop",
-    aggregate: str | None = None,
-    freq: str | None = None,
-    trends: int = 0,
-    absorb: Any = None,
     estimators: Iterable[str] | None = None,
     n_factors: Counts = None,
     cov_type: str = "cluster",
     cov_kwds: Mapping[str, Any] | None = None,
     use_t: bool = True,
     eval_env: int | patsy.EvalEnvironment = 0,
-    **table_options: Any,
+    **options: Any,
 ) -> Comparison:
     """Fit the usual estimators to one sample, and return their table.
 
@@ -97,7 +95,7 @@ def compare_estimators(
         With a lagged outcome, the number that parallel analysis finds, and one more.
     cov_type, cov_kwds, use_t
         As in `GroupedFE.fit`.
-    **table_options
+    **options
         Options of `compare`, such as ``stars=True``.
 
     Returns
@@ -106,7 +104,7 @@ def compare_estimators(
         Its ``results`` has each column's fit.
     """
     own = keywords_of(compare_estimators)
-    check_names("compare_estimators", table_options, own + [f.name for f in fields(TableOptions)])
+    check_names("compare_estimators", options, own + [f.name for f in fields(TableOptions)])
     if isinstance(estimators, str):
         estimators = [estimators]
     names = [
@@ -114,7 +112,7 @@ def compare_estimators(
     ]
     if estimators is not None and not names:
         raise OptionError("estimators is empty. Name at least one, or leave it out.")
-    how = DataOptions(entity, time, weights, missing, aggregate, freq, trends, absorb)
+    how = DataOptions(**{name: options.pop(name) for name in own if name in options})
     panel = read_formula(
         formula, data, subset, how, True, patsy.EvalEnvironment.capture(eval_env, reference=1)
     )
@@ -144,19 +142,19 @@ def compare_estimators(
             for name in sorted(baselines)
             for job in _jobs(name, panel, None, settings, correction)
         )
-    outcomes = dict(zip(jobs, fit_on_one_sample(panel, list(jobs.values())), strict=True))
+    attempts = dict(zip(jobs, fit_on_one_sample(panel, list(jobs.values())), strict=True))
     fitted = {
         heading: PanelResults(replace(content, model=model_of(content.fit.setup)))
-        for heading, (content, _) in outcomes.items()
+        for heading, (content, _) in attempts.items()
         if content and content.fit
     }
-    failures = [f"{h}: not fitted. {outcomes[h][1][0].fact}" for h in shown if h not in fitted]
+    failures = [f"{h}: not fitted. {attempts[h][1][0].fact}" for h in shown if h not in fitted]
     if len(failures) == len(shown):
         raise PanelDataError(" ".join(failures))
     columns = {heading: _tested(heading, fitted) for heading in shown if heading in fitted}
     if any(h.startswith("Corrected") and isinstance(c, Tested) for h, c in columns.items()):
         notes.append("A corrected column is tested against corrected two-way effects.")
-    return Comparison(columns, notes=failures + notes, **table_options)
+    return Comparison(columns, notes=failures + notes, **options)
 
 
 def _jobs(
@@ -190,10 +188,10 @@ def _tested(heading: str, fitted: dict[str, PanelResults]) -> PanelResults | Tes
 
 
 def _found_counts(panel: Panel) -> list[int]:
-    found = InteractiveOptions("parallel").set_up(panel).options["n_factors"]
+    found = InteractiveOptions("parallel").set_up(panel).options.n_factors
     return [count for count in (found, found + 1) if count]
 
 
 def _few_counts(panel: Panel) -> list[int]:
-    most = affordable(usual_factors(short_side(panel)), panel, room_in(panel))
+    most = max_feasible_factors(usual_factors(short_side(panel)), panel, feasible_in(panel))
     return sorted({1, (1 + most) // 2, most})

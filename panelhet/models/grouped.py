@@ -1,25 +1,32 @@
-"""The two-way grouped fixed effects model."""
+"""The two-way grouped fixed effects model.
 
-from dataclasses import dataclass
-from typing import Any
+The method is `fit_grouped` in core/matching/grouped.py, which has the paper's three steps: least
+squares with factors gives proxies, units are clustered on them, and OLS has the groups' effects.
+This file only turns the user's options into its arguments. `fit` calls it through
+fitting/run.py, and takes the covariance from fitting/covariances.py.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import pandas as pd
 
 from panelhet.core.estimator import Estimator
+from panelhet.core.matching.differenced import Points
 from panelhet.core.matching.grouped import Grouping
 from panelhet.core.matching.nearest import Metric
 from panelhet.core.matching.one_sample import OneSample
+from panelhet.core.matching.proxies import ProxyRule
 from panelhet.exceptions import OptionError
 from panelhet.models.common.base import PanelModel
-from panelhet.models.common.metrics import check_metric
-from panelhet.models.common.proxy_choice import ProxyOptions, ProxySource
-from panelhet.options import checked_keywords
+from panelhet.models.common.matching import MatchingOptions, check_metric
+from panelhet.options import checked_keywords, takes_keywords_of
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions
 
 
 @dataclass(frozen=True, eq=False)
-class GroupedOptions(ProxyOptions):
+class GroupedOptions(MatchingOptions):
     name, shown = "GroupedFE", ("n_factors", "n_proxies", "metric")
     title = "Grouped fixed effects"
     metric: Metric = "euclidean"
@@ -30,12 +37,18 @@ class GroupedOptions(ProxyOptions):
     def needs_proxies(self) -> bool:
         return self.entity_groups is None or self.time_groups is None
 
-    def estimator(self, panel: Panel, proxies: ProxySource, own: dict[str, Any]) -> Estimator:
-        own["metric"], codes = check_metric(self.metric), []
-        for axis, name in enumerate(("entity_groups", "time_groups")):
-            own[name] = _read_groups(panel, name, own[name], axis)
-            codes.append(None if own[name] is None else pd.factorize(own[name])[0])
-        return OneSample(Grouping(own["metric"], *codes), proxies)
+    def with_matching(self, panel: Panel) -> Self:
+        return replace(
+            self,
+            metric=check_metric(self.metric),
+            entity_groups=_read_groups(panel, "entity_groups", self.entity_groups, 0),
+            time_groups=_read_groups(panel, "time_groups", self.time_groups, 1),
+        )
+
+    def estimator(self, proxies: ProxyRule | Points) -> Estimator:
+        given = self.entity_groups, self.time_groups
+        codes = (None if groups is None else pd.factorize(groups)[0] for groups in given)
+        return OneSample(Grouping(self.metric, *codes), proxies)
 
 
 def _read_groups(panel: Panel, option: str, groups: Any, axis: int) -> pd.Series | None:
@@ -93,30 +106,19 @@ class GroupedFE(PanelModel):
     _options_type = GroupedOptions
 
     @checked_keywords
+    @takes_keywords_of(DataOptions)
     def __init__(
         self,
         endog: Any,
         exog: Any,
         *,
-        entity: Any = None,
-        time: Any = None,
-        weights: Any = None,
-        missing: str = "drop",
-        aggregate: str | None = None,
-        freq: str | None = None,
-        trends: int = 0,
-        absorb: Any = None,
-        endogenous: Any = None,
-        instruments: Any = None,
         n_factors: int | str | None = None,
         n_proxies: int | None = None,
         proxies: str | tuple[pd.DataFrame, pd.DataFrame] = "factors",
         metric: Metric = "euclidean",
         entity_groups: str | pd.Series | None = None,
         time_groups: str | pd.Series | None = None,
+        **data_options: Any,
     ) -> None:
-        how = DataOptions(
-            entity, time, weights, missing, aggregate, freq, trends, absorb, endogenous, instruments
-        )
         options = GroupedOptions(n_factors, n_proxies, proxies, metric, entity_groups, time_groups)
-        super().__init__(endog, exog, how, options)
+        super().__init__(endog, exog, DataOptions(**data_options), options)

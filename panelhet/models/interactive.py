@@ -1,8 +1,8 @@
-"""Least squares with interactive fixed effects."""
+"""Least squares with additive effects and factors. The method is core/factors/least_squares.py."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
@@ -15,7 +15,7 @@ from panelhet.core.grid import Grid
 from panelhet.core.inference.diagnostics import has_rank_at_most
 from panelhet.core.regression import within
 from panelhet.exceptions import OptionError, show_some
-from panelhet.fitting.fit import Fit, Setup
+from panelhet.fitting.fit import Fit, ModelOptions, Setup
 from panelhet.fitting.lagged_outcome import (
     correction_notices,
     least_squares_notices,
@@ -25,10 +25,15 @@ from panelhet.fitting.lagged_outcome import (
 from panelhet.fitting.notices import Notice
 from panelhet.fitting.settings import BiasCorrection, require_lags
 from panelhet.models.common.base import PanelModel
-from panelhet.models.common.factor_count import choose_factors, least_squares_for, room_in
-from panelhet.models.common.model_options import ModelOptions
-from panelhet.models.common.sizing import drop_thin_units, half_masks, require_room, short_side
-from panelhet.options import Counts, check_choice, checked_keywords, read_counts
+from panelhet.models.common.factor_count import choose_factors, least_squares_for
+from panelhet.models.common.sizing import (
+    drop_thin_units,
+    feasible_in,
+    half_masks,
+    require_feasible,
+    short_side,
+)
+from panelhet.options import Counts, check_choice, checked_keywords, read_counts, takes_keywords_of
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions
 
@@ -51,10 +56,10 @@ class InteractiveOptions(ModelOptions):
 
     def set_up(self, panel: Panel) -> Setup:
         effects = check_choice("effects", self.effects, EFFECTS)
-        default, works = usual_factors(short_side(panel)), room_in(panel, effects)
+        default, is_feasible = usual_factors(short_side(panel)), feasible_in(panel, effects)
         # Each surplus factor adds to the bias of a lagged outcome, so there they are counted.
         wanted = "parallel" if self.n_factors is None and panel.lagged_outcome else self.n_factors
-        count, chosen = choose_factors(panel, wanted, default, 0, effects, works, self.name)
+        count, chosen = choose_factors(panel, wanted, default, 0, effects, is_feasible, self.name)
         panel, dropped = drop_thin_units(panel, minimum_cells(count, effects))
         estimator = least_squares_for(panel, count, effects)
         plain = (
@@ -65,11 +70,10 @@ class InteractiveOptions(ModelOptions):
             "effects": _EFFECT_NAMES[effects],
             "n_factors": count or None,
         }
-        options, asked = vars(self) | {"n_factors": count}, {"n_factors": self.n_factors}
-        return Setup(self.name, panel, estimator, options, facts, dropped + chosen, asked)
+        options, asked = replace(self, n_factors=count), {"n_factors": self.n_factors}
+        return Setup(options, panel, estimator, facts, dropped + chosen, asked)
 
-    def prepare(self, setup: Setup, correction: BiasCorrection) -> BiasCorrection:
-        panel, n_periods = setup.panel, setup.panel.grid.shape[1]
+    def check_correction(self, panel: Panel, correction: BiasCorrection) -> BiasCorrection:
         if correction.name == "dynamic" and (reason := obstacle(panel, self.effects)):
             raise OptionError(f"bias_correction='dynamic' does not apply: {reason}.")
         if correction.name == "analytical" and panel.grid.instruments is not None:
@@ -78,20 +82,20 @@ class InteractiveOptions(ModelOptions):
                 "instruments. Use 'jackknife'."
             )
         if correction.name == "analytical" and correction.bandwidth is None:
+            n_periods = panel.grid.shape[1]
             usual = min(1 + round(n_periods ** (1 / 3)), n_periods - 1)
             return replace(correction, bandwidth=bool(panel.lagged_outcome) * usual)
         if correction.bandwidth is not None:
             require_lags("bandwidth", correction.bandwidth, panel)
         if correction.name != "jackknife":
             return correction
-        count = correction.half_factors
-        count = setup.options["n_factors"] if count is None else count
-        works = room_in(panel, self.effects, half_masks(panel.grid.observed))
-        require_room(works, "half_factors", count, 0, panel, "the jackknife's halves")
+        count = self.n_factors if correction.half_factors is None else correction.half_factors
+        is_feasible = feasible_in(panel, self.effects, half_masks(panel.grid.observed))
+        require_feasible(is_feasible, "half_factors", count, 0, panel, "the jackknife's halves")
         return replace(correction, half_factors=count)
 
     def notices(self, fit: Fit, grid: Grid) -> Iterator[Notice]:
-        correction, n_factors = fit.settings.correction, fit.setup.options["n_factors"]
+        correction, n_factors = fit.settings.correction, self.n_factors
         if correction.half_factors not in (None, n_factors):
             yield Notice(f"Factors in the jackknife's halves: {correction.half_factors}.")
         if correction.bandwidth is not None:
@@ -125,13 +129,17 @@ class InteractiveOptions(ModelOptions):
                 "Check it with sensitivity(), and against other estimators.",
             )
 
-    def variants(self, setup: Setup, n_factors: Counts, n_proxies: Counts) -> list[dict[str, int]]:
+    def variants(self, panel: Panel, n_factors: Counts, n_proxies: Counts) -> list[dict[str, int]]:
         if n_proxies is not None:
-            raise OptionError("InteractiveFE has no proxies. Give n_factors alone.")
-        size = min(setup.panel.grid.shape)
+            raise OptionError(f"{self.name} has no proxies. Give n_factors alone.")
+        size = min(panel.grid.shape)
         most = max(self.n_factors, min(2 * max(self.n_factors, usual_factors(size)), size // 3))
         usual = np.unique([*np.linspace(0, most, 11).round(), self.n_factors]).astype(int).tolist()
         return [{"n_factors": count} for count in read_counts("n_factors", n_factors, 0) or usual]
+
+
+class FixedEffectsOptions(InteractiveOptions):
+    name = "FixedEffects"
 
 
 class InteractiveFE(PanelModel):
@@ -144,9 +152,9 @@ class InteractiveFE(PanelModel):
     endogenous, instruments
         As in `GroupedFE`.
     n_factors : int or {"ic1", "ic2", "ic3", "er", "gr", "parallel"}, optional
-        The number of factors, or a criterion that chooses it. 0 gives plain fixed effects or
-        pooled OLS. By default min(N, T) to the power 0.45, rounded or, if a regressor is a
-        lagged outcome, "parallel", which may choose none.
+        The number of factors, or a criterion that chooses it. 0 gives `FixedEffects`.
+        By default min(N, T) to the power 0.45, rounded or, if a regressor is a lagged outcome,
+        "parallel", which may choose none.
     effects : {"twoway", "entity", "time", "none"}
         The additive effects. An intercept is a regressor only with "none".
 
@@ -158,28 +166,41 @@ class InteractiveFE(PanelModel):
     heterogeneity. Journal of Econometrics 237(1), 105498.
     """
 
-    _options_type = InteractiveOptions
+    _options_type: ClassVar[type[InteractiveOptions]] = InteractiveOptions
 
     @checked_keywords
+    @takes_keywords_of(DataOptions)
     def __init__(
         self,
         endog: Any,
         exog: Any,
         *,
-        entity: Any = None,
-        time: Any = None,
-        weights: Any = None,
-        missing: str = "drop",
-        aggregate: str | None = None,
-        freq: str | None = None,
-        trends: int = 0,
-        absorb: Any = None,
-        endogenous: Any = None,
-        instruments: Any = None,
         n_factors: int | str | None = None,
         effects: str = "twoway",
+        **data_options: Any,
     ) -> None:
-        how = DataOptions(
-            entity, time, weights, missing, aggregate, freq, trends, absorb, endogenous, instruments
-        )
-        super().__init__(endog, exog, how, InteractiveOptions(n_factors, effects))
+        options = self._options_type(n_factors, effects)
+        super().__init__(endog, exog, DataOptions(**data_options), options)
+
+
+class FixedEffects(InteractiveFE):
+    """Least squares with additive effects alone: `InteractiveFE` with ``n_factors=0``.
+
+    Parameters
+    ----------
+    endog, exog, entity, time, weights, missing, aggregate, freq, trends, absorb
+        As in `GroupedFE`.
+    endogenous, instruments
+        As in `GroupedFE`.
+    effects : {"twoway", "entity", "time", "none"}
+        The additive effects. "none" gives pooled OLS, and only then is an intercept a regressor.
+    """
+
+    _options_type = FixedEffectsOptions
+
+    @checked_keywords
+    @takes_keywords_of(DataOptions)
+    def __init__(
+        self, endog: Any, exog: Any, *, effects: str = "twoway", **data_options: Any
+    ) -> None:
+        super().__init__(endog, exog, n_factors=0, effects=effects, **data_options)

@@ -1,52 +1,57 @@
-"""The nearest-neighbour fixed effects model."""
+"""The nearest-neighbour fixed effects model. The method is in core/matching/neighbor.py."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
 from panelhet.core.estimator import Estimator
 from panelhet.core.grid import Grid
+from panelhet.core.matching.differenced import Points
 from panelhet.core.matching.neighbor import Neighborhood
 from panelhet.core.matching.one_sample import OneSample
-from panelhet.fitting.fit import Fit, Setup
+from panelhet.core.matching.proxies import ProxyRule
+from panelhet.fitting.fit import Fit
 from panelhet.fitting.notices import Notice
 from panelhet.models.common.base import PanelModel
-from panelhet.models.common.proxy_choice import ProxyOptions, ProxySource
-from panelhet.options import check_count, check_flag, checked_keywords
+from panelhet.models.common.matching import MatchingOptions
+from panelhet.options import check_count, check_flag, checked_keywords, takes_keywords_of
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions
 
+# More neighbours average out more noise, but lie further away, which leaves more of h.
 _MOST_NEIGHBORS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class NeighborOptions(ProxyOptions):
-    name, shown = "NeighborFE", ("n_factors", "n_proxies", "n_neighbors", "cell_weights")
+class NeighborOptions(MatchingOptions):
+    name = "NeighborFE"
+    shown = ("n_factors", "n_proxies", "n_neighbors", "cell_weights", "metric")
     title, effects_name = "Neighbor fixed effects", "Neighbor"
     proxies: Any = "joint"
     n_neighbors: Any = None
     cell_weights: Any = True
 
-    def set_up(self, panel: Panel) -> Setup:
-        setup = super().set_up(panel)
-        return replace(setup, asked=setup.asked | {"n_neighbors": self.n_neighbors})
+    def with_matching(self, panel: Panel) -> Self:
+        count = _default_neighbors(panel) if self.n_neighbors is None else self.n_neighbors
+        return replace(
+            self,
+            n_neighbors=check_count("n_neighbors", count, 1),
+            cell_weights=check_flag("cell_weights", self.cell_weights),
+        )
 
-    def estimator(self, panel: Panel, proxies: ProxySource, own: dict[str, Any]) -> Estimator:
-        asked = _usual_neighbors(panel) if self.n_neighbors is None else self.n_neighbors
-        own["n_neighbors"] = check_count("n_neighbors", asked, 1)
-        own["cell_weights"] = check_flag("cell_weights", self.cell_weights)
-        return OneSample(Neighborhood(own["n_neighbors"], own["cell_weights"]), proxies)
+    def estimator(self, proxies: ProxyRule | Points) -> Estimator:
+        return OneSample(Neighborhood(self.n_neighbors, self.cell_weights), proxies)
 
     def notices(self, fit: Fit, grid: Grid) -> Iterator[Notice]:
         yield from super().notices(fit, grid)
-        if self.cell_weights and fit.setup.options["n_neighbors"] > 1:
+        if self.cell_weights and self.n_neighbors > 1:
             yield Notice("Cells where h is steep weigh less, which assumes one β for all cells.")
 
 
-def _usual_neighbors(panel: Panel) -> int:
+def _default_neighbors(panel: Panel) -> int:
     """Return √min(N, T), rounded up, as far as the halves of a jackknife have room for it."""
     size = min(panel.grid.shape)
     return max(1, min(_MOST_NEIGHBORS, math.ceil(size**0.5), size // 2 - 1))
@@ -75,32 +80,20 @@ class NeighborFE(PanelModel):
     """
 
     _options_type = NeighborOptions
-    metric = "euclidean"
 
     @checked_keywords
+    @takes_keywords_of(DataOptions)
     def __init__(
         self,
         endog: Any,
         exog: Any,
         *,
-        entity: Any = None,
-        time: Any = None,
-        weights: Any = None,
-        missing: str = "drop",
-        aggregate: str | None = None,
-        freq: str | None = None,
-        trends: int = 0,
-        absorb: Any = None,
-        endogenous: Any = None,
-        instruments: Any = None,
         n_neighbors: int | None = None,
         cell_weights: bool = True,
         n_factors: int | str | None = None,
         n_proxies: int | None = None,
         proxies: str | tuple[pd.DataFrame, pd.DataFrame] = "joint",
+        **data_options: Any,
     ) -> None:
-        how = DataOptions(
-            entity, time, weights, missing, aggregate, freq, trends, absorb, endogenous, instruments
-        )
         options = NeighborOptions(n_factors, n_proxies, proxies, n_neighbors, cell_weights)
-        super().__init__(endog, exog, how, options)
+        super().__init__(endog, exog, DataOptions(**data_options), options)

@@ -1,48 +1,51 @@
-"""The split-sample grouped fixed effects model."""
+"""The split-sample grouped fixed effects model. The method is in core/matching/split.py."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import pandas as pd
 
 from panelhet.core.estimator import Estimator
 from panelhet.core.grid import Grid
+from panelhet.core.matching.differenced import Points
 from panelhet.core.matching.nearest import Metric
+from panelhet.core.matching.proxies import ProxyRule
 from panelhet.core.matching.split import SplitSample
-from panelhet.fitting.fit import Fit, Setup
+from panelhet.fitting.fit import Fit
 from panelhet.fitting.notices import Notice
 from panelhet.fitting.settings import BiasCorrection
 from panelhet.models.common.base import PanelModel
-from panelhet.models.common.factor_count import Room, room_in
-from panelhet.models.common.metrics import check_metric
-from panelhet.models.common.proxy_choice import ProxyOptions, ProxySource
-from panelhet.models.common.sizing import half_masks, require_room
-from panelhet.options import checked_keywords
+from panelhet.models.common.matching import MatchingOptions, check_metric
+from panelhet.models.common.sizing import IsFeasible, feasible_in, half_masks, require_feasible
+from panelhet.options import checked_keywords, takes_keywords_of
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions
 
 
 @dataclass(frozen=True, eq=False)
-class SplitOptions(ProxyOptions):
+class SplitOptions(MatchingOptions):
     name, shown, divisor = "SplitGroupedFE", ("n_factors", "n_proxies", "metric"), 2
     title = "Split-sample grouped"
     metric: Metric = "euclidean"
 
-    def estimator(self, panel: Panel, proxies: ProxySource, own: dict[str, Any]) -> Estimator:
-        own["metric"] = check_metric(self.metric)
-        return SplitSample(proxies, own["metric"])
+    def feasible_in(self, panel: Panel) -> IsFeasible:
+        return feasible_in(panel, masks=half_masks(panel.grid.observed))
 
-    def room(self, panel: Panel) -> Room:
-        return room_in(panel, masks=half_masks(panel.grid.observed))
+    def with_matching(self, panel: Panel) -> Self:
+        return replace(self, metric=check_metric(self.metric))
 
-    def prepare(self, setup: Setup, correction: BiasCorrection) -> BiasCorrection:
+    def estimator(self, proxies: ProxyRule | Points) -> Estimator:
+        return SplitSample(proxies, self.metric)
+
+    def check_correction(self, panel: Panel, correction: BiasCorrection) -> BiasCorrection:
         if correction.name == "jackknife":
-            panel, count = setup.panel, setup.options["n_factors"] or 0
             quarters = [m for half in half_masks(panel.grid.observed) for m in half_masks(half)]
-            works = room_in(panel, masks=quarters)
-            require_room(works, "n_factors", count, 1, panel, "the jackknife of the split")
-        return super().prepare(setup, correction)
+            is_feasible, count = feasible_in(panel, masks=quarters), self.n_factors or 0
+            require_feasible(
+                is_feasible, "n_factors", count, 1, panel, "the jackknife of the split"
+            )
+        return super().check_correction(panel, correction)
 
     def notices(self, fit: Fit, grid: Grid) -> Iterator[Notice]:
         yield from super().notices(fit, grid)
@@ -78,28 +81,17 @@ class SplitGroupedFE(PanelModel):
     _options_type = SplitOptions
 
     @checked_keywords
+    @takes_keywords_of(DataOptions)
     def __init__(
         self,
         endog: Any,
         exog: Any,
         *,
-        entity: Any = None,
-        time: Any = None,
-        weights: Any = None,
-        missing: str = "drop",
-        aggregate: str | None = None,
-        freq: str | None = None,
-        trends: int = 0,
-        absorb: Any = None,
-        endogenous: Any = None,
-        instruments: Any = None,
         n_factors: int | str | None = None,
         n_proxies: int | None = None,
         proxies: str | tuple[pd.DataFrame, pd.DataFrame] = "factors",
         metric: Metric = "euclidean",
+        **data_options: Any,
     ) -> None:
-        how = DataOptions(
-            entity, time, weights, missing, aggregate, freq, trends, absorb, endogenous, instruments
-        )
         options = SplitOptions(n_factors, n_proxies, proxies, metric)
-        super().__init__(endog, exog, how, options)
+        super().__init__(endog, exog, DataOptions(**data_options), options)

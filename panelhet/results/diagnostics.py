@@ -68,7 +68,7 @@ class Diagnostics(ABC):
         return None if found is None else self._numbered(found.factors, 1, "factor")
 
     def _group_labels(self, axis: int) -> pd.Series | pd.DataFrame | None:
-        options, name = self._fit.setup.options, f"{_SIDES[axis]}_groups"
+        options, name = vars(self._fit.setup.options), f"{_SIDES[axis]}_groups"
         groups = self._fit.estimate.operators.groups(axis)
         if groups is None:
             return None
@@ -97,7 +97,7 @@ class Diagnostics(ABC):
         """
         setup = self._fit.setup
         grid = remove_effects(setup.panel.grid, setup.estimator.effects)[0]
-        rank = setup.options.get("n_factors") or usual_factors(min(grid.shape))
+        rank = setup.options.n_factors or usual_factors(min(grid.shape))
         values = filled_singular_values(grid.remainder(self._fit.params), grid.weights, rank)
         return pd.Series(values, pd.RangeIndex(1, len(values) + 1), name="singular_value")
 
@@ -122,9 +122,7 @@ class Diagnostics(ABC):
 
     def _distances(self, points: Array, axis: int) -> pd.DataFrame:
         fit = self._fit
-        space = Space(
-            points.reshape(-1, points.shape[-1]), fit.setup.options.get("metric", "euclidean")
-        )
+        space = Space(points.reshape(-1, points.shape[-1]), fit.setup.options.metric)
         operators = fit.estimate.operators
         if isinstance(operators, NeighborOperators):
             near = (operators.entity_neighbors, operators.time_neighbors)[axis].T
@@ -188,7 +186,7 @@ class Diagnostics(ABC):
 
     def plot_singular_values(self, ax: Axes | None = None) -> Figure:
         """Plot `singular_values`, with a mark at the number of factors."""
-        n_factors = self._fit.setup.options.get("n_factors") or None
+        n_factors = self._fit.setup.options.n_factors or None
         return plots.plot_singular_values(self.singular_values, n_factors, ax)
 
     def plot_factors(self, ax: Axes | None = None) -> Figure:

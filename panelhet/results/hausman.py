@@ -5,6 +5,7 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from panelhet.core.factors.least_squares import LeastSquares
 from panelhet.exceptions import OptionError, PanelDataError, show_some, warn
 from panelhet.fitting.clusters import label_cells
 from panelhet.fitting.covariances import sandwich
@@ -43,7 +44,9 @@ def hausman(restricted: PanelResults, general: PanelResults) -> ContrastResults:
     _require_one_sample(first, second)
     if not (restricted.converged and general.converged):
         raise PanelDataError("A fit that did not converge cannot be tested. See its summary.")
-    is_simpler = second.setup.name == "InteractiveFE" and not second.panel.grid.instruments
+    is_simpler = (
+        isinstance(second.setup.estimator, LeastSquares) and not second.panel.grid.instruments
+    )
     if is_simpler and general.df_resid > restricted.df_resid:
         warn(
             "The second fit has fewer parameters than the first, which makes this test reject too "

@@ -142,7 +142,7 @@ def _index_clusters(options: dict[str, Any], panel: Panel) -> None:
 
 
 def _setup_state(setup: Setup) -> dict[str, Any]:
-    options = {k: v for k, v in setup.options.items() if v is not None}
+    options = {k: v for k, v in vars(setup.options).items() if v is not None}
     if isinstance(options.get("proxies"), tuple):
         options["proxies"] = [side.to_numpy() for side in options["proxies"]]
     for name in {"entity_groups", "time_groups"} & set(options):

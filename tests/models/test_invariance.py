@@ -25,7 +25,7 @@ def test_row_order_and_constructor(model, shape):
         frame[["x", "z"]].to_numpy(),
         weights=frame["w"].to_numpy(),
         **labels,
-        **{name: value for name, value in shuffled._setup.options.items() if value is not None},
+        **{k: v for k, v in vars(shuffled._setup.options).items() if v is not None},
     )
     assert_same_fit(from_arrays.fit(), expected, rtol=1e-12)
 

@@ -1,7 +1,9 @@
 """What all the models share: reading data, and the steps of a fit."""
 
+import copy
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -10,57 +12,102 @@ from statsmodels.base.data import PandasData
 from statsmodels.base.model import Model
 
 from panelhet.core.arrays import Array
-from panelhet.core.estimator import Solver
-from panelhet.exceptions import OptionError, PanelDataError
+from panelhet.exceptions import OptionError, PanelDataError, UnavailableError
 from panelhet.fitting.clusters import drop_unlabelled
-from panelhet.fitting.fit import Setup
+from panelhet.fitting.fit import ModelOptions, Setup
 from panelhet.fitting.notices import issue
-from panelhet.fitting.settings import Seed, read_settings
+from panelhet.fitting.run import run_fit
+from panelhet.fitting.settings import read_settings
 from panelhet.limits import check_size
 from panelhet.models.common.batch import fit_on_one_sample, sensitivity_table
 from panelhet.models.common.factor_count import criteria_table
-from panelhet.models.common.model_options import ModelOptions
-from panelhet.options import Counts, check_names, checked_keywords, keywords_of
+from panelhet.options import Counts, check_names, checked_keywords, keywords_of, takes_keywords_of
 from panelhet.panel.formula.variables import environment_of
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions, read_arrays, read_formula
 from panelhet.results.results import Content, PanelResults
 from panelhet.results.unavailable import ExplainsAbsence
 
+# The data options that a formula states itself, as in "y ~ [x ~ z]".
+ARRAYS_ONLY = ("endogenous", "instruments")
+_MODELS: dict[str, type["PanelModel"]] = {}  # by the name under which results are saved
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class UnreadFormula:
+    """What `from_formula` gives the constructor as ``endog`` and ``exog``.
+
+    Its values depend on the constructor's options, which a subclass may still change.
+    """
+
+    formula: str
+    data: Any
+    subset: Any
+    environment: patsy.EvalEnvironment
+
+    def _refuse(self, *args: Any, **options: Any) -> NoReturn:
+        raise UnavailableError(
+            "Under from_formula, endog and exog have no values yet. Pass them unchanged to "
+            "super().__init__, and then use self.endog and self.exog."
+        )
+
+    __getattr__ = __getitem__ = __len__ = __array__ = _refuse
+
 
 class PanelModel(Model, ExplainsAbsence):
     """The statsmodels front of an estimator. A subclass names its options, and lists them."""
 
     _options_type: ClassVar[type[ModelOptions]]
+    _setup: Setup
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "_options_type" in vars(cls):
+            _MODELS[cls._options_type.name] = cls
 
     def __init__(self, endog: Any, exog: Any, how: DataOptions, options: ModelOptions) -> None:
-        panel = read_arrays(endog, exog, how, options.effects != "none")
+        has_effects = options.effects != "none"
+        if not (isinstance(endog, UnreadFormula) and exog is endog):
+            panel = read_arrays(endog, exog, how, has_effects)
+        elif how.endogenous is None:
+            panel = read_formula(
+                endog.formula, endog.data, endog.subset, how, has_effects, endog.environment
+            )
+        else:
+            raise OptionError("With a formula, write the instruments in it, as in 'y ~ [x ~ z]'.")
         self._hold(options.set_up(panel))
         issue(self._setup.notices)
 
-    def _hold(self, setup: Setup) -> None:
-        self._setup, self._panel, self.formula = setup, setup.panel, setup.panel.formula
-        for name in self._options_type.shown:
-            setattr(self, name, setup.options[name])
+    def _hold(self, setup: Setup) -> Self:
+        shown = {name: getattr(setup.options, name) for name in setup.options.shown}
+        self.__dict__.update(shown, formula=setup.panel.formula, _setup=setup)
+        return self
 
-    def _options(self, **changes: Any) -> ModelOptions:
-        return self._options_type(**self._setup.options | changes)
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Refuse an option that comes too late: the rows used and the defaults depend on it."""
+        if "_setup" in vars(self):
+            own = self._setup.options
+            if name in (*own.shown, *vars(own), *keywords_of(DataOptions), "formula"):
+                if name in own.shown and value is getattr(self, name):
+                    return
+                raise OptionError(
+                    f"{name} cannot be set once the model is made. "
+                    f"Make a new {type(self).__name__}, and give it {name}=... as an argument."
+                )
+        super().__setattr__(name, value)
+
+    @property
+    def _panel(self) -> Panel:
+        return self._setup.panel
 
     @classmethod
+    @takes_keywords_of(DataOptions, but=ARRAYS_ONLY, and_more=True)
     def from_formula(
         cls,
         formula: str,
         data: Any,
         subset: Any = None,
         *,
-        entity: Any = None,
-        time: Any = None,
-        weights: Any = None,
-        missing: str = "drop",
-        aggregate: str | None = None,
-        freq: str | None = None,
-        trends: int = 0,
-        absorb: Any = None,
         eval_env: int | Mapping[str, Any] | patsy.EvalEnvironment | None = 0,
         **options: Any,
     ) -> Self:
@@ -96,15 +143,15 @@ class PanelModel(Model, ExplainsAbsence):
             -1 nowhere.
         **options
             The options of the class.
+
+        Notes
+        -----
+        This calls the constructor, with the keywords that were given. A subclass's ``__init__``
+        passes ``endog`` and ``exog`` on unchanged, and then finds their values in ``self.endog``
+        and ``self.exog``.
         """
-        taken = [name for name in keywords_of(cls._options_type) if name in keywords_of(cls)]
-        check_names(cls.__name__, options, [*keywords_of(cls.from_formula), *taken])
-        own = cls._options_type(**options)
-        how = DataOptions(entity, time, weights, missing, aggregate, freq, trends, absorb)
-        names = environment_of(eval_env)
-        setup = own.set_up(read_formula(formula, data, subset, how, own.effects != "none", names))
-        issue(setup.notices)
-        return model_of(setup, cls)
+        unread = UnreadFormula(formula, data, subset, environment_of(eval_env))
+        return cls(unread, unread, **options)
 
     # statsmodels keeps these as attributes. Made on demand, they cost a large panel no memory.
 
@@ -142,23 +189,14 @@ class PanelModel(Model, ExplainsAbsence):
         return np.asarray(self.exog if exog is None else exog) @ np.asarray(params)
 
     @checked_keywords
+    @takes_keywords_of(read_settings)
     def fit(
         self,
         cov_type: str = "cluster",
         cov_kwds: Mapping[str, Any] | None = None,
         bias_correction: str | None = None,
         use_t: bool = True,
-        *,
-        start_params: Any = None,
-        n_starts: int = Solver.n_starts,
-        maxiter: int = Solver.maxiter,
-        tol: float = Solver.tol,
-        half_factors: int | None = None,
-        n_halvings: int | None = None,
-        bandwidth: int | None = None,
-        rng: Seed = None,
-        n_jobs: int | None = 1,
-        progress: bool = False,
+        **options: Any,
     ) -> PanelResults:
         """Estimate the coefficients and their covariance.
 
@@ -209,30 +247,14 @@ class PanelModel(Model, ExplainsAbsence):
         -----
         No covariance accounts for the bias that comes from approximating h.
         """
-        settings = read_settings(
-            self._panel.grid.names,
-            cov_type=cov_type,
-            cov_kwds=cov_kwds,
-            bias_correction=bias_correction,
-            use_t=use_t,
-            start_params=start_params,
-            n_starts=n_starts,
-            maxiter=maxiter,
-            tol=tol,
-            half_factors=half_factors,
-            n_halvings=n_halvings,
-            bandwidth=bandwidth,
-            rng=rng,
-            n_jobs=n_jobs,
-            progress=progress,
-        )
-        model, setup = self, self._setup
-        panel = drop_unlabelled(setup.panel, settings.covariance.options.get("groups"))
-        if panel is not setup.panel:
-            setup = self._options(**setup.asked).set_up(panel)
-            model = model_of(setup, type(self))
+        options |= {"cov_type": cov_type, "cov_kwds": cov_kwds, "bias_correction": bias_correction}
+        settings = read_settings(self._panel.grid.names, use_t=use_t, **options)
+        groups = settings.covariance.options.get("groups")
+        setup, model = self._setup.on(drop_unlabelled(self._panel, groups)), self
+        if setup is not self._setup:  # the results' model shows the rows that were used
+            model = copy.copy(self)._hold(setup)
             issue(setup.notices)
-        fit, inference, notices = self._options().run(setup, setup.panel.grid.sharing(), settings)
+        fit, inference, notices = run_fit(setup, settings)
         issue(notices)
         return PanelResults(Content.of(fit, inference, model))
 
@@ -258,7 +280,7 @@ class PanelModel(Model, ExplainsAbsence):
         The criteria look for the end of a few strong factors. Where h is not of low rank there is
         no such end, and they choose too few to remove the bias.
         """
-        if "n_factors" not in self._setup.options:
+        if "n_factors" not in self._setup.options.shown:
             raise OptionError(f"{self._setup.name} has no factors to count. Use InteractiveFE.")
         return criteria_table(self._panel, self._setup.estimator.effects, max_factors)
 
@@ -291,27 +313,20 @@ class PanelModel(Model, ExplainsAbsence):
         """
         check_names("fit", fit_options, keywords_of(read_settings))
         settings = read_settings(self._panel.grid.names, **fit_options)
-        variants = self._options().variants(self._setup, n_factors, n_proxies)
+        variants = self._setup.options.variants(self._panel, n_factors, n_proxies)
         check_size("points of a sensitivity grid", len(variants), "Try fewer values.")
-        jobs = [(self._options(**variant), settings) for variant in variants]
+        jobs = [(self._setup.options.but(**variant), settings) for variant in variants]
         outcomes = fit_on_one_sample(self._panel, jobs)
         return sensitivity_table(variants, outcomes, self.exog_names, alpha)
 
 
-def model_of(setup: Setup, model_type: type[PanelModel] | None = None) -> Any:
-    """Make a model of data that have been read, and warn of nothing."""
-    model = object.__new__(model_type or _model_named(setup.name))
-    model._hold(setup)
-    return model
+def model_of(setup: Setup) -> PanelModel:
+    """Make the model of data that have been read and set up, and warn of nothing."""
+    return object.__new__(_MODELS[setup.name])._hold(setup)
 
 
 def set_up(name: str, options: Mapping[str, Any], panel: Panel) -> Setup:
-    """Set up the model of this name."""
-    return _model_named(name)._options_type(**options).set_up(panel)
-
-
-def _model_named(name: str) -> type[PanelModel]:
-    for model in PanelModel.__subclasses__():
-        if model.__name__ == name:
-            return model
-    raise PanelDataError(f"These results are of the model {name}. Import its class first.")
+    """Set up the model of this name, as saved results state it."""
+    if name not in _MODELS:
+        raise PanelDataError(f"These results are of the model {name}. Import its class first.")
+    return _MODELS[name]._options_type(**options).set_up(panel)

@@ -9,21 +9,22 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelhet.exceptions import PanelDataError
 from panelhet.fitting.clusters import drop_unlabelled, read_clusters
+from panelhet.fitting.fit import ModelOptions
 from panelhet.fitting.notices import Notice, issue
+from panelhet.fitting.run import run_fit
 from panelhet.fitting.settings import Settings
-from panelhet.models.common.model_options import ModelOptions
 from panelhet.models.common.sizing import drop_thin_units
 from panelhet.panel.panel import Panel
 from panelhet.results.results import Content, PanelResults
 
 Job = tuple[ModelOptions, Settings]
-Outcome = tuple[Content | None, list[Notice]]
+Attempt = tuple[Content | None, list[Notice]]
 
 # One demanding model must not take more than this share of the rows from all the others.
 _LARGEST_LOSS = 0.25
 
 
-def fit_on_one_sample(panel: Panel, jobs: Sequence[Job]) -> list[Outcome]:
+def fit_on_one_sample(panel: Panel, jobs: Sequence[Job]) -> list[Attempt]:
     """Return each job's results and notices or, if it cannot be fitted, None and the reason."""
     groups = jobs[0][1].covariance.options.get("groups")
     panel = drop_unlabelled(panel, groups)
@@ -32,7 +33,7 @@ def fit_on_one_sample(panel: Panel, jobs: Sequence[Job]) -> list[Outcome]:
     panel, notices = drop_thin_units(panel, _common_minimum(panel, [own for own, _ in jobs]))
     issue(notices)
     shared = panel.grid.sharing()
-    outcomes: list[Outcome] = []
+    attempts: list[Attempt] = []
     for options, settings in jobs:
         try:
             setup = options.set_up(panel)
@@ -42,12 +43,13 @@ def fit_on_one_sample(panel: Panel, jobs: Sequence[Job]) -> list[Outcome]:
                     f"It needs {minimum[0]} observations for each entity and "
                     f"{minimum[1]} for each period, which too much of the panel lacks."
                 )
-            grid = shared if grid is panel.grid else grid.sharing()
-            fit, inference, notices = options.run(setup, grid, settings)
-            outcomes.append((Content.of(fit, inference, None), notices))
+            fit, inference, notices = run_fit(
+                setup, settings, shared if grid is panel.grid else None
+            )
+            attempts.append((Content.of(fit, inference, None), notices))
         except PanelDataError as error:
-            outcomes.append((None, [Notice(str(error))]))
-    return outcomes
+            attempts.append((None, [Notice(str(error))]))
+    return attempts
 
 
 def _common_minimum(panel: Panel, models: Sequence[ModelOptions]) -> tuple[int, int]:
@@ -64,11 +66,11 @@ def _common_minimum(panel: Panel, models: Sequence[ModelOptions]) -> tuple[int, 
 
 
 def sensitivity_table(
-    variants: list[dict[str, int]], outcomes: list[Outcome], names: list[str], alpha: float
+    variants: list[dict[str, int]], attempts: list[Attempt], names: list[str], alpha: float
 ) -> pd.DataFrame:
     """Lay out the fits of a grid of options, and issue the warnings that they share."""
     rows, lasting = [], []
-    for variant, (content, notices) in zip(variants, outcomes, strict=True):
+    for variant, (content, notices) in zip(variants, attempts, strict=True):
         results = None if content is None else PanelResults(content)
         frame = pd.DataFrame({**variant, "term": names})
         numbers = np.full((len(frame), 4), np.nan)
@@ -79,7 +81,7 @@ def sensitivity_table(
         frame["note"] = " ".join(n.fact for n in notices if n.category or results is None)
         lasting += [n for n in notices if n.category is not ConvergenceWarning]
         rows.append(frame)
-    if all(content is None for content, _ in outcomes):
+    if all(content is None for content, _ in attempts):
         raise PanelDataError(f"No point of the grid can be fitted. {rows[0]['note'][0]}")
     issue(dict.fromkeys(lasting))
     return pd.concat(rows, ignore_index=True)

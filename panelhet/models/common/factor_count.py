@@ -1,6 +1,6 @@
 """How the number of factors is chosen: by default, by the user, or by a criterion."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -22,10 +22,11 @@ from panelhet.fitting.lagged_outcome import obstacle
 from panelhet.fitting.notices import Notice
 from panelhet.fitting.threads import suitable_threads
 from panelhet.models.common.sizing import (
-    affordable,
+    IsFeasible,
     drop_thin_units,
-    has_room,
-    require_room,
+    feasible_in,
+    max_feasible_factors,
+    require_feasible,
     short_side,
 )
 from panelhet.options import check_choice, check_count
@@ -33,36 +34,33 @@ from panelhet.panel.lagged_outcome import outcome_lags
 from panelhet.panel.panel import Panel
 from panelhet.panel.unidentified import explaining_terms
 
-Room = Callable[[int], bool]
 # Counting factors needs the residual to a few digits only.
 _ROUGH = Solver(n_starts=2, maxiter=25, tol=1e-3)
 
 
-def room_in(panel: Panel, effects: str = "twoway", masks: list[Array] | None = None) -> Room:
-    """Return a test of whether the panel, or each of these parts, can carry so many factors."""
-    parts, n_terms = masks or [panel.grid.observed], len(panel.grid.x)
-    return lambda count: all(has_room(mask, n_terms, count, effects, panel.grid) for mask in parts)
-
-
 def choose_factors(
-    panel: Panel, asked: Any, default: int, least: int, effects: str, works: Room, model: str
+    panel: Panel,
+    asked: Any,
+    default: int,
+    least: int,
+    effects: str,
+    is_feasible: IsFeasible,
+    model: str,
 ) -> tuple[int, list[Notice]]:
     """Return the number of factors and, if a criterion chose it, a notice of that."""
     notices = []
     if asked is None:
-        count = affordable(default, panel, works)
+        count = max_feasible_factors(default, panel, is_feasible)
     elif isinstance(asked, str):
         criterion = check_choice("n_factors", asked.lower(), CRITERIA)
         count, most = _count_by(criterion, panel, effects)
         limit = ", and is the most that it considered" if count == most > 0 else ""
         name = "parallel analysis" if criterion == "parallel" else criterion.upper()
-        count, notices = (
-            max(least, count),
-            [Notice(f"The number of factors was chosen by {name}{limit}.")],
-        )
+        notices.append(Notice(f"The number of factors was chosen by {name}{limit}."))
+        count = max(least, count)
     else:
         count = check_count("n_factors", asked, least)
-    require_room(works, "n_factors", count, least, panel, model)
+    require_feasible(is_feasible, "n_factors", count, least, panel, model)
     return count, notices
 
 
@@ -84,26 +82,28 @@ def _count_by(criterion: str, panel: Panel, effects: str) -> tuple[int, int]:
     if criterion != "parallel":
         values = _from_one_fit(panel, effects, None)[criterion]
         return best_count(criterion, values), len(values) - 1
-    most = _usual_most(panel, effects) if _criteria_room(panel, effects)(1) else 0
+    most = _default_max_factors(panel, effects) if _feasible_for_criteria(panel, effects)(1) else 0
     ratios = enumerate(_ratios_to_noise(panel, effects, most - 1))
     return next((count for count, ratio in ratios if not ratio >= 1), most), most
 
 
-def _criteria_room(panel: Panel, effects: str) -> Room:
+def _feasible_for_criteria(panel: Panel, effects: str) -> IsFeasible:
     # The ratios look two eigenvalues past the count, and the effects take one more.
-    return lambda count: count <= min(panel.grid.shape) - 3 and room_in(panel, effects)(count)
+    return lambda count: count <= min(panel.grid.shape) - 3 and feasible_in(panel, effects)(count)
 
 
-def _usual_most(panel: Panel, effects: str) -> int:
+def _default_max_factors(panel: Panel, effects: str) -> int:
     size = short_side(panel)
     wanted = min(max(8, 2 * usual_factors(size)), size // 3)
-    return affordable(wanted, panel, _criteria_room(panel, effects))
+    return max_feasible_factors(wanted, panel, _feasible_for_criteria(panel, effects))
 
 
 def _from_one_fit(panel: Panel, effects: str, max_factors: int | None) -> dict[str, Array]:
-    most = _usual_most(panel, effects) if max_factors is None else max_factors
+    most = _default_max_factors(panel, effects) if max_factors is None else max_factors
     most = check_count("max_factors", most, 1)
-    require_room(_criteria_room(panel, effects), "max_factors", most, 1, panel, "the criteria")
+    require_feasible(
+        _feasible_for_criteria(panel, effects), "max_factors", most, 1, panel, "the criteria"
+    )
     grid = drop_thin_units(panel, minimum_cells(most, effects))[0].grid
     with suitable_threads(grid.shape), explaining_terms(panel, effects):
         return factor_criteria(grid.sharing(), most, effects)

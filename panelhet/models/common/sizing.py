@@ -17,6 +17,8 @@ from panelhet.exceptions import PanelDataError, show_some
 from panelhet.fitting.notices import Notice
 from panelhet.panel.panel import Panel
 
+IsFeasible = Callable[[int], bool]  # of a number of factors
+
 # A default number of factors may cost at most this share of the rows.
 _DEFAULT_LOSS = 0.1
 
@@ -48,7 +50,7 @@ def usable_cells(grid: Grid, minimum: tuple[int, int]) -> Array:
     return well_observed(grid.observed, minimum[0] + by_entity, minimum[1] + by_period)
 
 
-def has_room(
+def has_residual_df(
     observed: Array, n_terms: int, n_factors: int, effects: str = "twoway", grid: Grid | None = None
 ) -> bool:
     """Tell whether least squares would leave any degrees of freedom in a grid, or a part of it."""
@@ -61,24 +63,34 @@ def has_room(
     return n_entities > 0 and int(np.count_nonzero(cells)) > known + factors + n_terms
 
 
+def feasible_in(
+    panel: Panel, effects: str = "twoway", masks: list[Array] | None = None
+) -> IsFeasible:
+    """Return a test of whether the panel, or each of these parts, can carry so many factors."""
+    parts, n_terms = masks or [panel.grid.observed], len(panel.grid.x)
+    return lambda count: all(
+        has_residual_df(mask, n_terms, count, effects, panel.grid) for mask in parts
+    )
+
+
 def half_masks(observed: Array) -> list[Array]:
     by_entity = [observed[rows] for rows in halves(observed.shape[0])]
     return by_entity + [observed[:, columns] for columns in halves(observed.shape[1])]
 
 
-def largest_working(works: Callable[[int], bool], upper: int, lower: int) -> int | None:
-    return next((count for count in range(upper, lower - 1, -1) if works(count)), None)
+def _largest(is_feasible: IsFeasible, upper: int, lower: int) -> int | None:
+    return next((count for count in range(upper, lower - 1, -1) if is_feasible(count)), None)
 
 
-def require_room(
-    works: Callable[[int], bool], option: str, value: int, lower: int, panel: Panel, what: str
+def require_feasible(
+    is_feasible: IsFeasible, option: str, value: int, lower: int, panel: Panel, what: str
 ) -> None:
     """Refuse a number of factors that does not work, and name the largest that does."""
-    if works(value):
+    if is_feasible(value):
         return
     n_entities, n_periods = panel.grid.shape
     size = f"{n_entities:,} entities, {n_periods:,} periods and {panel.grid.nobs:,} observations"
-    largest = largest_working(works, min(value, n_entities, n_periods), lower)
+    largest = _largest(is_feasible, min(value, n_entities, n_periods), lower)
     if largest is None:
         raise PanelDataError(
             f"A panel of {size} is too small for {what}, whatever {option} is. Use more "
@@ -90,18 +102,18 @@ def require_room(
     )
 
 
-def affordable(wanted: int, panel: Panel, works: Callable[[int], bool]) -> int:
-    """Lower a default number of factors until it works and keeps nearly all the rows."""
+def max_feasible_factors(wanted: int, panel: Panel, is_feasible: IsFeasible) -> int:
+    """Lower a default number of factors until it is feasible and keeps nearly all the rows."""
     grid = panel.grid
 
     def keeps_rows(n_factors: int) -> bool:
         if grid.weights is None:
-            return works(n_factors)
+            return is_feasible(n_factors)
         kept = usable_cells(grid, minimum_cells(n_factors, "twoway")).sum()
         usable = usable_cells(grid, minimum_cells(1, "twoway")).sum()
-        return bool(kept >= (1 - _DEFAULT_LOSS) * usable) and works(n_factors)
+        return bool(kept >= (1 - _DEFAULT_LOSS) * usable) and is_feasible(n_factors)
 
-    return largest_working(keeps_rows, wanted, 2) or 1
+    return _largest(keeps_rows, wanted, 2) or 1
 
 
 def short_side(panel: Panel) -> int:
@@ -115,7 +127,7 @@ def short_side(panel: Panel) -> int:
     spell = int(np.median(panel.grid.observed.sum(axis=1)))
     if 2 * panel.grid.nobs < panel.grid.y.size and 3 * usual_factors(size) > spell:
         return min(size, spell)
-    n_factors = affordable(usual_factors(size), panel, lambda _: True)
+    n_factors = max_feasible_factors(usual_factors(size), panel, lambda _: True)
     cells = usable_cells(panel.grid, minimum_cells(n_factors, "twoway"))
     return int(min(cells.any(axis=0).sum(), cells.any(axis=1).sum())) or size
 

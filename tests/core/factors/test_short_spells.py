@@ -13,7 +13,7 @@ from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.factors.least_squares import fit_least_squares
 from panelhet.core.factors.weighted import cells
 from panelhet.core.grid import Grid
-from panelhet.models.common.sizing import has_room
+from panelhet.models.common.sizing import has_residual_df
 from tests.core.factors.dense import absorbing_panel
 from tests.panels import build, make_panel
 
@@ -63,8 +63,8 @@ def test_an_entity_needs_an_observation_for_each_trend():
 @pytest.mark.parametrize("kind", ["trends", "region by period", "slopes"])
 def test_room_ends_where_the_degrees_of_freedom_do(kind):
     grid = absorbing_panel(kind, "balanced", (8, 8))[0]
-    most = max(r for r in range(8) if has_room(grid.observed, 2, r, "twoway", grid))
+    most = max(r for r in range(8) if has_residual_df(grid.observed, 2, r, "twoway", grid))
     left = fit_least_squares(grid, most, "twoway", Solver()).df_resid
     # One factor more would take a row and a column from what is left, 2 by 3 or 1 by 3.
     assert left + 2 == (6 if kind == "slopes" else 3)
-    assert has_room(grid.observed, 2, most + 1)
+    assert has_residual_df(grid.observed, 2, most + 1)

@@ -1,38 +1,58 @@
-"""The options of the models that match entities and periods on proxies."""
+"""What the models that match entities and periods share: their proxies, and their metric."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
 from panelhet.core.estimator import Estimator, minimum_cells
 from panelhet.core.factors.criteria import usual_factors
 from panelhet.core.grid import Grid
 from panelhet.core.matching.differenced import Points
+from panelhet.core.matching.nearest import Metric, Space
 from panelhet.core.matching.proxies import ProxyRule
 from panelhet.exceptions import OptionError, PanelDataError
-from panelhet.fitting.fit import Fit, Setup
+from panelhet.fitting.fit import Fit, ModelOptions, Setup
 from panelhet.fitting.lagged_outcome import lagged_outcome_notices
 from panelhet.fitting.notices import Notice
-from panelhet.models.common.factor_count import Room, choose_factors, room_in
-from panelhet.models.common.metrics import tie_notices
-from panelhet.models.common.model_options import ModelOptions
-from panelhet.models.common.sizing import drop_thin_units, require_room, short_side
-from panelhet.options import Counts, check_choice, check_count, read_counts
+from panelhet.models.common.factor_count import choose_factors
+from panelhet.models.common.sizing import (
+    IsFeasible,
+    drop_thin_units,
+    feasible_in,
+    require_feasible,
+    short_side,
+)
+from panelhet.options import Counts, check_choice, check_count, read_counts, suggest
 from panelhet.panel.panel import Panel
 
-ProxySource = ProxyRule | Points
+_COMMON_METRICS = ("euclidean", "cityblock", "chebyshev", "seuclidean", "mahalanobis", "cosine")
+# The names that scikit-learn and R's dist have for the same things.
+_ALIASES = {"manhattan": "cityblock", "l1": "cityblock", "l2": "euclidean", "maximum": "chebyshev"}
+# The check for ties looks at no more units than this, since a metric may be a slow function.
+_UNITS_PROBED = 60
 
-_KINDS = ("factors", "joint")
+
+def _default_proxies(kind: str, size: int) -> int:
+    """Return the number of proxies for a panel whose short side is ``size``.
+
+    The paper uses at most 5 leading factors. Joint proxies near the noise count for little, so
+    there a surplus is cheap, and a lack is not.
+    """
+    if kind == "factors":
+        return max(1, min(5, size // 4))
+    return max(1, min(8, size // 2), min(20, size // 3))
 
 
 @dataclass(frozen=True, eq=False)
-class ProxyOptions(ModelOptions):
+class MatchingOptions(ModelOptions):
     """Proxies are estimated on panels whose short side is the whole one's over ``divisor``."""
 
     divisor: ClassVar[int] = 1
@@ -46,17 +66,21 @@ class ProxyOptions(ModelOptions):
     def needs_proxies(self) -> bool:
         return True
 
-    def room(self, panel: Panel) -> Room:
-        return room_in(panel)
+    def feasible_in(self, panel: Panel) -> IsFeasible:
+        return feasible_in(panel)
 
     @abstractmethod
-    def estimator(self, panel: Panel, proxies: ProxySource, own: dict[str, Any]) -> Estimator:
-        """Return the estimator, and put its checked options into ``own``."""
+    def with_matching(self, panel: Panel) -> Self:
+        """Return these options with those of the matching itself checked and resolved."""
+
+    @abstractmethod
+    def estimator(self, proxies: ProxyRule | Points) -> Estimator:
+        """Return the estimator of resolved options."""
 
     def set_up(self, panel: Panel) -> Setup:
-        needed = self.needs_proxies
-        named, given = isinstance(self.proxies, str), self.proxies
-        kind = check_choice("proxies", given, _KINDS) if named else "supplied"
+        needed, given = self.needs_proxies, self.proxies
+        named = isinstance(given, str)
+        kind = check_choice("proxies", given, ("factors", "joint")) if named else "supplied"
         n_factors, n_proxies, chosen = None, None, list[Notice]()
         if named and needed:
             n_factors, n_proxies, chosen = self._counts(panel)
@@ -66,7 +90,7 @@ class ProxyOptions(ModelOptions):
                 "factors. Leave out n_factors and n_proxies (and, with such groups, proxies)."
             )
         panel, dropped = drop_thin_units(panel, minimum_cells(n_factors or 0, "twoway"))
-        proxies: ProxySource
+        proxies: ProxyRule | Points
         if n_factors and n_proxies:
             proxies = ProxyRule(kind, n_factors, n_proxies)
         elif named:
@@ -74,25 +98,26 @@ class ProxyOptions(ModelOptions):
         else:
             given = _read_proxies(panel, given)
             proxies = given[0].to_numpy(), given[1].to_numpy()
-        counts = {"n_factors": n_factors, "n_proxies": n_proxies}
-        options = vars(self) | counts | {"proxies": given}
-        estimator = self.estimator(panel, proxies, options)
-        facts = {"estimator": self.title, "effects": self.effects_name, **counts}
-        facts |= {"proxies": kind if needed else None, "n_neighbors": options.get("n_neighbors")}
-        asked = {"n_factors": self.n_factors, "n_proxies": self.n_proxies}
-        return Setup(self.name, panel, estimator, options, facts, dropped + chosen, asked)
+        options = replace(self, n_factors=n_factors, n_proxies=n_proxies, proxies=given)
+        options = options.with_matching(panel)
+        counts = {"n_factors", "n_proxies", "n_neighbors"}.intersection(self.shown)
+        facts = {name: getattr(options, name) for name in counts}
+        facts |= {"estimator": self.title, "effects": self.effects_name}
+        facts["proxies"] = kind if needed else None
+        asked = {name: getattr(self, name) for name in counts}
+        return Setup(options, panel, options.estimator(proxies), facts, dropped + chosen, asked)
 
     def _counts(self, panel: Panel) -> tuple[int, int, list[Notice]]:
-        size, room = short_side(panel) // self.divisor, self.room(panel)
-        count = _usual_proxies(self.proxies, size)
+        size, is_feasible = short_side(panel) // self.divisor, self.feasible_in(panel)
+        count = _default_proxies(self.proxies, size)
         if self.n_proxies is not None:
             count = check_count("n_proxies", self.n_proxies, 1)
         default = max(usual_factors(size), min(count, size) * (self.proxies == "factors"))
         n_factors, chosen = choose_factors(
-            panel, self.n_factors, default, 1, "twoway", room, self.name
+            panel, self.n_factors, default, 1, "twoway", is_feasible, self.name
         )
         if self.proxies == "joint":
-            require_room(lambda k: k <= size - 2, "n_proxies", count, 1, panel, self.name)
+            require_feasible(lambda k: k <= size - 2, "n_proxies", count, 1, panel, self.name)
             return n_factors, count, chosen
         if self.n_proxies is None or count <= n_factors:
             return n_factors, min(count, n_factors), chosen
@@ -101,17 +126,24 @@ class ProxyOptions(ModelOptions):
                 f"n_proxies={count} exceeds n_factors={n_factors}, but the proxies are "
                 "the leading factors. Lower n_proxies, or raise n_factors."
             )
-        require_room(room, "n_proxies", count, 1, panel, self.name)
+        require_feasible(is_feasible, "n_proxies", count, 1, panel, self.name)
         return count, count, []
 
     def notices(self, fit: Fit, grid: Grid) -> Iterator[Notice]:
         yield from lagged_outcome_notices(fit, "Differencing matched, often adjacent, periods")
-        yield from tie_notices(fit)
+        sides = () if self.metric == "euclidean" else fit.estimate.proxies or ()
+        if any(_mostly_tied(points, self.metric) for points in sides if points.size):
+            yield Notice(
+                "Under this metric most distances between the proxies tie, so units are matched "
+                "by the order of their labels and heterogeneity is left in.",
+                ValueWarning,
+                "Use a metric for continuous values, such as 'euclidean'.",
+            )
 
-    def variants(self, setup: Setup, n_factors: Counts, n_proxies: Counts) -> list[dict[str, int]]:
+    def variants(self, panel: Panel, n_factors: Counts, n_proxies: Counts) -> list[dict[str, int]]:
         if self.n_factors is None:
             raise OptionError("With proxies or groups of your own, there is nothing to vary.")
-        size = min(setup.panel.grid.shape) // self.divisor
+        size = min(panel.grid.shape) // self.divisor
         own, n_own = self.n_factors, self.n_proxies
         factors = sorted(
             {own, max(own, min(own + own // 2, size // 3)), max(own, min(2 * own, size // 3))}
@@ -126,13 +158,6 @@ class ProxyOptions(ModelOptions):
         if not pairs:
             raise OptionError("Every n_proxies exceeds every n_factors. Raise n_factors.")
         return [{"n_factors": r, "n_proxies": k} for r, k in pairs]
-
-
-def _usual_proxies(kind: str, size: int) -> int:
-    """Joint proxies near the noise count for little, so a surplus is cheap, and a lack is not."""
-    if kind == "factors":
-        return max(1, min(5, size // 4))
-    return max(1, min(8, size // 2), min(20, size // 3))
 
 
 def _read_proxies(panel: Panel, proxies: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -157,3 +182,32 @@ def _numeric(panel: Panel, side: pd.DataFrame | pd.Series, axis: int) -> pd.Data
     if not np.isfinite(values).all():
         raise PanelDataError(f"Give {what} as one or more columns of finite numbers.")
     return pd.DataFrame(values, (panel.entities, panel.periods)[axis])
+
+
+def check_metric(metric: Any) -> Metric:
+    """Return scipy's name for a metric, or a function of two points."""
+    if callable(metric):
+        return metric
+    name = str(metric).lower()
+    name = _ALIASES.get(name, name)
+    probe = np.array([[0.0, 1.0], [2.0, 0.5], [1.0, 3.0]])
+    try:
+        cdist(probe, probe, name)
+    except (TypeError, ValueError):
+        raise OptionError(
+            f"metric cannot be {metric!r}; it takes the metrics of scipy's cdist. "
+            + suggest(metric, _COMMON_METRICS)
+        ) from None
+    return name
+
+
+def _mostly_tied(points: Array, metric: Metric) -> bool:
+    """Tell whether, for most units, a quarter of the others tie for nearest and are no copies."""
+    points = points if points.ndim == 2 else points[0]  # a split has one set for each half
+    points = points[~np.isnan(points[:, 0])]
+    points = points[:: 1 + len(points) // _UNITS_PROBED]
+    if len(points) < 5:
+        return False
+    lengths, found = Space(points, metric).nearest(max(3, len(points) // 4))
+    unlike = (points[found[:, -1]] != points).any(axis=1)
+    return bool(np.mean(unlike & np.isclose(lengths[:, -1], lengths[:, 0], 1e-12, 0)) > 0.5)

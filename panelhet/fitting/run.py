@@ -1,0 +1,86 @@
+"""The steps of every fit, in order."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from panelhet.core.estimate import Correction, Estimate
+from panelhet.core.grid import Grid
+from panelhet.exceptions import show_some
+from panelhet.fitting.fit import Fit, Setup, estimate_and_correct
+from panelhet.fitting.inference import Inference, infer
+from panelhet.fitting.notices import Notice
+from panelhet.fitting.settings import Settings
+from panelhet.fitting.threads import suitable_threads
+from panelhet.panel.panel import Panel
+from panelhet.panel.unidentified import explaining_terms
+
+# With a smaller share of its cells, a panel's searches fail for want of data rather than of effort.
+_SPARSE = 0.25
+
+
+def run_fit(
+    setup: Setup, settings: Settings, shared: Grid | None = None
+) -> tuple[Fit, Inference, list[Notice]]:
+    """Estimate, correct the bias, and compute the covariance. Warn of nothing.
+
+    ``shared`` is the setup's grid, holding the work of other fits on the same rows.
+    """
+    options, panel = setup.options, setup.panel
+    grid = panel.grid.sharing() if shared is None else shared
+    settings = replace(settings, correction=options.check_correction(panel, settings.correction))
+    with suitable_threads(grid.shape), explaining_terms(panel, setup.estimator.effects):
+        estimate, correction = estimate_and_correct(setup.estimator, grid, settings)
+        fit = Fit(setup, settings, estimate, correction, notes=())
+        halves = correction if settings.correction.name == "jackknife" else None
+        searched = fit.final if fit.final.converged else estimate
+        notices = [*_search_notices(panel, searched, halves), *options.notices(fit, grid)]
+        fit = replace(fit, notes=tuple(notice.fact for notice in [*setup.notices, *notices]))
+        inference = infer(fit)
+    return fit, inference, [*notices, *inference.notices]
+
+
+def _search_notices(panel: Panel, fit: Estimate, correction: Correction | None) -> Iterator[Notice]:
+    """Yield what holds for any estimator: failures to converge, and rows that add nothing."""
+    share = panel.grid.nobs / panel.grid.y.size
+
+    def remedy(usual: str) -> str:
+        if share >= _SPARSE:
+            return usual
+        return (
+            f"Only {share:.0%} of the entity-period cells are observed, which may be too few to "
+            "learn h. Use coarser entities or periods, with aggregate='mean', or a part of the "
+            "panel in which entities overlap for longer."
+        )
+
+    if fit.converged and fit.convergence is not None and fit.convergence.runaway is not None:
+        yield Notice(
+            "Missing cells have a small weight, as no minimum was found without one. It matters "
+            f"most for {_culprits(panel, *fit.convergence.runaway)}."
+        )
+    if not fit.converged:
+        yield Notice(
+            "The least squares search did not converge.",
+            ConvergenceWarning,
+            remedy("Raise maxiter or n_starts, or use fewer factors."),
+        )
+    if correction is not None and not correction.converged:
+        yield Notice(
+            "The least squares search did not converge in a half of the jackknife.",
+            ConvergenceWarning,
+            remedy("Raise maxiter, or use fewer factors."),
+        )
+    if correction is not None and correction.small_weight:
+        yield Notice("Missing cells have a small weight in a half of the jackknife.")
+    if fit.n_unused:
+        yield Notice(f"{fit.n_unused:,} rows have no observed match, and so no effect on the fit.")
+
+
+def _culprits(panel: Panel, rows: np.ndarray, columns: np.ndarray) -> str:
+    """Name the side on which fewer units hold all the cells."""
+    entities, periods = np.unique(rows), np.unique(columns)
+    if len(entities) <= len(periods):
+        return f"{panel.entity_name} ({show_some(panel.entities[entities])})"
+    return f"{panel.time_name} ({show_some(panel.periods[periods])})"
