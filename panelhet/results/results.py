@@ -52,9 +52,6 @@ class ResultsData:
         return cls(found, about, ssr, fit, model, LongRun.of(fit, found))
 
 
-Content = ResultsData  # until models and storage use the new name
-
-
 def _fact(name: str, doc: str) -> Any:
     return property(lambda results: getattr(results._description, name), doc=doc)
 

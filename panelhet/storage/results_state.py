@@ -23,7 +23,7 @@ from panelhet.report.tables.description import Description
 from panelhet.results import files
 from panelhet.results.coefficients import Coefficients
 from panelhet.results.long_run import LongRun
-from panelhet.results.results import Content, PanelResults
+from panelhet.results.results import PanelResults, ResultsData
 from panelhet.storage import archive, codec
 from panelhet.storage.panel_state import panel_from_state, panel_to_state
 
@@ -69,7 +69,7 @@ load.__module__ = "panelhet"
 copyreg.pickle(PanelResults, lambda results: (load, (_pack(results.__getstate__()),)))
 
 
-def _pack(held: Content) -> bytes:
+def _pack(held: ResultsData) -> bytes:
     content = {"coefficients": held.coefficients, "description": held.description, "ssr": held.ssr}
     fit = held.fit and {
         "model": _setup_state(held.fit.setup),
@@ -83,7 +83,7 @@ def _pack(held: Content) -> bytes:
     return archive.write({"version": VERSION, "content": whole}, _RECORDS)
 
 
-def _unpack(packed: bytes) -> Content:
+def _unpack(packed: bytes) -> ResultsData:
     version = _read(packed, "version")
     if version > VERSION:
         raise PanelDataError(
@@ -100,7 +100,7 @@ def _unpack(packed: bytes) -> Content:
         setup = _setup_from(fit.pop("model"))
         _index_clusters(fit["settings"].covariance.options, setup.panel)
         content |= {"fit": Fit(setup, **fit), "model": model_of(setup)}
-    return Content(**content)
+    return ResultsData(**content)
 
 
 def _read(packed: bytes, key: str) -> Any:

@@ -25,7 +25,7 @@ from panelhet.options import Counts, check_names, checked_keywords, keywords_of,
 from panelhet.panel.formula.variables import environment_of
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions, read_arrays, read_formula
-from panelhet.results.results import Content, PanelResults
+from panelhet.results.results import PanelResults, ResultsData
 from panelhet.results.unavailable import ExplainsAbsence
 
 # The data options that a formula states itself, as in "y ~ [x ~ z]".
@@ -256,7 +256,7 @@ class PanelModel(Model, ExplainsAbsence):
             issue(setup.notices)
         fit, inference, notices = run_fit(setup, settings)
         issue(notices)
-        return PanelResults(Content.of(fit, inference, model))
+        return PanelResults(ResultsData.of(fit, inference, model))
 
     def factor_criteria(self, max_factors: int | None = None) -> pd.DataFrame:
         """Tabulate the criteria for the number of factors.

@@ -15,10 +15,10 @@ from panelhet.fitting.run import run_fit
 from panelhet.fitting.settings import Settings
 from panelhet.models.common.sizing import drop_thin_units
 from panelhet.panel.panel import Panel
-from panelhet.results.results import Content, PanelResults
+from panelhet.results.results import PanelResults, ResultsData
 
 Job = tuple[ModelOptions, Settings]
-Attempt = tuple[Content | None, list[Notice]]
+Attempt = tuple[ResultsData | None, list[Notice]]
 
 # One demanding model must not take more than this share of the rows from all the others.
 _LARGEST_LOSS = 0.25
@@ -46,7 +46,7 @@ def fit_on_one_sample(panel: Panel, jobs: Sequence[Job]) -> list[Attempt]:
             fit, inference, notices = run_fit(
                 setup, settings, shared if grid is panel.grid else None
             )
-            attempts.append((Content.of(fit, inference, None), notices))
+            attempts.append((ResultsData.of(fit, inference, None), notices))
         except PanelDataError as error:
             attempts.append((None, [Notice(str(error))]))
     return attempts
