@@ -131,7 +131,7 @@ class CCE(PanelModel):
 
     Parameters
     ----------
-    endog, exog, entity, time, weights, missing, aggregate, freq, trends, absorb
+    endog, exog, entity, time, weights, missing, aggregate, freq, trends, absorb, collinear
         As in `GroupedFE`.
     endogenous, instruments
         As in `GroupedFE`.

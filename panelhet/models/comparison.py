@@ -82,7 +82,9 @@ def compare_estimators(
 
     Parameters
     ----------
-    formula, data, subset, entity, time, weights, missing, aggregate, freq, trends, absorb, eval_env
+    formula, data, subset, eval_env
+        As in `GroupedFE.from_formula`.
+    entity, time, weights, missing, aggregate, freq, trends, absorb, collinear
         As in `GroupedFE.from_formula`.
     estimators : iterable of str, optional
         The columns, from "ols", "twoway", "interactive", "grouped", "grouped-jackknife", "split",

@@ -75,7 +75,7 @@ class GroupedFE(PanelModel):
         The regressors, one column each.
     entity, time : array_like, optional
         Each row's labels. By default, the two levels of ``endog``'s index.
-    weights, missing, aggregate, freq, trends, absorb
+    weights, missing, aggregate, freq, trends, absorb, collinear
         As in `from_formula`.
     endogenous : str, int or list of these, optional
         The columns of ``exog`` to instrument, by name or position.

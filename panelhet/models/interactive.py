@@ -147,7 +147,7 @@ class InteractiveFE(PanelModel):
 
     Parameters
     ----------
-    endog, exog, entity, time, weights, missing, aggregate, freq, trends, absorb
+    endog, exog, entity, time, weights, missing, aggregate, freq, trends, absorb, collinear
         As in `GroupedFE`.
     endogenous, instruments
         As in `GroupedFE`.
@@ -188,7 +188,7 @@ class FixedEffects(InteractiveFE):
 
     Parameters
     ----------
-    endog, exog, entity, time, weights, missing, aggregate, freq, trends, absorb
+    endog, exog, entity, time, weights, missing, aggregate, freq, trends, absorb, collinear
         As in `GroupedFE`.
     endogenous, instruments
         As in `GroupedFE`.

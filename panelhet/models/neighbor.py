@@ -65,7 +65,7 @@ class NeighborFE(PanelModel):
 
     Parameters
     ----------
-    endog, exog, entity, time, weights, missing, aggregate, freq, trends, absorb
+    endog, exog, entity, time, weights, missing, aggregate, freq, trends, absorb, collinear
         As in `GroupedFE`.
     endogenous, instruments
         As in `GroupedFE`.

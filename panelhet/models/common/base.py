@@ -138,6 +138,9 @@ class PanelModel(Model, ExplainsAbsence):
             The degree of a polynomial in calendar time for each entity.
         absorb : str, optional
             Patsy terms that are fitted and not reported, such as ``"C(region):C(year)"``.
+        collinear : {"raise", "drop"}
+            What becomes of a regressor that is empty, absorbed by the effects, or a combination of
+            others. "drop" leaves it out, later columns first, and the summary lists it.
         eval_env : int, dict or patsy.EvalEnvironment
             Where the formula finds other names: 0 is the caller's frame, 1 the one above, and
             -1 nowhere.
@@ -311,6 +314,8 @@ class PanelModel(Model, ExplainsAbsence):
             model has proxies), ``term``, ``estimate``, ``std_error``, ``lower``, ``upper``,
             ``converged`` and ``note``. A point that cannot be fitted has NaN, and the reason.
         """
+        if not self.exog_names:
+            raise OptionError("This model has no coefficients to follow. Use factor_criteria().")
         check_names("fit", fit_options, keywords_of(read_settings))
         settings = read_settings(self._panel.grid.names, **fit_options)
         variants = self._setup.options.variants(self._panel, n_factors, n_proxies)

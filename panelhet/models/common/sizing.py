@@ -92,8 +92,9 @@ def require_feasible(
     size = f"{n_entities:,} entities, {n_periods:,} periods and {panel.grid.nobs:,} observations"
     largest = _largest(is_feasible, min(value, n_entities, n_periods), lower)
     if largest is None:
+        regardless = f", whatever {option} is" if value else ""
         raise PanelDataError(
-            f"A panel of {size} is too small for {what}, whatever {option} is. Use more "
+            f"A panel of {size} is too small for {what}{regardless}. Use more "
             "entities, more periods for each, fewer regressors, or a simpler estimator."
         )
     raise PanelDataError(
