@@ -31,7 +31,7 @@ def run_fit(
     options, panel = setup.options, setup.panel
     grid = panel.grid.sharing() if shared is None else shared
     settings = replace(settings, correction=options.check_correction(panel, settings.correction))
-    with suitable_threads(grid.shape), explaining_terms(panel, setup.estimator.effects):
+    with suitable_threads(grid.shape), explaining_terms(panel):
         estimate, correction = estimate_and_correct(setup.estimator, grid, settings)
         fit = Fit(setup, settings, estimate, correction, notes=())
         halves = correction if settings.correction.name == "jackknife" else None

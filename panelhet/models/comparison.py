@@ -116,11 +116,11 @@ def compare_estimators(
         raise OptionError("estimators is empty. Name at least one, or leave it out.")
     how = DataOptions(**{name: options.pop(name) for name in own if name in options})
     panel = read_formula(
-        formula, data, subset, how, True, patsy.EvalEnvironment.capture(eval_env, reference=1)
+        formula, data, subset, how, "twoway", patsy.EvalEnvironment.capture(eval_env, reference=1)
     )
     settings = read_settings(panel.grid.names, cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t)
     if names != ["ols"]:
-        with explaining_terms(panel, "twoway"):
+        with explaining_terms(panel):
             within(panel.grid, "twoway")  # an absorbed term is an error in the formula, not a note
     notes, counts = [], read_counts("n_factors", n_factors, 0)
     if not names and biasing_lags(panel):

@@ -23,14 +23,15 @@ from panelhet.panel.formula.categories import (
 )
 from panelhet.panel.formula.evaluation import Evaluator
 from panelhet.panel.formula.expressions import Expression
-from panelhet.panel.formula.on_sample import Reading
+from panelhet.panel.formula.factor_values import FactorValues
 from panelhet.panel.formula.parsing import factors_of, parse_sides
 from panelhet.panel.formula.scope import NewData, Scope
+from panelhet.panel.formula.syntax import refuse_other_effects
 from panelhet.panel.formula.terms import Terms
-from panelhet.panel.inputs import dialects, frames
+from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.labels import warn_of_lookalikes
 from panelhet.panel.rows.layout import Layout
-from panelhet.panel.rows.sample import Sample
+from panelhet.panel.rows.sample import RowSelection
 
 # For new rows: their codes in a term's cell_codes (-1 if unknown), and their values.
 NewTerm = tuple[Array | None, Array | None]
@@ -39,8 +40,7 @@ NewTerm = tuple[Array | None, Array | None]
 @functools.lru_cache(maxsize=128)
 def parse_absorb(text: str) -> tuple[Terms, dict[str, Expression]]:
     """Return the terms, without any intercept, and their factors."""
-    if (ours := dialects.our_effects(text)) is not None:
-        raise PanelDataError(f"absorb={text!r} is not in patsy's notation. Write absorb={ours!r}.")
+    refuse_other_effects(text)
     left, right, _ = parse_sides(text, f"absorb={text!r}")
     terms = tuple(filter(None, right))
     if left or not terms:
@@ -74,12 +74,12 @@ class AbsorbedTerms:
     def terms(self) -> Terms:
         return parse_absorb(self.text)[0]
 
-    def read(self, sample: Sample) -> AbsorbedReading:
+    def read(self, sample: RowSelection) -> AbsorbedReading:
         """Evaluate the terms, and leave the rows with missing values out of ``sample``."""
         terms, factors = parse_absorb(self.text)
         if events := list(filter(self.scope.is_event, factors.values())):
             raise PanelDataError(f"{events[0].text} belongs in the formula, not in absorb.")
-        return AbsorbedReading(self.scope, terms, Reading(self.scope, factors, sample))
+        return AbsorbedReading(self.scope, terms, FactorValues(self.scope, factors, sample))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ class AbsorbedReading:
 
     scope: Scope
     terms: Terms
-    reading: Reading
+    reading: FactorValues
 
     @property
     def holds_constant(self) -> bool:

@@ -75,39 +75,32 @@ def endogenous_columns(endogenous: Any, labels: pd.Index) -> list[int]:
 
 @dataclass(frozen=True)
 class ArrayRegressors:
-    """The names of exog's columns, and the one behind each regressor (None for an intercept)."""
+    """The names of exog's columns, and the positions of all but an absorbed column of ones."""
 
     given: tuple[str, ...]
-    chosen: tuple[int | None, ...]
+    chosen: tuple[int, ...]
 
-    def new_regressors(self, frame: pd.DataFrame, *, by_name: bool) -> Array:
+    def new_regressors(self, frame: pd.DataFrame, *, by_name: bool) -> dict[str, Array]:
         """Return the regressors of new rows, which may lack the column of ones."""
         names = [str(name) for name in frame.columns]
-        needed = [k for k in self.chosen if k is not None]
         if by_name and (set(names) & set(self.given) or not self._has_default_names()):
             frame = frame.set_axis(names, axis=1)
-            found = {k: frames.get_column(frame, self.given[k], "New rows") for k in needed}
-        elif len(names) in (len(self.given), len(needed)):
-            order = range(len(names)) if len(names) == len(self.given) else sorted(needed)
-            found = {k: frame.iloc[:, at] for at, k in enumerate(order)}
         else:
-            raise PanelDataError(
-                f"The new rows have {count_of(len(names), 'column')}, but the fit had "
-                f"{len(self.given)}: {show_some(self.given)}. Pass an array with a row for each "
-                "observation."
-            )
-        x = np.ones((len(frame), len(self.chosen)))
-        for at, k in enumerate(self.chosen):
-            if k is not None:
-                x[:, at] = to_numbers(found[k], self.given[k])
-        x[~np.isfinite(x).all(axis=1)] = np.nan
-        return x
+            frame = self.named(frame)
+        return {
+            name: to_numbers(frames.get_column(frame, name, "New rows"), name)
+            for name in (self.given[k] for k in self.chosen)
+        }
 
     def named(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Give the columns of an array of new rows the names that they had in the fit."""
-        needed = [self.given[k] for k in sorted(k for k in self.chosen if k is not None)]
-        return frame.set_axis(
-            list(self.given if frame.shape[1] == len(self.given) else needed), axis=1
+        for names in (list(self.given), [self.given[k] for k in self.chosen]):
+            if len(names) == frame.shape[1]:
+                return frame.set_axis(names, axis=1)
+        raise PanelDataError(
+            f"The new rows have {count_of(frame.shape[1], 'column')}, but the fit had "
+            f"{len(self.given)}: {show_some(self.given)}. Pass an array with a row for each "
+            "observation."
         )
 
     def _has_default_names(self) -> bool:

@@ -11,13 +11,13 @@ from panelhet.core.absorbed import Absorbed, trend_terms
 from panelhet.core.arrays import Array
 from panelhet.exceptions import OptionError, PanelDataError
 from panelhet.panel.absorption import AbsorbedTerms, parse_absorb
-from panelhet.panel.formula.pitfalls import check_odd_names
 from panelhet.panel.formula.scope import Scope
+from panelhet.panel.formula.syntax import check_odd_names
 from panelhet.panel.formula.terms import Terms
 from panelhet.panel.formula.variables import capture
 from panelhet.panel.inputs import frames
 from panelhet.panel.rows.layout import Layout
-from panelhet.panel.rows.sample import Sample, Source
+from panelhet.panel.rows.sample import RowSelection, Source
 from panelhet.panel.time.wording import offer_consecutive
 
 
@@ -30,7 +30,7 @@ class ExtraEffects:
         absorb: Any,
         frame: pd.DataFrame,
         environment: patsy.EvalEnvironment,
-        sample: Sample,
+        sample: RowSelection,
     ) -> None:
         self._trends, self._source = trends, sample.source
         self.terms = _read_absorb(absorb, frame, environment, sample.used.copy())

@@ -10,7 +10,9 @@ from panelhet.core.arrays import Array, divide, inner
 from panelhet.core.corrections.outcome_lags import Lag, OutcomeLags
 from panelhet.core.grid import Grid
 
-_LONGEST_LAG = 12  # unless a formula names a longer one
+_LONGEST_LAG = 12  # a year of months, unless a formula names a longer one
+# The search is quadratic in the regressors, so it looks at a corner of the panel, or at some
+# entities. These sizes leave hundreds of changes to compare, and cost about a millisecond.
 _TRIAL_ENTITIES, _TRIAL_PERIODS = 12, 60
 _SAMPLE_CELLS = 5_000
 # The share of variation that rounding may leave unexplained in a copy of the outcome. Regressors
@@ -28,6 +30,8 @@ def columns_lagging_outcome(grid: Grid) -> list[int]:
 
     A corner of the panel rules out nearly every regressor, and only the rest are compared in full.
     """
+    if not grid.names:
+        return []
     n_entities, n_periods = grid.shape
     # The largest outcome is in the trial, in case it is zero nearly everywhere.
     row, column = divmod(int(grid.y.argmax()), n_periods)

@@ -15,7 +15,14 @@ from panelhet.core.grid import Grid
 from panelhet.exceptions import PanelDataError
 from panelhet.panel.absorption import AbsorbedTerms, NewTerm
 from panelhet.panel.array_regressors import ArrayRegressors, exog_frame, with_keys
+from panelhet.panel.collinearity import (
+    COLLINEAR,
+    check_instrument_count,
+    describe_dropped,
+    independent_columns,
+)
 from panelhet.panel.extra_effects import trends_on_grid
+from panelhet.panel.formula.categories import Categories
 from panelhet.panel.formula.regressors import FormulaRegressors
 from panelhet.panel.formula.scope import NewData
 from panelhet.panel.formula.terms import INTERCEPT
@@ -25,7 +32,7 @@ from panelhet.panel.lagged_outcome import columns_lagging_outcome
 from panelhet.panel.rows import alignment, keys
 from panelhet.panel.rows.layout import Layout
 from panelhet.panel.rows.placement import Placement
-from panelhet.panel.rows.sample import Sample, no_rows_left
+from panelhet.panel.rows.sample import RowSelection, no_rows_left
 
 
 class NewRows(NamedTuple):
@@ -47,13 +54,16 @@ class Panel(Placement):
     references: dict[str, str]  # the reference category of each categorical that has one
     missing: str  # "drop" or "raise"
     left_out: dict[str, int]  # the number of the user's rows left out, by reason
-    design: FormulaRegressors | ArrayRegressors = field(repr=False)
+    regressors: FormulaRegressors | ArrayRegressors = field(repr=False)
     trends: int = 0
     absorbed_terms: AbsorbedTerms | None = field(default=None, repr=False)
     # For each series of event dummies, the name of each period's column; None at a reference.
     events: dict[str, dict[int, str | None]] = field(default_factory=dict)
     event_notes: tuple[str, ...] = ()
     absorb_notes: tuple[str, ...] = ()
+    effects: str = "twoway"  # the additive effects beside which a column must vary
+    collinear: str = "raise"  # or "drop"
+    dropped: dict[str, str] = field(default_factory=dict)  # why each column was left out
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -62,9 +72,8 @@ class Panel(Placement):
             "Beside trends, a line in event time is identified only by taking the effect to be "
             "flat beyond the window's ends, or zero at two references. Try other windows.",
         )
-        return (
-            self.event_notes + with_trends * bool(self.events and self.trends) + self.absorb_notes
-        )
+        of_events = self.event_notes + with_trends * bool(self.events and self.trends)
+        return of_events + self.absorb_notes + describe_dropped(self.dropped)
 
     @property
     def absorb(self) -> str | None:
@@ -82,17 +91,30 @@ class Panel(Placement):
 
     @property
     def formula(self) -> str | None:
-        return self.design.text if isinstance(self.design, FormulaRegressors) else None
+        return self.regressors.text if isinstance(self.regressors, FormulaRegressors) else None
 
     @cached_property
     def lagged_outcome(self) -> tuple[str, ...]:
         """The regressors that hold a lag of the outcome, by the formula or by their values."""
         with np.errstate(all="ignore"):
             found = set(columns_lagging_outcome(self.grid))
-        if isinstance(self.design, FormulaRegressors):
-            for term in self.design.formula.terms_lagging_outcome(self.design.scope.columns):
-                found.update(self.terms[term])
+        if isinstance(self.regressors, FormulaRegressors):
+            for term in self.regressors.formula.terms_lagging_outcome(
+                self.regressors.scope.columns
+            ):
+                found.update(self.terms.get(term, []))
         return tuple(self.grid.names[k] for k in sorted(found))
+
+    @property
+    def categories(self) -> dict[str, Categories]:
+        """The categorical factors that are terms of their own, and have all their columns."""
+        if not isinstance(self.regressors, FormulaRegressors):
+            return {}
+        design = self.regressors.design_on(self.source, self.layout.used)
+        if design is None:
+            return {}
+        whole = [t for t, at in self.terms.items() if len(at) == len(design.coding.terms[t])]
+        return {name: found for name, found in design.categories.items() if name in whole}
 
     def keep(self, cells: Array, reason: str) -> Panel:
         """Leave out the rows outside an (N, T) mask, and count them under ``reason``."""
@@ -107,8 +129,9 @@ class Panel(Placement):
         used[used] = stays
         layout = Layout.of(self.source, used)
         panel = replace(self, left_out=left_out, layout=layout)
-        if isinstance(self.design, FormulaRegressors) and self.design.learns:
-            return panel.read_again(self.design)
+        if isinstance(self.regressors, FormulaRegressors) and self.regressors.learns:
+            # A category may have lost its last row, and center() must learn from the rows used.
+            return panel._read_again(self.regressors).settled()
         grid = self.grid.take(
             np.searchsorted(self.layout.entities, layout.entities),
             np.searchsorted(self.layout.periods, layout.periods),
@@ -117,7 +140,7 @@ class Panel(Placement):
         if not observed.all():
             weights = np.where(observed, 1.0 if grid.weights is None else grid.weights, 0)
             grid = replace(grid.mapped(lambda a: np.where(observed, a, 0)), weights=weights)
-        return replace(panel, grid=replace(grid, absorbed=self._absorbed(layout)))
+        return replace(panel, grid=replace(grid, absorbed=self._absorbed(layout))).settled()
 
     def _absorbed(self, layout: Layout) -> tuple[Absorbed, ...]:
         """Read the absorbed terms on the rows used: transforms and codes depend on those."""
@@ -126,51 +149,68 @@ class Panel(Placement):
             return terms
         return terms + self.absorbed_terms.read(self._sample(layout)).on_grid(layout)
 
-    def _sample(self, layout: Layout) -> Sample:
-        return Sample(self.source, "raise", layout.used)
+    def _sample(self, layout: Layout) -> RowSelection:
+        return RowSelection(self.source, "raise", layout.used)
 
-    def read_again(self, design: FormulaRegressors) -> Panel:
-        """Evaluate a design, which has kept its inputs, on the rows used."""
-        evaluated = design.evaluate(self._sample(self.layout))
-        coding = evaluated.learnt.coding
-        grid = replace(evaluated.grid(self.layout), absorbed=self._absorbed(self.layout))
-        design = replace(design, learnt=evaluated.learnt)
+    def _read_again(self, regressors: FormulaRegressors) -> Panel:
+        evaluated = regressors.evaluate(self._sample(self.layout))
+        coding = evaluated.design.coding
+        return replace(
+            self,
+            grid=replace(evaluated.grid(self.layout), absorbed=self._absorbed(self.layout)),
+            terms=coding.terms,
+            references=coding.references,
+            regressors=replace(regressors, design=evaluated.design),
+            events=coding.events,
+            event_notes=evaluated.notes,
+            dropped={},
+        )
+
+    def settled(self) -> Panel:
+        """Apply ``collinear`` to the rows used, and refuse too few instruments."""
+        panel = self.without_collinear() if self.collinear == "drop" else self
+        check_instrument_count(panel.grid, panel.dropped)
+        return panel
+
+    def without_collinear(self) -> Panel:
+        """Leave out the empty, absorbed and collinear columns, later ones first."""
+        grid, dropped = independent_columns(self.grid, self.effects)
+        position = {self.grid.names.index(name): k for k, name in enumerate(grid.names)}
+        terms = {t: [position[k] for k in at if k in position] for t, at in self.terms.items()}
+        # A collinear dummy that is left out is one more reference.
+        events = {
+            title: {
+                period: None if name in dropped else name
+                for period, name in series.items()
+                if dropped.get(name or "", COLLINEAR) == COLLINEAR
+            }
+            for title, series in self.events.items()
+        }
         return replace(
             self,
             grid=grid,
-            terms=coding.terms,
-            references=coding.references,
-            design=design,
-            events=coding.events,
-            event_notes=evaluated.notes,
+            terms={term: at for term, at in terms.items() if at},
+            events={title: series for title, series in events.items() if any(series.values())},
+            dropped=self.dropped | dropped,
         )
 
     def with_intercept(self) -> Panel:
-        """Return the same sample with a first column named Intercept, unless that is absorbed."""
-        if self.absorbs_constant:
+        """Turn a formula's panel, read beside effects, into that of pooled OLS."""
+        assert isinstance(self.regressors, FormulaRegressors)
+        if self.absorbs_constant or INTERCEPT in self.terms:
             return self
-        design, grid, terms = self.design, self.grid, self.terms
-        others = list(range(len(grid.names)))
-        if isinstance(design, FormulaRegressors):
-            if design.intercept != "absorbed" and terms.get(INTERCEPT) == [0]:
-                return self
-            if design.intercept == "as written" and design.learns:  # it has one dummy too many
-                return self.read_again(replace(design, intercept="added"))
-            design = design.with_intercept()
-        else:
-            others = [k for k in others if not np.array_equal(grid.x[k], grid.observed)]
-            design = replace(design, chosen=(None, *(design.chosen[k] for k in others)))
-        names = (INTERCEPT, *(grid.names[k] for k in others))
-        if INTERCEPT in names[1:]:
-            raise PanelDataError(f"A regressor is named {INTERCEPT!r}. Give it another name.")
-        x = np.stack([grid.observed, *(grid.x[k] for k in others)], dtype=np.float64)
-        moved = {t: [others.index(k) + 1 for k in at] for t, at in terms.items() if at[0] in others}
+        grid = self.grid
         instruments = grid.instruments and replace(
-            grid.instruments,
-            endogenous=tuple(others.index(k) + 1 for k in grid.instruments.endogenous),
+            grid.instruments, endogenous=tuple(k + 1 for k in grid.instruments.endogenous)
         )
-        grid = replace(grid, x=x, names=names, instruments=instruments)
-        return replace(self, grid=grid, terms={INTERCEPT: [0], **moved}, design=design)
+        x = np.stack([grid.observed, *grid.x], dtype=np.float64)
+        return replace(
+            self,
+            grid=replace(grid, x=x, names=(INTERCEPT, *grid.names), instruments=instruments),
+            terms={INTERCEPT: [0]} | {t: [k + 1 for k in at] for t, at in self.terms.items()},
+            regressors=replace(self.regressors, intercept="added", design=None),
+            effects="none",
+        )
 
     cluster_codes = alignment.cluster_codes
     align = alignment.align
@@ -181,17 +221,18 @@ class Panel(Placement):
         A row of ``x`` is NaN if one of its inputs is missing. ``entity`` and ``time`` default to
         the columns, or the index levels, that the fit used.
         """
-        source, layout, design = self.source, self.layout, self.design
+        source, layout, regressors = self.source, self.layout, self.regressors
         new = frame, entity, time = self._new_data(data, entity, time)
-        if isinstance(design, FormulaRegressors):
-            x = design.new_regressors(new, source, layout.used)
+        if isinstance(regressors, FormulaRegressors):
+            columns = regressors.new_regressors(new, source, layout.used)
         else:
-            x = design.new_regressors(frame, by_name=_has_names(data))
-        if x.shape[1] != len(self.grid.names):
-            raise PanelDataError(
-                f"The new rows give {x.shape[1]} regressors, but the fit had "
-                f"{len(self.grid.names)}."
-            )
+            columns = regressors.new_regressors(frame, by_name=_has_names(data))
+        x = np.empty((len(frame), len(self.grid.names)))
+        for k, name in enumerate(self.grid.names):
+            if name not in columns:
+                raise PanelDataError(f"The new rows give no column {name!r}, which the fit had.")
+            x[:, k] = columns[name]
+        x[~np.isfinite(x).all(axis=1)] = np.nan
         absent = np.full(len(frame), -1)
         i = absent if entity is None else keys.extend_entities(source.entity, entity)
         t = absent if time is None else keys.locate_periods(source.time, time)
@@ -209,15 +250,15 @@ class Panel(Placement):
         if self.absorbed_terms is None or not any(term.varies_by_cell for term in absorbed):
             return (None,) * len(absorbed)
         new = self._new_data(data, entity, time)
-        if isinstance(self.design, ArrayRegressors):
-            frame = new.frame if _has_names(data) else self.design.named(new.frame)
+        if isinstance(self.regressors, ArrayRegressors):
+            frame = new.frame if _has_names(data) else self.regressors.named(new.frame)
             new = NewData(with_keys(frame, self.source, new.entity, new.time), new.entity, new.time)
         n_trends = self.trends and self.trends + 1
         reading = self.absorbed_terms.read(self._sample(self.layout))
         return (None,) * n_trends + (*reading.in_new_rows(absorbed[n_trends:], self.layout, new),)
 
     def _new_data(self, data: Any, entity: Any, time: Any) -> NewData:
-        if isinstance(self.design, FormulaRegressors):
+        if isinstance(self.regressors, FormulaRegressors):
             frame = frames.as_frame(data)
         else:
             frame, has_index = exog_frame(data)

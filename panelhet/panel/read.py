@@ -19,19 +19,18 @@ from panelhet.panel.array_regressors import (
     with_keys,
 )
 from panelhet.panel.extra_effects import ExtraEffects
-from panelhet.panel.formula.parsing import Formula, parse_formula
-from panelhet.panel.formula.pitfalls import check_odd_names
+from panelhet.panel.formula.parsing import parse_formula
 from panelhet.panel.formula.regressors import FormulaRegressors
 from panelhet.panel.formula.scope import Scope
+from panelhet.panel.formula.syntax import check_odd_names
 from panelhet.panel.formula.variables import capture
 from panelhet.panel.inputs import frames
-from panelhet.panel.inputs.dialects import our_formula
 from panelhet.panel.inputs.labels import warn_of_lookalikes
 from panelhet.panel.inputs.values import to_numbers
 from panelhet.panel.panel import Panel
 from panelhet.panel.rows.keys import new_columns, read_keys
 from panelhet.panel.rows.layout import Layout
-from panelhet.panel.rows.sample import Sample, Source, positions
+from panelhet.panel.rows.sample import RowSelection, Source, positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +47,12 @@ class DataOptions:
     absorb: Any = None
     endogenous: Any = None
     instruments: Any = None
+    collinear: str = "raise"
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ["drop", "raise"])
         check_choice("aggregate", self.aggregate, [None, "mean"])
+        check_choice("collinear", self.collinear, ["raise", "drop"])
         check_count("trends", self.trends, 0)
         if (self.endogenous is None) != (self.instruments is None):
             raise OptionError(
@@ -76,59 +77,17 @@ def read_formula(
     data: Any,
     subset: Any,
     how: DataOptions,
-    absorb_intercept: bool,
+    effects: str,
     eval_env: patsy.EvalEnvironment,
 ) -> Panel:
     """Read a formula on a frame.
 
-    With ``absorb_intercept``, terms are coded beside an intercept, which is then dropped. Names
+    Beside additive ``effects``, terms are coded with an intercept, which is then dropped. Names
     that are not columns are looked up in ``eval_env``.
     """
     if not isinstance(formula, str):
         raise OptionError(f"formula must be text, such as 'y ~ x', not {type(formula).__name__}.")
     frame = frames.as_frame(data)
-    parsed = _parse(formula, frame, how)
-    source = how.source(frame)
-    sample = Sample.start(source, how.missing, subset)
-    scope = Scope(*capture(parsed.expressions.values(), frame, eval_env), sample.used.copy())
-    extra = ExtraEffects(how.trends, how.absorb, frame, eval_env, sample)
-    intercept = "absorbed" if absorb_intercept or extra.hold_constant else "as written"
-    design = FormulaRegressors(formula, intercept, scope)
-    if extra.terms is not None:
-        design = design.beside(extra.terms.terms)
-    evaluated = design.evaluate(sample)
-    learnt = evaluated.learnt
-    _check_names(learnt.coding.names)
-    if evaluated.instruments is not None:
-        endogenous = [learnt.coding.names[k] for k in evaluated.endogenous]
-        _check_instruments(evaluated.instruments.names, endogenous)
-    for text, categories in learnt.categories.items():
-        warn_of_lookalikes(categories.levels, text, none_is_a_label=True)
-    layout = Layout.of(source, sample.used)
-    layout.check(source)
-    return Panel(
-        grid=replace(evaluated.grid(layout), absorbed=extra.on_grid(layout, design.margins)),
-        outcome_name=parsed.outcome.text,
-        terms=learnt.coding.terms,
-        references=learnt.coding.references,
-        missing=how.missing,
-        left_out=sample.left_out,
-        source=source,
-        layout=layout,
-        design=design.having_learnt(learnt),
-        trends=int(how.trends),
-        absorbed_terms=extra.terms,
-        events=learnt.coding.events,
-        event_notes=evaluated.notes,
-        absorb_notes=extra.notes(),
-    )
-
-
-def _parse(formula: str, frame: pd.DataFrame, how: DataOptions) -> Formula:
-    """Parse a formula, and speak up where it may not mean what its author did."""
-    keys = [key for key in (how.entity, how.time, *frame.index.names) if isinstance(key, str)]
-    if advice := our_formula(formula, keys):
-        raise PanelDataError(f"The formula is in another package's notation. {advice}")
     check_odd_names(formula, frame.columns)
     parsed = parse_formula(formula)
     if parsed.idle:
@@ -137,14 +96,46 @@ def _parse(formula: str, frame: pd.DataFrame, how: DataOptions) -> Formula:
             "there to remove. For a difference, write I(a - b).",
             SpecificationWarning,
         )
-    return parsed
+    source = how.source(frame)
+    sample = RowSelection.start(source, how.missing, subset)
+    scope = Scope(*capture(parsed.expressions.values(), frame, eval_env), sample.used.copy())
+    extra = ExtraEffects(how.trends, how.absorb, frame, eval_env, sample)
+    intercept = "absorbed" if effects != "none" or extra.hold_constant else "as written"
+    regressors = FormulaRegressors(formula, intercept, scope)
+    if extra.terms is not None:
+        regressors = regressors.beside(extra.terms.terms)
+    evaluated = regressors.evaluate(sample)
+    design = evaluated.design
+    _check_names(design.coding.names)
+    for text, categories in design.categories.items():
+        warn_of_lookalikes(categories.levels, text, none_is_a_label=True)
+    layout = Layout.of(source, sample.used)
+    layout.check(source)
+    return Panel(
+        grid=replace(evaluated.grid(layout), absorbed=extra.on_grid(layout, regressors.margins)),
+        outcome_name=parsed.outcome.text,
+        terms=design.coding.terms,
+        references=design.coding.references,
+        missing=how.missing,
+        left_out=sample.left_out,
+        source=source,
+        layout=layout,
+        regressors=regressors.with_design(design),
+        trends=int(how.trends),
+        absorbed_terms=extra.terms,
+        events=design.coding.events,
+        event_notes=evaluated.notes,
+        absorb_notes=extra.notes(),
+        effects=effects,
+        collinear=how.collinear,
+    ).settled()
 
 
-def read_arrays(endog: Any, exog: Any, how: DataOptions, absorb_intercept: bool) -> Panel:
+def read_arrays(endog: Any, exog: Any, how: DataOptions, effects: str) -> Panel:
     """Read an outcome and regressors with a row for each observation.
 
-    Inputs with an index are matched by it, the others by position. With ``absorb_intercept``, a
-    column of ones is dropped.
+    Inputs with an index are matched by it, the others by position. Beside additive
+    ``effects``, a column of ones is dropped.
     """
     if isinstance(endog, str):
         raise OptionError("endog must hold the outcome's values. For a formula use from_formula.")
@@ -155,13 +146,13 @@ def read_arrays(endog: Any, exog: Any, how: DataOptions, absorb_intercept: bool)
     given = tuple(map(str, frame.columns))
     _check_names(given)
     source = how.source(frame)
-    sample = Sample.start(source, how.missing)
+    sample = RowSelection.start(source, how.missing)
     named = frame
     if how.absorb is not None:
         entity = new_columns(frame, source.entity, how.entity, "entity")
         named = with_keys(frame, source, entity, new_columns(frame, source.time, how.time, "time"))
     extra = ExtraEffects(how.trends, how.absorb, named, patsy.EvalEnvironment([]), sample)
-    absorb_intercept = absorb_intercept or extra.hold_constant
+    absorb_intercept = effects != "none" or extra.hold_constant
     excluded = _instrument_frame(how.instruments, frame.index)
     z_names = tuple(map(str, excluded.columns))
     names = (outcome_name, *given, *z_names)
@@ -178,13 +169,11 @@ def read_arrays(endog: Any, exog: Any, how: DataOptions, absorb_intercept: bool)
     ones = next((k for k, found in enumerate(is_ones) if found), None)
     chosen = tuple(k for k in range(len(x)) if k != ones)
     names = tuple(given[k] for k in chosen)
-    _check_names(names)
     layout = Layout.of(source, sample.used)
     layout.check(source)
     instruments = None
     if how.endogenous is not None:
         endogenous = [given[k] for k in endogenous_columns(how.endogenous, frame.columns)]
-        _check_instruments(z_names, endogenous)
         regressors = {name: values[rows] for name, values in zip(given, x, strict=True)}
         for name, values in zip(z_names, z, strict=True):
             if name in regressors and np.array_equal(values[rows], regressors[name]):
@@ -206,11 +195,13 @@ def read_arrays(endog: Any, exog: Any, how: DataOptions, absorb_intercept: bool)
         left_out=sample.left_out,
         source=source,
         layout=layout,
-        design=ArrayRegressors(given, chosen),
+        regressors=ArrayRegressors(given, chosen),
         trends=int(how.trends),
         absorbed_terms=extra.terms,
         absorb_notes=extra.notes(),
-    )
+        effects=effects,
+        collinear=how.collinear,
+    ).settled()
 
 
 def _instrument_frame(instruments: Any, index: pd.Index) -> pd.DataFrame:
@@ -229,18 +220,9 @@ def _instrument_frame(instruments: Any, index: pd.Index) -> pd.DataFrame:
     return frame.set_axis(index)
 
 
-def _check_instruments(names: tuple[str, ...], endogenous: list[str]) -> None:
-    if len(names) < len(endogenous):
-        raise PanelDataError(
-            f"There are too few instruments: {len(names)} ({show_some(names)}) for "
-            f"{len(endogenous)} endogenous columns ({show_some(endogenous)}). Give at least one "
-            "for each."
-        )
-
-
 def _on_common_index(endog: Any, exog: Any, *others: Any) -> pd.DataFrame:
     """Return exog as a frame, on the index of the first input that has one."""
-    frame, has_index = exog_frame(exog)
+    frame, has_index = exog_frame(np.empty((len(endog), 0)) if exog is None else exog)
     inputs = [endog, frame if has_index else None, *others]
     index = next((v.index for v in inputs if isinstance(v, pd.Series | pd.DataFrame)), frame.index)
     if len(frame) != len(endog):
@@ -255,10 +237,6 @@ def _on_common_index(endog: Any, exog: Any, *others: Any) -> pd.DataFrame:
 
 
 def _check_names(names: tuple[str, ...]) -> None:
-    if not names:
-        raise PanelDataError(
-            "The model has no regressors (entity and time effects absorb an intercept). Add one."
-        )
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise PanelDataError(
             f"Several regressors are named {show_some(repeated)}. Give each a name of its own."

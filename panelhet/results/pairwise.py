@@ -10,8 +10,6 @@ from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 
 from panelhet.exceptions import OptionError, show_some
 from panelhet.limits import check_size
-from panelhet.panel.formula.categories import Categories
-from panelhet.panel.formula.regressors import FormulaRegressors
 from panelhet.panel.panel import Panel
 from panelhet.results.coefficients import CoefficientResults
 
@@ -25,7 +23,7 @@ def pairwise_tests(
     labels: Sequence[Any] | None,
 ) -> MultiCompResult:
     """Test each later category less each earlier one, under names such as "b-a"."""
-    known = {name: found for name, found in _categories(panel).items() if name in panel.terms}
+    known = panel.categories
     if term not in known:
         raise OptionError(
             f"t_test_pairwise needs a categorical term of the formula, not {term!r}. "
@@ -49,11 +47,3 @@ def pairwise_tests(
         contrast_labels=names,
         term_encoding_matrix=coding,
     )
-
-
-def _categories(panel: Panel) -> dict[str, Categories]:
-    design = panel.design
-    if not isinstance(design, FormulaRegressors):
-        return {}
-    learnt = design.learnt_on(panel.source, panel.layout.used)
-    return learnt.categories if learnt else {}

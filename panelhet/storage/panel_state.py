@@ -22,7 +22,7 @@ from panelhet.storage.formula_state import (
 
 
 def panel_to_state(panel: Panel) -> dict[str, Any]:
-    grid, source, design = panel.grid, panel.source, panel.design
+    grid, source, design = panel.grid, panel.source, panel.regressors
     terms, instruments = panel.absorbed_terms, grid.instruments
     return {
         "y": grid.y,
@@ -39,6 +39,9 @@ def panel_to_state(panel: Panel) -> dict[str, Any]:
         ],
         "event_notes": list(panel.event_notes),
         "absorb_notes": list(panel.absorb_notes),
+        "effects": panel.effects,
+        "collinear": panel.collinear,
+        "dropped": [list(pair) for pair in panel.dropped.items()],
         "trends": panel.trends,
         "absorb": terms and {"text": terms.text} | scope_to_state(terms.scope),
         "outcome_name": panel.outcome_name,
@@ -78,6 +81,9 @@ def panel_from_state(state: dict[str, Any]) -> Panel:
         events={title: dict(pairs) for title, pairs in state.get("events", [])},
         event_notes=tuple(state.get("event_notes", [])),
         absorb_notes=tuple(state.get("absorb_notes", [])),
+        effects=state.get("effects", "twoway"),
+        collinear=state.get("collinear", "raise"),
+        dropped=dict(state.get("dropped", [])),
         trends=state.get("trends", 0),
         absorbed_terms=absorb
         and AbsorbedTerms(absorb["text"], scope_from_state(absorb, frame.index)),
@@ -88,7 +94,7 @@ def panel_from_state(state: dict[str, Any]) -> Panel:
         left_out=dict(state["left_out"]),
         source=source,
         layout=layout,
-        design=ArrayRegressors(tuple(design["given"]), tuple(design["chosen"]))
+        regressors=ArrayRegressors(tuple(design["given"]), tuple(design["chosen"]))
         if "given" in design
         else formula_from_state(design, frame.index),
     )

@@ -282,7 +282,7 @@ def test_an_option_given_to_the_wrong_call_is_sent_to_the_right_one():
 
 def test_names_in_a_formula_that_are_no_columns():
     frame = make_panel().rename(columns={"z": "R&D"})
-    with pytest.raises(PanelDataError, match="the model adds them"):
+    with pytest.raises(PanelDataError, match="model adds entity and time effects"):
         build(GroupedFE, frame, "y ~ x + EntityEffects")
     with pytest.raises(PanelDataError, match=r"write Q\('R&D'\)"):
         build(GroupedFE, frame, "y ~ x + R&D")

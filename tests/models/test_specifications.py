@@ -1,7 +1,5 @@
 """Trends, absorbed terms and event studies, from the formula to the results."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import patsy
@@ -106,38 +104,6 @@ def test_arrays_give_the_fit_of_the_formula():
     pd.testing.assert_series_equal(arrays.fit().params, formula.fit().params)
 
 
-def calls_in(message):
-    return re.findall(r'from_formula\("(.*?)", \.\.\., absorb="(.*?)"\)', message)
-
-
-@pytest.mark.parametrize("shape", ["balanced", "gaps"])
-@pytest.mark.parametrize(
-    ("terms", "quoted", "n_reported"),
-    [
-        ("C(entity):time", "C(entity):time", None),
-        ("C(entity) * year", "C(entity):year", None),
-        ("C(region):C(time)", "C(region):C(time)", 22),
-        ("C(time,Treatment(3)):dose", "C(time,Treatment(3)):dose", 11),
-        ("C(time) * C(dose > 2)", "C(time):C(dose > 2)", 11),
-        ("dose:I(time > 5)", "dose:I(time > 5)", 1),
-    ],
-)
-def test_a_term_absorbed_in_part_is_quoted_with_calls_that_work(shape, terms, quoted, n_reported):
-    frame = study(shape)
-    with pytest.raises(PanelDataError) as caught:
-        build(InteractiveFE, frame, f"y ~ x + {terms}", n_factors=0).fit()
-    message = str(caught.value)
-    assert message.startswith(f"The term {quoted} is absorbed in part by the entity and time")
-    assert ("trends=1" in message) == (terms == "C(entity):time")
-    slope = dummy_regression(frame, "x", terms).params[0]
-    sizes = []
-    for formula, absorb in calls_in(message):
-        results = build(InteractiveFE, frame, formula, absorb=absorb, n_factors=0).fit("robust")
-        assert results.params["x"] == pytest.approx(slope)
-        sizes.append(len(results.params) - 1)
-    assert sizes == [0, n_reported or frame["entity"].nunique() - 1]
-
-
 def test_an_absorbed_margin_gives_an_interaction_its_reference():
     frame = study("gaps")
     term = "C(time, Treatment(3)):dose"
@@ -148,29 +114,31 @@ def test_an_absorbed_margin_gives_an_interaction_its_reference():
     assert results.params.index[3] == "C(time, Treatment(3))[T.4]:dose"
 
 
+COLLINEAR_TREND = r"'C\(region\)\[\w+\]:time'.*collinear='drop'.*absorb="
+
+
 @pytest.mark.parametrize("model", MODELS)
-def test_every_estimator_quotes_the_term(model):
-    with pytest.raises(PanelDataError, match=r'absorb="C\(region\):time"'):
+def test_every_estimator_names_the_column_and_the_option(model):
+    with pytest.raises(PanelDataError, match=COLLINEAR_TREND):
         build(model, study("balanced", 40, 24), "y ~ x + C(region):time").fit()
 
 
-def test_a_comparison_and_a_criterion_quote_the_term():
+def test_a_comparison_and_a_criterion_name_them_too():
     frame, formula = study("balanced"), "y ~ x + C(region):time"
-    with pytest.raises(PanelDataError, match=r"The term C\(region\):time is absorbed in part"):
+    with pytest.raises(PanelDataError, match=COLLINEAR_TREND):
         compare_estimators(formula, frame, **KEYS)
-    with pytest.raises(PanelDataError, match=r"The term C\(region\):time is absorbed in part"):
+    with pytest.raises(PanelDataError, match=COLLINEAR_TREND):
         build(InteractiveFE, frame, formula, n_factors="ic1").fit()
 
 
 @pytest.mark.parametrize(
     ("terms", "message"),
     [
-        ("x + C(time)", r"No variation is left in 'C\(time\)': it is absorbed"),
+        ("x + C(time)", r"No variation is left in 'C\(time\)\[T.1\]'.*absorbed by"),
         ("x + job + I(job == 'a')", "is collinear with"),
-        ("x + C(dose):C(dose > 2):v", "some combinations have no rows"),
-        ("x + size + C(region):time", "Nothing at all is left of size"),
-        ("x + I(2 * x) + C(region):time", r"one more fault: 'I\(2 \* x\)' is collinear"),
-        ("x + event(time > 5)", r"dummies of event\(time > 5\) are collinear.*at one time"),
+        ("x + size + C(region):time", r"left in 'size'.*:time' is collinear"),
+        ("x + I(2 * x) + C(region):time", r"collinear with.*Also collinear: "),
+        ("x + event(time > 5)", r"left in 'event\(time > 5\)\[-5\]'.*at one time"),
     ],
 )
 def test_other_faults_keep_their_own_cause(terms, message):

@@ -15,18 +15,18 @@ try:
 except (ImportError, NameError):  # the newest pyarrow does not load on the oldest numpy
     HAS_ARROW = False
 LETTERS = list("zyxwvutsrqponmlkjihgfedcba")
-DEFAULTS = {"weights": None, "missing": "drop", "aggregate": None, "absorb_intercept": True}
+DEFAULTS = {"weights": None, "missing": "drop", "aggregate": None, "effects": "twoway"}
 
 
 def read(formula, data, subset=None, **options):
     options = {"entity": "id", "time": "t", **DEFAULTS, **options}
-    absorb, names = options.pop("absorb_intercept"), patsy.EvalEnvironment.capture(1)
-    return read_formula(formula, data, subset, DataOptions(**options), absorb, names)
+    effects, names = options.pop("effects"), patsy.EvalEnvironment.capture(1)
+    return read_formula(formula, data, subset, DataOptions(**options), effects, names)
 
 
 def read_xy(endog, exog, **options):
-    absorb = options.pop("absorb_intercept", True)
-    return read_arrays(endog, exog, DataOptions(**options), absorb)
+    effects = options.pop("effects", "twoway")
+    return read_arrays(endog, exog, DataOptions(**options), effects)
 
 
 def clean(n_entities=6, n_periods=15, seed=0):

@@ -85,23 +85,25 @@ FORMULAS = [
 JUNK = [np.nan] * 6 + [None, pd.NA, 0, -1, np.inf, 1e12, "", "n/a", "1,5", pd.Timestamp("2020")]
 
 
-def random_problem(rng):
-    """Return a small frame with random faults, a formula, and the options for reading it."""
+def random_problem(rng, *, faulty):
+    """Return a small, messy frame, a formula and options. Only a faulty one may be refused."""
 
     def pick(choices):
         choices = [c for c in choices if HAS_ARROW or "Arrow" not in str(c)]
         return choices[rng.integers(len(choices))]
 
-    data = clean(pick([2, 4, 9, 14, 17, 20]), pick([2, 3, 8, 12, 14, 15]), seed=rng.integers(1000))
+    sizes = ([2, 4, 9, 14, 17, 20], [2, 3, 8, 12, 14, 15]) if faulty else ([24, 26], [24, 30])
+    data = clean(*map(pick, sizes), seed=rng.integers(1000))
     keys = {"t": TIMES[pick(TIMES)](data), "id": ENTITIES[pick(ENTITIES)](data)}
-    if rng.random() < 0.2:
+    if faulty and rng.random() < 0.2:
         data[pick(["x", "y"])] = pick([1.0, data.index // 15 * 1.0, data["d"] * 1e-9])
     if rng.random() < 0.3:
         data = NUMBERS[pick(NUMBERS)](data)
     if rng.random() < 0.5:
         data = data.assign(**keys)
-    data = data.sample(frac=pick([1, 1, 0.9, 0.6]), replace=rng.random() < 0.15, random_state=rng)
-    for _ in range(rng.poisson(0.7)):
+    share = pick([1, 1, 0.9, 0.6] if faulty else [1, 0.95])
+    data = data.sample(frac=share, replace=faulty and rng.random() < 0.15, random_state=rng)
+    for _ in range(rng.poisson(0.7) * faulty):
         name = pick(data.columns)
         values = data[name].astype(object).to_numpy(copy=True)
         values[rng.random(len(data)) < pick([0.02, 0.02, 0.3, 1])] = pick(JUNK)
@@ -111,13 +113,13 @@ def random_problem(rng):
         "cov_type": pick(["cluster", "cluster", "robust", "driscoll-kraay"]),
         "bias_correction": pick([None, None, "jackknife"]),
     }
-    return data, pick(FORMULAS), options, fit_options
+    return data, pick(FORMULAS if faulty else FORMULAS[:-1]), options, fit_options
 
 
-def fit_random_problem(model, seed):
+def fit_random_problem(model, seed, *, faulty):
     """Return whether a fit came out. If one does, it must be finite and add up."""
     rng = np.random.default_rng(seed)
-    data, formula, options, fit_options = random_problem(rng)
+    data, formula, options, fit_options = random_problem(rng, faulty=faulty)
     if model is not CCE:
         options["n_factors"] = int(rng.integers(1, 3))
     before = data.copy()
@@ -129,6 +131,8 @@ def fit_random_problem(model, seed):
             results = results.fit(**fit_options)
             predicted = results.predict(data)
         except PanelDataError:
+            if not faulty:
+                raise
             return False
         finally:
             assert data.equals(before)
@@ -142,5 +146,6 @@ def fit_random_problem(model, seed):
 
 @pytest.mark.parametrize("model", [InteractiveFE, GroupedFE, SplitGroupedFE, NeighborFE, CCE])
 def test_random_frames_give_a_finite_result_or_a_clear_error(model):
-    fitted = [fit_random_problem(model, seed) for seed in range(60)]
-    assert 0 < sum(fitted) < len(fitted)
+    assert all(fit_random_problem(model, seed, faulty=False) for seed in range(12))
+    fitted = [fit_random_problem(model, seed, faulty=True) for seed in range(60)]
+    assert 5 <= sum(fitted) < len(fitted)

@@ -44,24 +44,24 @@ def test_later_edits_of_the_frame_change_nothing():
 
 
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x - 1", "y ~ g + x", "y ~ g + x - 1"])
-@pytest.mark.parametrize("absorb", [True, False])
-def test_with_intercept_is_the_pooled_design(formula, absorb):
+def test_with_intercept_is_the_pooled_design(formula):
     data = DATA.drop(5)
-    panel = read(formula, data, absorb_intercept=absorb).with_intercept()
-    expected = read(formula.removesuffix(" - 1"), data, absorb_intercept=False)
+    panel = read(formula, data).with_intercept()
+    expected = read(formula.removesuffix(" - 1"), data, effects="none")
     assert_same(panel, expected)
     assert_same(panel.with_intercept(), expected)
     np.testing.assert_array_equal(panel.new_rows(data).x.T, panel.rows(panel.grid.x))
 
 
-@pytest.mark.parametrize("absorb", [True, False])
+@pytest.mark.parametrize("effects", ["twoway", "none"])
 @pytest.mark.parametrize("columns", [["x", "d"], ["x", "const", "d"]])
-def test_arrays_take_an_intercept_and_new_rows(absorb, columns):
+def test_arrays_take_new_rows(effects, columns):
     data = DATA.assign(const=1.0).set_index(["id", "t"]).drop((0, 5))
-    panel = read_xy(data["y"], data[columns], absorb_intercept=absorb).with_intercept()
-    assert_same(panel, read("y ~ x + d", data, absorb_intercept=False))
-    for new in (data[columns[::-1]], data[columns].to_numpy(), data[["x", "d"]].to_numpy()):
-        np.testing.assert_array_equal(panel.new_rows(new).x, data[["const", "x", "d"]])
+    panel = read_xy(data["y"], data[columns], effects=effects)
+    kept = columns if effects == "none" else ["x", "d"]
+    assert list(panel.grid.names) == kept
+    for new in (data[columns[::-1]], data[columns].to_numpy(), data[kept].to_numpy()):
+        np.testing.assert_array_equal(panel.new_rows(new).x, data[kept])
     new = panel.new_rows(data[columns].to_numpy()[:2], entity=[5, 9], time=np.array([np.nan, 3]))
     assert (new.entity_positions.tolist(), new.period_positions.tolist()) == ([5, -1], [-1, 3])
     with pytest.raises(PanelDataError, match="have 5 columns"):

@@ -77,7 +77,7 @@ def test_variables_transforms_and_later_steps_survive(restore, options):
 
 def test_array_panels_are_restored():
     data = DATA.set_index(["id", "t"])
-    panel = read_xy(data["y"], data[["x", "d"]], weights=data["w"]).with_intercept()
+    panel = read_xy(data["y"], data[["x", "d"]], weights=data["w"])
     assert_restored(through_state(panel), panel, data)
 
 

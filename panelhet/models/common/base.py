@@ -66,12 +66,11 @@ class PanelModel(Model, ExplainsAbsence):
             _MODELS[cls._options_type.name] = cls
 
     def __init__(self, endog: Any, exog: Any, how: DataOptions, options: ModelOptions) -> None:
-        has_effects = options.effects != "none"
         if not (isinstance(endog, UnreadFormula) and exog is endog):
-            panel = read_arrays(endog, exog, how, has_effects)
+            panel = read_arrays(endog, exog, how, options.effects)
         elif how.endogenous is None:
             panel = read_formula(
-                endog.formula, endog.data, endog.subset, how, has_effects, endog.environment
+                endog.formula, endog.data, endog.subset, how, options.effects, endog.environment
             )
         else:
             raise OptionError("With a formula, write the instruments in it, as in 'y ~ [x ~ z]'.")

@@ -105,7 +105,7 @@ def _from_one_fit(panel: Panel, effects: str, max_factors: int | None) -> dict[s
         _feasible_for_criteria(panel, effects), "max_factors", most, 1, panel, "the criteria"
     )
     grid = drop_thin_units(panel, minimum_cells(most, effects))[0].grid
-    with suitable_threads(grid.shape), explaining_terms(panel, effects):
+    with suitable_threads(grid.shape), explaining_terms(panel):
         return factor_criteria(grid.sharing(), most, effects)
 
 
@@ -117,7 +117,7 @@ def _ratios_to_noise(panel: Panel, effects: str, most: int) -> Iterator[float]:
     for count in range(most + 1):
         kept = drop_thin_units(panel, minimum_cells(count, effects))[0]
         estimator, grid = least_squares_for(kept, count, effects), kept.grid.sharing()
-        with suitable_threads(grid.shape), explaining_terms(kept, effects):
+        with suitable_threads(grid.shape), explaining_terms(kept):
             fit = estimator.fit(grid, _ROUGH)
             if isinstance(estimator, DynamicLeastSquares):
                 fit = estimator.search(grid, fit, _ROUGH)[0]

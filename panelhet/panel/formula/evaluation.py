@@ -18,11 +18,12 @@ from panelhet.exceptions import PanelDataError, brief, explained
 from panelhet.options import is_whole
 from panelhet.panel.formula.categories import Coded, as_numbers
 from panelhet.panel.formula.events import Event, Show, Timing, time_event
-from panelhet.panel.formula.expressions import ADAPTER, CALL_PREFIX, Expression, Lag
+from panelhet.panel.formula.expressions import ADAPTER, CALL_PREFIX, Expression, LagCall
 from panelhet.panel.formula.lags import History, Rows
+from panelhet.panel.formula.syntax import blame_other_syntax
 from panelhet.panel.formula.terms import most_columns
 from panelhet.panel.formula.variables import EVENT, look_up
-from panelhet.panel.inputs import dialects, frames
+from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.values import is_numeric, plain, refuse_numbers_as_text
 
 # Learnt transforms such as center(), by: inside a lag or not, expression, and order of the call.
@@ -79,10 +80,11 @@ class Evaluator:
         for identifier in calls:
             if identifier not in namespace:
                 name = identifier.removeprefix(CALL_PREFIX)
-                advice = dialects.our_call(expression.text, name) or (
-                    "Define or import it first; numpy's are written as in np.log(x)."
+                blame_other_syntax(expression.text, name)
+                raise PanelDataError(
+                    f"{expression.text}: there is no function {name!r}. Define or import it first; "
+                    "numpy's are written as in np.log(x)."
                 )
-                raise PanelDataError(f"{expression.text}: there is no function {name!r}. {advice}")
         if EVENT in calls and EVENT not in self.variables and not expression.event_name:
             raise PanelDataError(
                 f"{expression.text}: event() cannot stand inside another call. Interact it as in "
@@ -105,14 +107,11 @@ class Evaluator:
             try:
                 return eval(expression.code, namespace)
             except Exception as error:
-                ours = dialects.our_operators(expression.text)
-                if ours and isinstance(error, NameError | AttributeError):
-                    raise PanelDataError(
-                        f"{expression.text} cannot be computed: {error}. If that is Stata's "
-                        f"notation, write {ours}."
-                    ) from None
                 if isinstance(error, NameError) and error.name in wanted:
+                    blame_other_syntax(expression.text, error.name)
                     raise frames.unknown_column(self.frame, wanted[error.name], "formula") from None
+                if isinstance(error, AttributeError) and isinstance(error.obj, pd.Series):
+                    blame_other_syntax(expression.text)
                 self._blame_inputs(expression, inputs)
                 raise
 
@@ -193,7 +192,7 @@ class Evaluator:
 
         return apply
 
-    def _lag(self, lag: Lag, rows: Rows) -> tuple[Any, Array]:
+    def _lag(self, lag: LagCall, rows: Rows) -> tuple[Any, Array]:
         assert self.history is not None
         periods = self._run(lag.periods, {}, 0)
         if not is_whole(periods):

@@ -7,9 +7,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from types import CodeType
 
-from panelhet.exceptions import PanelDataError, brief, explained
-from panelhet.panel.formula.pitfalls import refuse_misleading_code
-from panelhet.panel.inputs.dialects import our_unreadable
+from panelhet.exceptions import PanelDataError, brief
+from panelhet.panel.formula.syntax import readable, refuse_misleading_code
 
 # Called names get identifiers of their own, so that a column named C or I hides no function.
 CALL_PREFIX = "_call_"
@@ -25,7 +24,7 @@ _HANDLES_MISSING = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite", "
 
 
 @dataclass(frozen=True)
-class Lag:
+class LagCall:
     """A call of ``lag`` or ``diff``."""
 
     text: str
@@ -59,7 +58,7 @@ class Expression:
     text: str
     code: CodeType
     names: dict[str, str]
-    lags: dict[str, Lag]
+    lags: dict[str, LagCall]
     functions: tuple[str, ...]
     tested: frozenset[str]
     is_bare: bool
@@ -82,22 +81,10 @@ class Expression:
 
 
 def parse_factor(text: str) -> Expression:
-    try:
-        with explained(unreadable(f"The term {brief(text)}", None)):
-            tree = ast.parse(text.strip(), mode="eval").body
-            refuse_misleading_code(tree, text)
-            return _compile(tree, text)
-    except PanelDataError as error:
-        if isinstance(error.__cause__, SyntaxError) and (advice := our_unreadable(text)):
-            raise PanelDataError(f"The term {brief(text)} cannot be read. {advice}") from None
-        raise
-
-
-def unreadable(what: str, advice: str | None) -> str:
-    """Begin the message of a syntax error."""
-    if advice is None:
-        return f"{what} cannot be read (write an odd name as Q('my name'))"
-    return f"{what} cannot be read. {advice} The parser says"
+    with readable(text, f"The term {brief(text)}"):
+        tree = ast.parse(text.strip(), mode="eval").body
+        refuse_misleading_code(tree, text)
+        return _compile(tree, text)
 
 
 def _compile(tree: ast.expr, text: str) -> Expression:
@@ -172,7 +159,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def __init__(self) -> None:
         self.names: dict[str, str] = {}
-        self.lags: dict[str, Lag] = {}
+        self.lags: dict[str, LagCall] = {}
         self.functions: list[str] = []
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
@@ -215,5 +202,5 @@ class _Rewriter(ast.NodeTransformer):
             _compile(part, ast.unparse(part)) for part in [*arguments, ast.Constant(1)][:2]
         )
         identifier = f"_lag_{len(self.lags)}"
-        self.lags[identifier] = Lag(text, argument, periods, name == "diff")
+        self.lags[identifier] = LagCall(text, argument, periods, name == "diff")
         return ast.Name(identifier, ast.Load())

@@ -9,11 +9,15 @@ from typing import Any
 import patsy.desc
 import patsy.parse_formula
 
-from panelhet.exceptions import PanelDataError, brief, explained
-from panelhet.panel.formula.expressions import Expression, parse_factor, unreadable
-from panelhet.panel.formula.pitfalls import refuse_lost_power
+from panelhet.exceptions import PanelDataError, brief
+from panelhet.panel.formula.expressions import Expression, parse_factor
+from panelhet.panel.formula.syntax import (
+    readable,
+    refuse_lost_power,
+    refuse_other_formula,
+    without_quotes,
+)
 from panelhet.panel.formula.terms import INTERCEPT, Terms
-from panelhet.panel.inputs import dialects
 
 # Stands for the bracket while patsy parses the rest.
 _BRACKET = "_instrumented_terms_"
@@ -40,17 +44,6 @@ class Formula:
     def expressions(self) -> dict[str, Expression]:
         return {self.outcome.text: self.outcome, **self.factors, **self.excluded}
 
-    def without(self, removed: Terms) -> str:
-        """Write the formula again, leaving some terms out."""
-
-        def written(terms: Terms) -> list[str]:
-            return [":".join(term) for term in terms if term and term not in removed]
-
-        right = written(tuple(term for term in self.terms if term not in self.endogenous))
-        if endogenous := written(self.endogenous):
-            right.append(f"[{' + '.join(endogenous)} ~ {' + '.join(written(self.instruments))}]")
-        return f"{self.outcome.text} ~ {' + '.join(['0'] * (() not in self.terms) + right) or 1}"
-
     def terms_lagging_outcome(self, columns: Container[str]) -> list[str]:
         """Return the terms with a lag of the first column that the outcome is made of."""
         outcome = [name for name in self.outcome.all_names() if name in columns][:1]
@@ -66,6 +59,7 @@ class Formula:
 
 @functools.lru_cache(maxsize=128)
 def parse_formula(text: str) -> Formula:
+    refuse_other_formula(text)
     outer, bracket = _without_bracket(text)
     left, terms, idle = parse_sides(outer, f"The formula {brief(text)!r}")
     outcomes = [code for term in left for code in term]
@@ -123,8 +117,7 @@ class _LoopingEvaluator(patsy.desc.Evaluator):
 def parse_sides(text: str, what: str) -> tuple[Terms, Terms, tuple[str, ...]]:
     """Return the terms left of any '~', those right of it, and those removed in vain."""
     evaluator = _LoopingEvaluator()
-    advice = dialects.our_unreadable(text) if "#" in text or "as.factor" in text else None
-    with explained(unreadable(what, advice)):
+    with readable(text, what):
         description = evaluator.describe(patsy.parse_formula.parse_formula(text))
     left, right = (
         tuple(tuple(factor.code for factor in term.factors) for term in side)
@@ -153,7 +146,7 @@ def _without_bracket(text: str) -> tuple[str, str | None]:
 
 def _instrument_brackets(text: str) -> Iterator[tuple[int, int]]:
     """Yield the ends of each square bracket that has a '~' of its own, and indexes nothing."""
-    plain = dialects.without_quotes(text)
+    plain = without_quotes(text)
     opened: list[int] = []
     with_tilde = set()
     for at, char in enumerate(plain):

@@ -20,16 +20,16 @@ from panelhet.panel.formula.categories import (
 )
 from panelhet.panel.formula.evaluation import Evaluator, Transforms
 from panelhet.panel.formula.events import EventDummies
-from panelhet.panel.formula.on_sample import Reading
+from panelhet.panel.formula.factor_values import FactorValues
 from panelhet.panel.formula.parsing import Formula, parse_formula
 from panelhet.panel.formula.scope import NewData, Scope
 from panelhet.panel.formula.terms import Coding, Terms, Value, Values, check_width, code_terms
 from panelhet.panel.rows.layout import Layout
-from panelhet.panel.rows.sample import Sample, Source
+from panelhet.panel.rows.sample import RowSelection, Source
 
 
 @dataclass(frozen=True)
-class Learnt:
+class FormulaDesign:
     """What a formula takes from the sample: its transforms' state, its categories, its columns."""
 
     transforms: Transforms
@@ -42,16 +42,16 @@ class Learnt:
 class Evaluated:
     """The outcome and the factors on the rows used, and how the instruments are made of them."""
 
-    sample: Sample
+    sample: RowSelection
     y: Array
     values: Values
-    learnt: Learnt
+    design: FormulaDesign
     instruments: Coding | None
     endogenous: tuple[int, ...]
     notes: tuple[str, ...]
 
     def grid(self, layout: Layout) -> Grid:
-        source, coding = self.sample.source, self.learnt.coding
+        source, coding = self.sample.source, self.design.coding
         grid = layout.fill(source, self.y, self._columns(coding), coding.names)
         if self.instruments is None:
             return grid
@@ -79,8 +79,8 @@ class FormulaRegressors:
     margins : tuple
         Absorbed terms that are part of its interactions. These are coded as beside them, so that
         ``C(year):treat`` has a reference year once ``treat`` is absorbed.
-    learnt : Learnt or None
-        None after loading, since patsy's objects cannot be saved: they are learnt again.
+    design : FormulaDesign or None
+        None after loading, since patsy's objects cannot be saved: it is made again.
     """
 
     text: str
@@ -88,28 +88,28 @@ class FormulaRegressors:
     scope: Scope
     learns: bool = False
     margins: Terms = ()
-    learnt: Learnt | None = field(default=None, repr=False)
+    design: FormulaDesign | None = field(default=None, repr=False)
 
     @property
     def formula(self) -> Formula:
         return parse_formula(self.text)
 
     def beside(self, absorbed: Terms) -> FormulaRegressors:
-        """Return the design that leaves to these absorbed terms what they span."""
+        """Return the regressors that leave to these absorbed terms what they span."""
         terms = [set(term) for term in (*self.formula.terms, *self.formula.instruments)]
         margins = (m for m in absorbed if set(m) not in terms and any(set(m) < t for t in terms))
         return replace(self, margins=tuple(margins))
 
-    def learnt_on(self, source: Source, used: Array) -> Learnt | None:
-        """Return what the formula learnt from the rows used, if it learns."""
-        if self.learns and self.learnt is None:
-            return self.evaluate(Sample(source, "drop", used)).learnt
-        return self.learnt
+    def design_on(self, source: Source, used: Array) -> FormulaDesign | None:
+        """Return the design of the rows used; None if it does not depend on them."""
+        if self.learns and self.design is None:
+            return self.evaluate(RowSelection(source, "drop", used)).design
+        return self.design
 
-    def evaluate(self, sample: Sample) -> Evaluated:
+    def evaluate(self, sample: RowSelection) -> Evaluated:
         """Evaluate the formula, and leave the rows with missing values out of ``sample``."""
         formula = self.formula
-        reading = Reading(self.scope, formula.expressions, sample)
+        reading = FactorValues(self.scope, formula.expressions, sample)
         events, notes = reading.events()
         if formula.outcome.text in events:
             raise PanelDataError(f"{formula.outcome.text} cannot be the outcome.")
@@ -131,26 +131,17 @@ class FormulaRegressors:
             first_stage = self._code((*exogenous, *formula.instruments), values)
             instruments = first_stage.only(formula.instruments)
         events = {text: replace(found, times=np.zeros(0)) for text, found in events.items()}
-        learnt = Learnt(reading.evaluator.transforms, categories, events, coding)
+        design = FormulaDesign(reading.evaluator.transforms, categories, events, coding)
         endogenous = tuple(coding.positions(formula.endogenous))
-        return Evaluated(sample, y[:, 0], values, learnt, instruments, endogenous, notes)
+        return Evaluated(sample, y[:, 0], values, design, instruments, endogenous, notes)
 
-    def having_learnt(self, learnt: Learnt) -> FormulaRegressors:
-        """Return the design to keep after reading, which the user's later edits cannot reach."""
-        learns = bool(learnt.transforms or learnt.categories or learnt.events)
+    def with_design(self, design: FormulaDesign) -> FormulaRegressors:
+        """Return what to keep after reading, which the user's later edits cannot reach."""
+        learns = bool(design.transforms or design.categories or design.events)
         scope = replace(self.scope, columns=dict.fromkeys(self.scope.columns))
         if learns or self.scope.looks_back(self.formula.expressions.values()):
             scope = self.scope.snapshot()
-        return replace(self, scope=scope, learns=learns, learnt=learnt if learns else None)
-
-    def with_intercept(self) -> FormulaRegressors:
-        """Return the design with an intercept, where that changes none of its other columns."""
-        added = replace(self, intercept="added")
-        if self.learnt is None:
-            return added
-        return replace(
-            added, learnt=replace(self.learnt, coding=self.learnt.coding.with_intercept())
-        )
+        return replace(self, scope=scope, learns=learns, design=design if learns else None)
 
     def _code(self, terms: Terms, values: Values) -> Coding:
         if self.intercept != "as written" and () not in terms:
@@ -159,13 +150,13 @@ class FormulaRegressors:
         coded = (*terms, *self.margins)
         return code_terms(coded, values).only(tuple(t for t in terms if t not in absorbed))
 
-    def new_regressors(self, new: NewData, source: Source, used: Array) -> Array:
-        """Return the regressors of new rows."""
-        frame, learnt, factors = new.frame, self.learnt_on(source, used), self.formula.factors
+    def new_regressors(self, new: NewData, source: Source, used: Array) -> dict[str, Array]:
+        """Return the columns of new rows by name. All are NaN in a row that lacks one."""
+        frame, design, factors = new.frame, self.design_on(source, used), self.formula.factors
         rows, history = self.scope.new_rows(factors.values(), new, source)
-        transforms = learnt.transforms if learnt else {}
+        transforms = design.transforms if design else {}
         evaluator = Evaluator(frame, self.scope.variables, transforms, history)
-        known = learnt.categories if learnt else {}
+        known = design.categories if design else {}
         values: dict[str, Value] = {}
         spoilt = np.zeros(len(frame), bool)
 
@@ -173,9 +164,9 @@ class FormulaRegressors:
             return f"the new rows of index {show_some(frame.index[among], 3)}"
 
         for text, expression in factors.items():
-            if learnt and text in learnt.events:
+            if design and text in design.events:
                 timing = evaluator.timing(expression, rows, show)
-                values[text], lacking = timing.as_fitted(learnt.events[text])
+                values[text], lacking = timing.as_fitted(design.events[text])
                 missing = timing.missing
             else:
                 value, missing = evaluator.evaluate(expression, rows)
@@ -188,12 +179,11 @@ class FormulaRegressors:
                     ValueWarning,
                 )
             spoilt |= lacking | missing
-        coding = learnt.coding if learnt else self._code(self.formula.terms, values)
-        x = np.full((len(frame), len(coding.names)), np.nan)
-        if not spoilt.all():
-            for k, column in enumerate(coding.columns(values, len(frame))):
-                x[:, k] = np.where(spoilt, np.nan, column)
-        return x
+        coding = design.coding if design else self._code(self.formula.terms, values)
+        if spoilt.all():
+            return dict.fromkeys(coding.names, np.full(len(frame), np.nan))
+        columns = (np.where(spoilt, np.nan, x) for x in coding.columns(values, len(frame)))
+        return dict(zip(coding.names, columns, strict=True))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> FormulaRegressors:
         return self  # nothing in it changes, and patsy's objects refuse to be copied
@@ -208,7 +198,7 @@ def _as_fitted(value: Any, known: Categories | None, text: str) -> tuple[Value, 
     return numbers, np.asarray(~np.isfinite(numbers).all(axis=1))
 
 
-def _read(reading: Reading, text: str) -> Array | Categories:
+def _read(reading: FactorValues, text: str) -> Array | Categories:
     if not reading.is_categorical(text):
         return reading.numbers(text)
     with explained(f"{text} cannot be read as categories"):

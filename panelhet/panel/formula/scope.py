@@ -13,8 +13,7 @@ from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, show_some
 from panelhet.panel.formula.categories import as_numbers
 from panelhet.panel.formula.expressions import Expression
-from panelhet.panel.formula.lags import History, Rows
-from panelhet.panel.formula.lost_periods import LagWatch
+from panelhet.panel.formula.lags import History, LagWatch, Rows
 from panelhet.panel.formula.variables import EVENT
 from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.labels import recode

@@ -17,7 +17,7 @@ from panelhet.limits import LIMITS, most_dummy_cells
 from panelhet.panel.formula.categories import Categories
 from panelhet.panel.formula.events import EventDummies
 from panelhet.panel.rows.layout import Layout
-from panelhet.panel.rows.sample import Sample
+from panelhet.panel.rows.sample import RowSelection
 
 INTERCEPT = "Intercept"
 Terms = tuple[tuple[str, ...], ...]
@@ -49,11 +49,6 @@ class Coding:
     products: tuple[tuple[_Piece, ...], ...]
     references: dict[str, str]
     events: dict[str, dict[int, str | None]]
-
-    def with_intercept(self) -> "Coding":
-        terms = {name: [k + 1 for k in columns] for name, columns in self.terms.items()}
-        names, products = (INTERCEPT, *self.names), ((), *self.products)
-        return replace(self, names=names, terms={INTERCEPT: [0], **terms}, products=products)
 
     def positions(self, terms: Terms) -> list[int]:
         return sorted(k for term in terms for k in self.terms[_name(term)])
@@ -125,7 +120,7 @@ def most_columns(n_cells: int) -> int:
     return min(LIMITS["regressors"], max(_FEW_COLUMNS, most_dummy_cells() // n_cells))
 
 
-def check_width(terms: Terms, values: Values, sample: Sample) -> None:
+def check_width(terms: Terms, values: Values, sample: RowSelection) -> None:
     """Refuse more columns than can be fitted, before any is made."""
     widths = {term: math.prod(_width(values[text]) for text in term) for term in terms if term}
     n_columns, n_rows = sum(widths.values()), int(np.count_nonzero(sample.used))

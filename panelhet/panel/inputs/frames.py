@@ -100,11 +100,6 @@ def unknown_column(frame: pd.DataFrame, name: object, role: str) -> PanelDataErr
             f"Its columns are {show_some(headers)}. If the file has lines above its header, "
             "skip them (skiprows=)."
         )
-    elif role == "formula" and name in ("EntityEffects", "TimeEffects", "FixedEffects"):
-        advice = (
-            "Leave entity and time effects out of the formula: the model adds them, as "
-            "effects='twoway' (the default), 'entity' or 'time' says."
-        )
     elif role == "groups" and len(parts := re.split(r"\s*[:^#]\s*", str(name))) > 1:
         advice = f"For a cluster of each combination, pass data.groupby({parts}).ngroup()."
     elif role == "formula" and (odd := [h for h in headers if name in re.split(r"\W+", h)]):

@@ -18,6 +18,7 @@ MISSING_SPELLINGS = {
 # Digits with any separators, between signs, brackets, currency symbols and the like.
 _NUMBER = re.compile(r"[\W_]*\d[\d\s.,'’_]*(e[-+]?\d+)?[\W_]*|[-+]?inf(inity)?")
 _NUMBER_WITH_UNIT = re.compile(r"[\W_]*([a-z]{1,3}\W+)?\d[\d\s.,'’]*\D*")
+# Up to this many, values such as "18-24" or "5 kg" are more likely categories than numbers.
 _MANY_VALUES = 20
 
 

@@ -15,7 +15,8 @@ from panelhet.panel.inputs.labels import compact
 from panelhet.panel.rows.keys import explain_merging
 from panelhet.panel.rows.sample import Source, on_all_rows, positions
 
-# A grid may have any share filled up to this many cells, and beyond it needs the share below.
+# A grid may have any share filled up to this many cells, and beyond it needs the share below: an
+# emptier one mostly comes of a wrong entity or time column, and would exhaust memory.
 _SMALL_GRID = LIMITS["sparse grid"]
 _LEAST_SHARE_FILLED = 0.02
 _COARSEN = (

@@ -50,7 +50,7 @@ def on_all_rows(mask: Array, among: Array) -> Array:
     return everywhere
 
 
-class Sample:
+class RowSelection:
     """The rows still in use while data is read. Each row is left out for its first reason."""
 
     def __init__(self, source: Source, missing: str, used: Array | None = None) -> None:
@@ -60,7 +60,7 @@ class Sample:
         self.is_first = False  # only the first reading of some data warns of what it finds
 
     @classmethod
-    def start(cls, source: Source, missing: str, subset: Any = None) -> Sample:
+    def start(cls, source: Source, missing: str, subset: Any = None) -> RowSelection:
         """Return the rows in the subset that have an entity, a period and a positive weight."""
         sample = cls(source, missing)
         sample.is_first = True

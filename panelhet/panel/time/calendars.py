@@ -8,7 +8,7 @@ from panelhet.core.arrays import Array
 from panelhet.panel.time.times import Counts, Dates, Parts, Times, count_months
 from panelhet.panel.time.wording import name_step
 
-_DAYS_IN_MONTH = 30.44
+_DAYS_IN_MONTH = 30.44  # 365.25 / 12
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from panelhet.panel.time.timeline import parts_per_year
 from panelhet.panel.time.times import Counts, Dates, Parts, Times, are_years, count_months, to_dates
 from panelhet.panel.time.wording import show_order, show_period
 
-_ROWS_EXAMINED = 10_000
+_ROWS_EXAMINED = 10_000  # a misreading shows in nearly every entity, so these are plenty
 _GIVE_ORDER = (
     "Give the order of the months or quarters with pd.Categorical(..., categories=[...], "
     "ordered=True), or make dates with the calendar year."

@@ -87,7 +87,7 @@ def test_trends_refuse_uneven_periods_and_too_high_a_degree(data):
 )
 def test_categories_and_trends_absorb_the_intercept(data, options, names):
     expected = ("Intercept", "x")[-names:]
-    assert read("y ~ x", data, absorb_intercept=False, **options).grid.names == expected
+    assert read("y ~ x", data, effects="none", **options).grid.names == expected
     assert read("y ~ x", data, **options).with_intercept().grid.names == expected
 
 
@@ -136,18 +136,14 @@ def test_lists_and_columns_of_categories(data):
         arrays("C(region)")
 
 
+FOREIGN = ["region^t", "g + region ^ t", "i.region#c.t g", "region t", "region, t", "id[t]"]
+FOREIGN += ["id[t, x]", "C(region)^C(t)", "C(region)#C(t)", "C(g) + id[[t]]", "fe(g)"]
+
+
 @pytest.mark.parametrize(
     ("absorb", "message"),
     [
-        ("region^t", "Write absorb='C(region):C(t)'"),
-        ("g + region ^ t", "Write absorb='C(g) + C(region):C(t)'"),
-        ("i.region#c.t g", "Write absorb='C(region):t + C(g)'"),
-        ("region t", "Write absorb='C(region) + C(t)'"),
-        ("id[t]", "Write absorb='C(id) + C(id):t'"),
-        ("id[[t]]", "Write absorb='C(id):t'"),
-        ("C(region)^C(t)", "C(region):C(t)"),
-        ("C(region)#C(t)", "C(region):C(t)"),
-        ("C(g) + id[t]", "C(id):t"),
+        *((text, f"{text!r} is in another tool's syntax") for text in FOREIGN),
         ("region", "For effects write C(region); for the slope, I(region)"),
         ("region:t", "For effects write C(region):C(t)"),
         ("C(x + v / 7 + t / 11)", "another value in every row"),

@@ -1,6 +1,7 @@
 """Formulas as other packages write them, formulas that mislead, and formulas too large."""
 
 import os
+from pathlib import Path
 
 import numpy as np
 import patsy
@@ -16,50 +17,50 @@ DATA = clean()
 
 
 @pytest.mark.parametrize(
-    ("formula", "advice"),
+    ("formula", "piece", "ours"),
     [
-        ("y ~ x | id + t", "Write from_formula('y ~ x', ...): leave entity and time effects out"),
-        ("y ~ x | id + g^t", "from_formula('y ~ x', ..., absorb='C(g):C(t)')"),
-        ("y ~ x | id[t] + t", "absorb='C(id) + C(id):t')"),
-        ("y ~ w | id + t | x ~ d", "from_formula('y ~ w + [x ~ d]', ...)"),
-        ("y ~ 1 | x ~ d", "from_formula('y ~ [x ~ d]', ...)"),
-        ("y ~ w | 0 | (x ~ d)", "from_formula('y ~ w + [x ~ d]', ...)"),
-        ("y ~ w + (x = d g)", "Write 'y ~ w + [x ~ d + g]'."),
-        ("y ~ (x > 0) | (d > 0)", "inside I()"),
-        ("y ~ l(x, 1)", "Write lag(x, 1)."),
-        ("y ~ l(x, 1:2)", "Write lag(x, 1) + lag(x, 2)."),
-        ("y ~ np.exp(f(x, lead=2))", "Write np.exp(lag(x, -2))."),
-        ("d(y) ~ x", "Write diff(y)."),
-        ("y ~ log(w)", "Write np.log(w)."),
-        ("y ~ i(t)", "Write C(t)."),
-        ("y ~ i(t, x, ref=3)", "Write C(t, Treatment(3)):x, with absorb='x'."),
-        ("y ~ factor(g)", "Write C(g)."),
-        ("y ~ as.factor(g)", "Write C(g)."),
-        ("y ~ x + fe(g)", "absorb='C(g)'"),
-        ("y ~ L.x", "rite lag(x)."),
-        ("y ~ l2.x", "rite lag(x, 2)."),
-        ("y ~ L2D.x", "rite lag(diff(x), 2)."),
-        ("y ~ F.x", "rite lag(x, -1)."),
-        ("y ~ d.x", "rite diff(x)."),
-        ("y ~ L(1/2).x", "rite lag(x, 1) + lag(x, 2)."),
-        ("y ~ ib3.t", "rite C(t, Treatment(3))."),
-        ("y ~ i.g#c.x", "Write y ~ C(g):x."),
-        ("y ~ c.x##c.x", "Write y ~ x + I(x**2)."),
-        ("y ~ x + g^t", "absorb='C(g):C(t)'"),
-        ("y ~ x + EntityEffects", "effects='twoway'"),
+        ("y ~ x | id + g^t", "| id + g^t", "absorb="),
+        ("y ~ x | id + t | 0 | g", "| id + t | 0 | g", "absorb="),
+        ("y ~ x + w | d + w", "| d + w", "[x ~ z]"),
+        ("y ~ w + (x = d g)", "(x = d g)", "[x ~ z]"),
+        ("y ~ (x > 0) | (d > 0)", "| (d > 0)", "inside I()"),
+        ("y ~ l(x, 1:2)", "l(x, 1: 2)", "lag(x, 2)"),
+        ("y ~ np.exp(f(x, lead=2))", "f(x, lead=2)", "lag(x, -1)"),
+        ("d(y) ~ x", "d(y)", "diff(x)"),
+        ("y ~ log(w, 10)", "log", "np.log(x)"),
+        ("y ~ i(t, x, ref=3)", "i(t, x, ref=3)", "C(g, Treatment("),
+        ("y ~ factor(g)", "factor(g)", "C(g)"),
+        ("y ~ as.factor(g)", "as.factor(g)", "C(g)"),
+        ("y ~ x + fe(g)", "fe(g)", "absorb="),
+        ("y ~ x + ife(id, t, 2)", "ife(id, t, 2)", "n_factors="),
+        ("y ~ sunab(g, t)", "sunab(g, t)", "TreatmentEffects"),
+        ("y ~ L2D.x", "L2D.x", "lag(x, 2)"),
+        ("y ~ d.x", "d.x", "diff(x)"),
+        ("y ~ L(1/2).x", "L(1 / 2).x", "lag(x, 2)"),
+        ("y ~ ib3.t", "ib3.t", "Treatment("),
+        ("y ~ i.g#c.x", "i.g", "a:b"),
+        ("y ~ x##w", "x##w", "a*b"),
+        ("y ~ x + g^t", "g ^ t", "absorb="),
+        ("y ~ x + EntityEffects", "EntityEffects", "adds entity and time effects"),
     ],
 )
-def test_other_notations_are_shown_ours(formula, advice):
+def test_other_syntax_is_named_and_never_translated(formula, piece, ours):
     with pytest.raises(PanelDataError) as caught:
         read(formula, DATA)
-    assert advice in str(caught.value)
-    assert "Q(" not in str(caught.value)
-    assert "Define or import" not in str(caught.value)
+    message = str(caught.value)
+    assert message.startswith(f"{piece!r} is in another tool's syntax")
+    assert ours in message
+    title = (Path(__file__).parents[3] / "docs" / "migrating.rst").read_text().splitlines()[0]
+    assert title in message
 
 
-def test_effects_after_a_bar_name_the_keys_that_were_not_given():
-    with pytest.raises(PanelDataError, match=r"\('y ~ x', \.\.\., entity='id', time='t'\)"):
-        read("y ~ x | id + t", DATA, entity=None, time=None)
+def test_a_frame_named_like_an_operator_is_not_taken_for_one():
+    df = DATA  # noqa: F841
+    np.testing.assert_array_equal(read("y ~ df.x", DATA).grid.x, read("y ~ x", DATA).grid.x)
+    with pytest.raises(PanelDataError, match="no column 'ww'"):
+        read("y ~ I(df.x * ww)", DATA)
+    with pytest.raises(PanelDataError, match="no attribute 'xx'"):
+        read("y ~ df.xx", DATA)
 
 
 def test_a_column_whose_name_reads_as_an_expression():
@@ -75,12 +76,12 @@ def test_a_column_whose_name_reads_as_an_expression():
     np.testing.assert_array_equal(panel.rows(panel.grid.x[:2]), [data["d"], data["x"] - data["w"]])
 
 
-@pytest.mark.parametrize("absorb_intercept", [True, False])
-def test_a_column_named_intercept(absorb_intercept):
+@pytest.mark.parametrize("effects", ["twoway", "none"])
+def test_a_column_named_intercept(effects):
     data = DATA.assign(Intercept=DATA["w"])
     with pytest.raises(PanelDataError, match=r"Q\('Intercept'\)"):
-        read("y ~ Intercept + x", data, absorb_intercept=absorb_intercept)
-    panel = read("y ~ Q('Intercept')", data, absorb_intercept=absorb_intercept)
+        read("y ~ Intercept + x", data, effects=effects)
+    panel = read("y ~ Q('Intercept')", data, effects=effects)
     np.testing.assert_array_equal(panel.rows(panel.grid.x[-1]), data["w"])
 
 

@@ -32,7 +32,7 @@ def test_columns_equal_those_of_patsy_on_the_complete_rows(formula):
     data = shuffled(clean()).astype({"g": object})
     data.loc[[3, 50], "y"] = np.nan
     y, x = patsy.dmatrices(formula, data.dropna())
-    panel = read(formula, data, absorb_intercept=False)
+    panel = read(formula, data, effects="none")
     assert list(panel.grid.names) == x.design_info.column_names
     np.testing.assert_allclose(panel.rows(panel.grid.x).T, x, atol=1e-12)
     np.testing.assert_allclose(panel.rows(panel.grid.y), y[:, 0], atol=1e-12)
@@ -179,20 +179,19 @@ def test_small_integers_and_booleans_do_arithmetic_as_numbers():
         ("y ~ type", "no column 'type'"),
         ("y ~ C(type)", "no column 'type'"),
         ("y ~ np.log(type)", "no column 'type'"),
-        ("y ~ log(w)", "no function 'log'"),
+        ("y ~ logit(w)", "no function 'logit'"),
         ("y ~ np.lgo(w)", "cannot be computed"),
         ("y ~ I(1)", "a value for each"),
         ("y ~ x.sort_values()", "another index"),
         ("y ~ x +", "cannot be read"),
         ("y ~ my x", "cannot be read"),
-        ("y ~ d | id", "model adds them"),
+        ("y ~ d | id", "model adds"),
         ("y ~ d ^ 2", r"I\(x\*\*2\)"),
         ("x", "one outcome"),
         ("y + x ~ d", "one outcome"),
         ("y ~ y + x", "both sides"),
         ("g ~ x", "must hold numbers"),
         ("C(d) ~ x", "must hold numbers"),
-        ("y ~ 1", "no regressors"),
         ("y ~ C(d * 0)", "in every row used"),
         ("y ~ C(y + x / 1000)", "90 categories in 90 rows"),
         ("y ~ C(g, Treatment('z'))", "cannot be coded"),

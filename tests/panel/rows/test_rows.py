@@ -219,10 +219,9 @@ def test_masked_entries_are_missing():
         (DATA["y"], INDEXED["x"], "index of exog does not match"),
         (DATA["y"], DATA[["x", "g"]], "g must hold numbers"),
         (DATA["y"], DATA[["x", "x"]], "named 'x'"),
-        (DATA["y"], np.ones(90), "no regressors"),
         (DATA["y"], DATA["x"] / DATA["d"], "is infinite"),
         (DATA[["y", "x"]], DATA["x"], "one column"),
-        (DATA["y"], None, "exog must have a row"),
+        (DATA["y"], 3, "exog must have a row"),
         ("y ~ x", DATA, "from_formula"),
     ],
 )

@@ -174,8 +174,18 @@ def test_ordinary_calendars_are_read_without_a_word(freq, write):
             assert lag_is_right(*draw_panel(rng, freq, write), freq=stated)
 
 
+# Odd spellings that leave no doubt. To refuse these, or to warn of them, is a fault.
+UNAMBIGUOUS = {
+    *(f"{freq}: {name}" for freq in OFFSETS for name in texts("{d:%d/%m/%Y}", "{d:%m/%d/%y}")),
+    *(f"{freq}: {{d:%d-%b-%y}}" for freq in OFFSETS),
+    *(f"{freq}: Excel" for freq in "YQMW"),
+    *("Y: int {f}{n}", "Q: int {Y}{m}", "M: {d:%y-%b}", "M: two-digit year"),
+    *("W: {d:%Y-%U}", "W: int {d:%Y%W}"),
+}
+
+
 @pytest.mark.parametrize(("freq", "write"), cases(ODD, ODD_DATES))
-def test_odd_spellings_are_read_rightly_or_the_user_is_told(freq, write):
+def test_odd_spellings_are_read_rightly_or_the_user_is_told(freq, write, request):
     rng = np.random.default_rng(0)
     for stated in (None, None, None, freq):
         with warnings.catch_warnings(record=True, action="always") as caught:
@@ -186,3 +196,9 @@ def test_odd_spellings_are_read_rightly_or_the_user_is_told(freq, write):
         told += [str(warning.message) for warning in caught]
         remedies = ("freq=", "pd.to_datetime", "pd.Categorical", "dtype=", "Remove the", "digits")
         assert is_right or any(remedy in message for message in told for remedy in remedies)
+        if request.node.callspec.id in UNAMBIGUOUS:
+            assert (is_right, told) == (True, [])
+
+
+def test_the_unambiguous_spellings_are_among_those_tried():
+    assert {case.id for case in cases(ODD, ODD_DATES)} >= UNAMBIGUOUS

@@ -11,19 +11,21 @@ from panelhet.panel.formula.categories import as_numbers, is_categorical
 from panelhet.panel.formula.evaluation import Evaluator, is_missing
 from panelhet.panel.formula.events import EventDummies
 from panelhet.panel.formula.expressions import Expression
-from panelhet.panel.formula.lost_periods import LagWatch
+from panelhet.panel.formula.lags import LagWatch
 from panelhet.panel.formula.scope import Scope
-from panelhet.panel.rows.sample import Sample, on_all_rows, positions
+from panelhet.panel.rows.sample import RowSelection, on_all_rows, positions
 
 
-class Reading:
+class FactorValues:
     """Factors evaluated on the eligible rows.
 
     Making one leaves their missing rows out of ``sample``. Ask for values only when the sample is
     final, since transforms such as center() must learn from the rows used, and from no others.
     """
 
-    def __init__(self, scope: Scope, factors: Mapping[str, Expression], sample: Sample) -> None:
+    def __init__(
+        self, scope: Scope, factors: Mapping[str, Expression], sample: RowSelection
+    ) -> None:
         source = sample.source
         self.factors, self.sample, self._eligible = factors, sample, scope.eligible
         watch = LagWatch(source.time, scope.eligible) if sample.is_first else None
