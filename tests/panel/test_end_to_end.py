@@ -122,6 +122,8 @@ def fit_random_problem(model, seed, *, faulty):
     data, formula, options, fit_options = random_problem(rng, faulty=faulty)
     if model is not CCE:
         options["n_factors"] = int(rng.integers(1, 3))
+    elif not faulty:
+        fit_options["cov_type"] = "cluster"  # CCE has no covariance by cell
     before = data.copy()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
