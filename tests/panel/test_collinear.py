@@ -8,6 +8,7 @@ from panelhet import PanelDataError
 from panelhet.core.regression import within
 from panelhet.storage.panel_state import panel_from_state, panel_to_state
 from tests.panel.support import assert_same, clean, read, read_xy
+from tests.panels import MODELS, assert_same_fit, build, make_panel
 
 DATA = clean(12, 9).drop([3, 43, 44]).eval("size = id ** 2").eval("region = id % 3")
 DATA = DATA.assign(post=DATA["t"] > 4, start=np.where(DATA["region"], 3 + DATA["region"], np.inf))
@@ -95,3 +96,12 @@ def test_a_panel_may_have_no_regressors():
         assert (panel.grid.x.shape, panel.terms, panel.lagged_outcome) == ((0, 12, 9), {}, ())
         np.testing.assert_array_equal(panel.rows(panel.grid.y), DATA["y"])
     assert read("y ~ 1", DATA).new_rows(DATA[["id", "t"]]).x.shape == (len(DATA), 0)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model_fits_what_is_left_and_lists_the_rest(model):
+    frame = make_panel().eval("size = entity ** 2")
+    results = build(model, frame, "y ~ x + size + z + I(x - z)", collinear="drop").fit()
+    assert_same_fit(results, build(model, frame, "y ~ x + z").fit())
+    text = " ".join(str(results.summary()).split())
+    assert "left out as absorbed: size. Columns left out as collinear: I(x - z)." in text
