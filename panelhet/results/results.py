@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-import pickle
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -19,19 +17,17 @@ from panelhet.fitting.notices import issue
 from panelhet.fitting.settings import CovarianceChoice, Resampling, Seed
 from panelhet.fitting.threads import suitable_threads
 from panelhet.options import checked_keywords
-from panelhet.report import summary as summaries
 from panelhet.report.tables.description import Description
-from panelhet.results import describe, files
-from panelhet.results.coefficients import CoefficientResults, Coefficients
+from panelhet.results import describe
+from panelhet.results.coefficients import Coefficients
 from panelhet.results.diagnostics import Diagnostics
 from panelhet.results.long_run import LongRun
 from panelhet.results.pairwise import pairwise_tests
 from panelhet.results.prediction import Prediction
-from panelhet.results.unavailable import ModelWithoutData
+from panelhet.results.reported import ReportedResults, fact
 
 if TYPE_CHECKING:
     from statsmodels.base.model import Model
-    from statsmodels.iolib import summary, summary2
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,24 +48,14 @@ class ResultsData:
         return cls(found, about, ssr, fit, model, LongRun.of(fit, found))
 
 
-def _fact(name: str, doc: str) -> Any:
-    return property(lambda results: getattr(results._description, name), doc=doc)
-
-
-class PanelResults(CoefficientResults, Prediction, Diagnostics):
+class PanelResults(ReportedResults, Prediction, Diagnostics):
     """What ``fit`` returns: estimates, tests, residuals, diagnostics and plots.
 
     An attribute is None where the estimator has no such thing. Values for rows are on the index of
     the rows used or, after ``aggregate="mean"``, on an index of entities and periods.
     """
 
-    def __init__(self, data: ResultsData) -> None:
-        super().__init__(data.coefficients)
-        self._data, self._description = data, data.description
-
-    def __repr__(self) -> str:
-        about = self._description
-        return f"<PanelResults: {about.estimator}, {about.nobs:,} observations. See summary().>"
+    _data: ResultsData
 
     @property
     def _fit(self) -> Fit:
@@ -77,19 +63,10 @@ class PanelResults(CoefficientResults, Prediction, Diagnostics):
             raise DataRemovedError
         return self._data.fit
 
-    @property
-    def model(self) -> Model:
-        """The model that was fitted or, after `remove_data`, one that has only its names."""
-        own = self._coefficients
-        return self._data.model or ModelWithoutData(own.outcome, own.names)
-
-    nobs = _fact("nobs", "The number of observations used.")
-    n_entities = _fact("n_entities", "The number of entities used.")
-    n_periods = _fact("n_periods", "The number of periods used.")
-    n_proxies = _fact("n_proxies", "The dimension of the estimated proxies.")
-    n_minima = _fact("n_minima", "How many distinct minima the least squares starts found.")
-    df_resid = _fact("df_resid", "The observations, less all that was estimated from them.")
-    rsquared_within = _fact(
+    n_proxies = fact("n_proxies", "The dimension of the estimated proxies.")
+    n_minima = fact("n_minima", "How many distinct minima the least squares starts found.")
+    df_resid = fact("df_resid", "The observations, less all that was estimated from them.")
+    rsquared_within = fact(
         "rsquared_within",
         "The share that the regressors explain of the outcome, once h is removed from both.",
     )
@@ -131,11 +108,6 @@ class PanelResults(CoefficientResults, Prediction, Diagnostics):
         terms, and ``partial_rsquared`` is the share that the instruments explain.
         """
         return first_stage_table(self._fit)
-
-    @property
-    def rows_left_out(self) -> dict[str, int]:
-        """The number of rows left out, by reason."""
-        return dict(self._description.left_out)
 
     @property
     def ssr(self) -> float:
@@ -236,73 +208,6 @@ class PanelResults(CoefficientResults, Prediction, Diagnostics):
             rng=settings.resampling.rng,
             n_jobs=settings.resampling.n_jobs,
         )
-
-    @checked_keywords
-    def summary(
-        self,
-        yname: str | None = None,
-        xname: list[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-        slim: bool = False,
-    ) -> summary.Summary:
-        """Return a statsmodels summary, with ``as_text``, ``as_latex`` and ``as_html``."""
-        return summaries.summary(
-            self, alpha=alpha, title=title, yname=yname, xname=xname, slim=slim
-        )
-
-    @checked_keywords
-    def summary2(
-        self,
-        yname: str | None = None,
-        xname: list[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-        float_format: str | None = None,
-    ) -> summary2.Summary:
-        """Return the same as `summary`, with tables that are data frames."""
-        return summaries.summary2(
-            self, alpha=alpha, title=title, yname=yname, xname=xname, float_format=float_format
-        )
-
-    def remove_data(self) -> None:
-        """Forget the data. Coefficients, tests and summaries remain."""
-        self._data = replace(self._data, fit=None, model=None)
-
-    def save(self, fname: files.File, remove_data: bool = False) -> None:
-        """Write the results to a file that `load` opens in this and every later release.
-
-        Parameters
-        ----------
-        fname : path or binary file
-            If writing to a path fails, a file that was there is left as it was.
-        remove_data : bool
-            Leave the data frame out of the file. These results keep it.
-        """
-        saved = PanelResults(self._data)
-        if remove_data:
-            saved.remove_data()
-        files.write(fname, pickle.dumps(saved, protocol=4))
-
-    @classmethod
-    def load(cls, fname: files.File) -> PanelResults:
-        """Open results that `save` wrote. The same as `panelhet.load`."""
-        return files.read(fname)
-
-    def __getstate__(self) -> ResultsData:
-        return self._data
-
-    # Without these two, a copy would go through the saved format, which holds no functions.
-
-    def __copy__(self) -> PanelResults:
-        twin = object.__new__(type(self))
-        twin.__dict__.update(vars(self))
-        return twin
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> PanelResults:
-        twin = memo[id(self)] = object.__new__(type(self))
-        twin.__dict__.update(copy.deepcopy(vars(self), memo))
-        return twin
 
 
 def fit_of(results: PanelResults) -> Fit:
