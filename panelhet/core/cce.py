@@ -72,7 +72,7 @@ def cross_section_averages(sample: Sample) -> Array:
     """Return the averages of the outcome, regressors and instruments, scaled, a row a period."""
     variables = sample.stacked()
     averages = entity_means(sample.index.flipped(), variables, sample.weights)
-    sizes = np.sqrt((variables**2).sum(axis=1) / np.prod(sample.shape))
+    sizes = np.sqrt((variables**2).sum(axis=1) / sample.index.n_cells)
     return divide(averages.T - averages.mean(axis=1), sizes)
 
 

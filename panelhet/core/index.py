@@ -43,7 +43,12 @@ class PanelIndex:
         return cls(shape, None if len(cells) == shape[0] * shape[1] else cells)
 
     def __len__(self) -> int:
-        return self.shape[0] * self.shape[1] if self.cells is None else len(self.cells)
+        return self.n_cells if self.cells is None else len(self.cells)
+
+    @property
+    def n_cells(self) -> int:
+        """N·T, empty cells included."""
+        return self.shape[0] * self.shape[1]
 
     @property
     def is_balanced(self) -> bool:
@@ -51,7 +56,7 @@ class PanelIndex:
 
     @property
     def is_dense(self) -> bool:
-        return len(self) >= _DENSE_FROM * self.shape[0] * self.shape[1]
+        return len(self) >= _DENSE_FROM * self.n_cells
 
     def flipped(self) -> PanelIndex:
         """Swap entities and periods, so that code for one side serves the other too."""
@@ -79,6 +84,11 @@ class PanelIndex:
         """Each row's period, from 0 to T − 1."""
         return self._codes(self.is_flipped)
 
+    def at(self, rows: Array) -> tuple[Array, Array]:
+        """Return the entities and the periods of a few rows."""
+        codes = np.divmod(rows if self.cells is None else self.cells[rows], self._stored_shape[1])
+        return codes[::-1] if self.is_flipped else codes
+
     def find(self, entity: Array, time: Array) -> Array:
         """Return the row of each of these cells, or −1 where it is not observed."""
         outer, inner = (time, entity) if self.is_flipped else (entity, time)
@@ -91,7 +101,7 @@ class PanelIndex:
     def to_grid(self, values: Array) -> Array:
         """Turn (..., n) into (..., N, T), with zero in empty cells. This costs N·T, not n."""
         if self.cells is not None:
-            filled = np.zeros((*values.shape[:-1], self.shape[0] * self.shape[1]), values.dtype)
+            filled = np.zeros((*values.shape[:-1], self.n_cells), values.dtype)
             filled[..., self.cells] = values
             values = filled
         grid = values.reshape(*values.shape[:-1], *self._stored_shape)
@@ -100,7 +110,7 @@ class PanelIndex:
     def from_grid(self, grid: Array) -> Array:
         """Turn (..., N, T) into (..., n)."""
         grid = flip(grid) if self.is_flipped else grid
-        values = grid.reshape(*grid.shape[:-2], self.shape[0] * self.shape[1])
+        values = grid.reshape(*grid.shape[:-2], self.n_cells)
         return values if self.cells is None else values.take(self.cells, axis=-1)
 
     def matrix(self, values: Array) -> Array:
@@ -150,6 +160,7 @@ class PanelIndex:
 
     def counts(self, rows: Array | None = None) -> Array:
         """Return each entity's number of rows, or of those in a mask."""
+        rows = None if rows is None or rows.all() else rows
         if rows is None and self.cells is None:
             return np.full(self.shape[0], self.shape[1])
         return np.bincount(self.entity if rows is None else self.entity[rows], None, self.shape[0])
@@ -187,15 +198,17 @@ class PanelIndex:
             return self.from_grid(group_means(self.to_grid(values), groups, None))
         return divide(self.group_sums(values * weights, groups), self.group_sums(weights, groups))
 
-    def well_observed(
-        self, per_entity: Array | int, per_period: Array | int, among: Array | None = None
-    ) -> Array:
+    def shape_of(self, rows: Array) -> tuple[int, int]:
+        """Count the entities and the periods that have any row of a mask."""
+        entities, periods = self.counts(rows), self.flipped().counts(rows)
+        return int(np.count_nonzero(entities)), int(np.count_nonzero(periods))
+
+    def well_observed(self, per_entity: Array | int, per_period: Array | int) -> Array:
         """Mask the rows that stay once entities and periods with too few are left out in turn."""
-        kept = np.ones(len(self), bool) if among is None else among
+        kept = np.ones(len(self), bool)
         while True:
-            counted = None if kept.all() else kept
-            entities = self.counts(counted) >= per_entity
-            periods = self.flipped().counts(counted) >= per_period
+            entities = self.counts(kept) >= per_entity
+            periods = self.flipped().counts(kept) >= per_period
             if entities.all() and periods.all():
                 return kept
             left = kept & self.spread(entities) & self.flipped().spread(periods)

@@ -1,4 +1,4 @@
-"""From the user's cluster labels to clusters of entities, of periods or of cells."""
+"""From the user's cluster labels to clusters of entities, of periods or of rows."""
 
 from typing import Any
 
@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from panelhet.core.arrays import Array, renumber
-from panelhet.core.inference.clusters import CELLS, ENTITIES, PERIODS, Clusters
+from panelhet.core.index import ENTITIES
+from panelhet.core.inference.covariance import Clusters
 from panelhet.exceptions import PanelDataError, count_of
 from panelhet.panel.panel import Panel
 
 
 def label_cells(panel: Panel, groups: Any) -> list[tuple[Array, str]]:
-    """Return the cells' cluster codes and a name, for each of one or two ways of clustering."""
+    """Return the rows' cluster codes and a name, for each of one or two ways of clustering."""
     if groups is None:
         return []
     if isinstance(groups, pd.DataFrame):
@@ -31,14 +32,14 @@ def label_cells(panel: Panel, groups: Any) -> list[tuple[Array, str]]:
 def drop_unlabelled(panel: Panel, groups: Any) -> Panel:
     """Leave out the rows that have no cluster, as rows with any other missing value are."""
     for codes, name in label_cells(panel, groups):
-        n_missing = panel.grid.nobs - int(np.count_nonzero(codes >= 0))
-        if n_missing and (panel.missing == "raise" or n_missing == panel.grid.nobs):
+        n_missing = panel.sample.nobs - int(np.count_nonzero(codes >= 0))
+        if n_missing and (panel.missing == "raise" or n_missing == panel.sample.nobs):
             raise PanelDataError(
                 f"The cluster {name!r} is missing in {count_of(n_missing, 'row')}. Fill it in or, "
                 "where other rows have it, use missing='drop'."
             )
     labelled = [codes >= 0 for codes, _ in label_cells(panel, groups)]
-    if not labelled or np.count_nonzero(np.all(labelled, axis=0)) == panel.grid.nobs:
+    if not labelled or np.count_nonzero(np.all(labelled, axis=0)) == panel.sample.nobs:
         return panel
     return panel.keep(np.all(labelled, axis=0), "missing cluster")
 
@@ -57,16 +58,10 @@ def read_clusters(panel: Panel, groups: Any) -> list[tuple[Clusters, str]]:
 
 
 def _as_clusters(panel: Panel, codes: Array, name: str) -> Clusters:
-    observed = panel.grid.observed
-    if (codes[observed] < 0).any():
+    if (codes < 0).any():
         raise PanelDataError(
             f"The cluster {name!r} is missing in some rows of the fit. "
             "Give it to fit(), in cov_kwds, which leaves those rows out."
         )
-    for axis in (ENTITIES, PERIODS):
-        of_unit = codes.max(axis=1 - axis, keepdims=True)
-        if ((codes == of_unit) | ~observed).all():
-            return Clusters(axis, renumber(of_unit.ravel()))
-    return Clusters(
-        CELLS, renumber(np.where(observed, codes, codes.max()).ravel()).reshape(codes.shape)
-    )
+    axis, codes = panel.sample.index.narrowed(codes)
+    return Clusters(axis, renumber(codes))

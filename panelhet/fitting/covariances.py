@@ -7,7 +7,7 @@ from panelhet.core.estimate import Estimate
 from panelhet.core.factors.factor_operators import FactorOperators
 from panelhet.core.inference import by_cell, by_unit
 from panelhet.core.inference.covariance import Covariance
-from panelhet.core.matching.beside_groups import group_terms
+from panelhet.core.matching.group_regression import group_terms
 from panelhet.exceptions import count_of
 from panelhet.fitting.clusters import read_clusters
 from panelhet.fitting.fit import Fit
@@ -20,7 +20,7 @@ def sandwich(fit: Fit, estimate: Estimate, influence: Array) -> tuple[Covariance
     The bootstrap and the paper's formula are for coefficients alone; clusters stand in for them.
     """
     choice, panel = fit.settings.covariance, fit.panel
-    grid, small_sample = panel.grid, choice.small_sample
+    sample, small_sample = panel.sample, choice.small_sample
     match choice.name:
         case "robust":
             return by_cell.robust(estimate, influence, small_sample), None
@@ -29,9 +29,9 @@ def sandwich(fit: Fit, estimate: Estimate, influence: Array) -> tuple[Covariance
         case "HC0" | "HC1" | "HC2" | "HC3":
             kind = int(choice.name[-1])
             share = _exact_share(fit, estimate) if kind > 1 else by_cell.share_left(estimate)
-            return by_cell.white(estimate, influence, kind, grid.nobs, share), None
+            return by_cell.white(estimate, influence, kind, sample.nobs, share), None
         case "nonrobust":
-            return by_cell.nonrobust(estimate, influence, grid), None
+            return by_cell.nonrobust(estimate, influence, sample), None
         case "driscoll-kraay":
             # Newey and West's (1994) rule, the default of Stata's xtscc and of linearmodels.
             lags = choice.options.get("maxlags", int(4 * (len(panel.periods) / 100) ** (2 / 9)))
@@ -40,19 +40,19 @@ def sandwich(fit: Fit, estimate: Estimate, influence: Array) -> tuple[Covariance
             return found, count_of(lags, "lag")
     ways, names = zip(*read_clusters(panel, choice.options.get("groups")), strict=True)
     if len(ways) == 1:
-        found = by_unit.clustered(estimate, influence, ways[0], small_sample, grid.weights)
+        found = by_unit.clustered(estimate, influence, ways[0], small_sample)
     else:
-        found = by_unit.two_way(estimate, influence, ways, small_sample, grid.weights)
+        found = by_unit.two_way(estimate, influence, ways, small_sample)
     return found, ", ".join(names)
 
 
 def _exact_share(fit: Fit, estimate: Estimate) -> Array:
     """Return 1 − h for all but the regressors. For a dummy regression it is exact with gaps too."""
-    grid, operators, terms = fit.panel.grid, estimate.operators, []
+    sample, operators, terms = fit.panel.sample, estimate.operators, []
     if operators.groups(0) is not None:
-        terms = [*group_terms(operators), *grid.absorbed]
+        terms = [*group_terms(operators), *sample.absorbed]
     elif isinstance(operators, FactorOperators) and estimate.factors is None:
-        terms = all_terms(grid, fit.setup.estimator.effects)
-    if terms and (grid.weights is not None or grid.absorbed):
-        return 1 - SparseEffects(terms, grid.cell_weights).leverage()
+        terms = all_terms(sample, fit.setup.estimator.effects)
+    if terms and (sample.weights is not None or sample.absorbed):
+        return 1 - SparseEffects(terms, sample.index, sample.row_weights).leverage()
     return by_cell.share_left(estimate)

@@ -9,10 +9,9 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array, combine, inner, sum_of_squares, weigh
-from panelhet.core.effects.additive import remove_effects
 from panelhet.core.estimate import Estimate
 from panelhet.core.factors.completion import filled_singular_values
-from panelhet.core.regression import scaled_inverse
+from panelhet.core.regression import scaled_inverse, within
 from panelhet.exceptions import show_some
 from panelhet.fitting.covariances import sandwich
 from panelhet.fitting.fit import Fit
@@ -25,13 +24,13 @@ _WEAK = 10  # Staiger and Stock's rule of thumb
 
 def first_stage_table(fit: Fit) -> pd.DataFrame | None:
     """Test the instruments in each term's first stage, under the fit's own covariance."""
-    grid, stages = fit.panel.grid, fit.estimate.first_stages
-    if grid.instruments is None:
+    sample, stages = fit.panel.sample, fit.estimate.first_stages
+    if sample.instruments is None:
         return None
-    n_instruments, rows = len(grid.instruments.z), []
+    n_instruments, rows = len(sample.instruments.z), []
     own = slice(-n_instruments, None)
     # What the exogenous terms leave of the instruments has this cross-product.
-    products = inner(weigh(stages[0].regressors, grid.weights), stages[0].regressors)
+    products = inner(weigh(stages[0].regressors, sample.weights), stages[0].regressors)
     metric = np.linalg.inv(scaled_inverse(products)[own, own])
     moved = np.array([stage.params[own] for stage in stages])
     explained = moved @ metric @ moved.T
@@ -43,10 +42,10 @@ def first_stage_table(fit: Fit) -> pd.DataFrame | None:
             mix = scaled_inverse(explained)[k]
             conditional = _wald(fit, _mixed(stages, mix), n_instruments)[0]
             conditional /= n_instruments - len(stages) + 1
-        partial = explained[k, k] / (explained[k, k] + sum_of_squares(stage.resid, grid.weights))
+        partial = explained[k, k] / (explained[k, k] + sum_of_squares(stage.resid, sample.weights))
         rows.append([f, n_instruments, df, stats.f.sf(f, n_instruments, df), conditional, partial])
     columns = ["f_statistic", "df_num", "df_denom", "pvalue", "conditional_f", "partial_rsquared"]
-    return pd.DataFrame(rows, [grid.names[k] for k in grid.instruments.endogenous], columns)
+    return pd.DataFrame(rows, [sample.names[k] for k in sample.instruments.endogenous], columns)
 
 
 def _wald(fit: Fit, stage: Estimate, n_instruments: int) -> tuple[float, float]:
@@ -62,7 +61,7 @@ def _mixed(stages: tuple[Estimate, ...], mix: Array) -> Estimate:
         stages[0],
         params=mix @ np.array([stage.params for stage in stages]),
         resid=combine(mix, np.stack([stage.resid for stage in stages])),
-        remainder=combine(mix, np.stack([stage.remainder for stage in stages])),
+        y_minus_xb=combine(mix, np.stack([stage.y_minus_xb for stage in stages])),
     )
 
 
@@ -91,12 +90,15 @@ def _of_low_rank(fit: Fit) -> list[str]:
     rank = fit.setup.options.n_factors
     if not rank:
         return []
-    grid = remove_effects(fit.panel.grid, fit.setup.estimator.effects)[0]
-    assert grid.instruments is not None
-    squares = [filled_singular_values(z, grid.weights, rank) ** 2 for z in grid.instruments.z]
+    sample = within(fit.panel.sample, fit.setup.estimator.effects).sample
+    assert sample.instruments is not None
+    squares = [
+        filled_singular_values(sample.index, z, sample.weights, rank) ** 2
+        for z in sample.instruments.z
+    ]
     shares = (values[rank:].sum() / values.sum() for values in squares)
     return [
         name
-        for name, share in zip(grid.instruments.names, shares, strict=True)
+        for name, share in zip(sample.instruments.names, shares, strict=True)
         if share < _LOW_RANK
     ]

@@ -14,7 +14,7 @@ from panelhet.core.corrections.jackknife import jackknife
 from panelhet.core.estimate import Correction, Estimate
 from panelhet.core.estimator import Estimator
 from panelhet.core.factors.least_squares import LeastSquares
-from panelhet.core.grid import Grid
+from panelhet.core.sample import Sample
 from panelhet.exceptions import OptionError
 from panelhet.fitting.notices import Notice
 from panelhet.fitting.settings import BiasCorrection, Settings
@@ -54,8 +54,8 @@ class ModelOptions(ABC):
             raise OptionError(f"half_factors is for InteractiveFE. {self.name} does not use it.")
         return correction
 
-    def notices(self, fit: Fit, grid: Grid) -> Iterable[Notice]:
-        """Yield what this estimator's user should hear. ``grid`` shares the fit's work."""
+    def notices(self, fit: Fit, sample: Sample) -> Iterable[Notice]:
+        """Yield what this estimator's user should hear. ``sample`` shares the fit's work."""
         return ()
 
     def variants(self, panel: Panel, n_factors: Counts, n_proxies: Counts) -> list[dict[str, int]]:
@@ -117,22 +117,22 @@ class Fit:
         """`influence`, and what comes in through a first estimate on which units were matched."""
         if self.estimate.feedback is None or not self.settings.covariance.small_sample:
             return self.influence
-        return self.influence + self.estimate.feedback
+        return self.influence + self.estimate.first_step_adjustment
 
 
 def estimate_and_correct(
-    estimator: Estimator, grid: Grid, settings: Settings
+    estimator: Estimator, sample: Sample, settings: Settings
 ) -> tuple[Estimate, Correction | None]:
-    """Fit a grid, and apply the bias correction that the settings ask for."""
-    estimate, asked = estimator.fit(grid, settings.solver), settings.correction
+    """Fit a sample, and apply the bias correction that the settings ask for."""
+    estimate, asked = estimator.fit(sample, settings.solver), settings.correction
     if asked.name is None:
         return estimate, None
     if asked.name == "dynamic":
         assert isinstance(estimator, DynamicLeastSquares)
-        return estimate, estimator.correct(grid, estimate, settings.solver)
+        return estimate, estimator.correct(sample, estimate, settings.solver)
     if asked.bandwidth is not None:
-        return estimate, analytical_correction(grid, estimate, estimator.effects, asked.bandwidth)
+        return estimate, analytical_correction(sample, estimate, estimator.effects, asked.bandwidth)
     if asked.half_factors is not None:
         estimator = LeastSquares(asked.half_factors, estimator.effects)
     count, rng = asked.n_halvings or 0, settings.resampling.generator()
-    return estimate, jackknife(grid, estimate, estimator, settings.solver, count, rng)
+    return estimate, jackknife(sample, estimate, estimator, settings.solver, count, rng)

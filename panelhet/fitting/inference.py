@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelhet.core.arrays import Array, divide, sum_of_squares
+from panelhet.core.arrays import divide, sum_of_squares
+from panelhet.core.index import PERIODS
 from panelhet.core.inference.by_cell import freeman_weidner
-from panelhet.core.inference.clusters import CELLS
-from panelhet.core.inference.covariance import Covariance
+from panelhet.core.inference.covariance import Clusters, Covariance
 from panelhet.core.inference.diagnostics import effective_count
 from panelhet.exceptions import OptionError, PanelDataError, show_some
 from panelhet.fitting.clusters import read_clusters
@@ -60,14 +60,14 @@ def infer(fit: Fit) -> Inference:
 
 def _require_variation(fit: Fit, found: Covariance) -> None:
     """Refuse a standard error that is rounding error, as when one comparison fixes a term."""
-    weights, estimate = fit.panel.grid.weights, fit.final
-    noise = sum_of_squares(estimate.resid, weights) / estimate.dimension
+    weights, estimate = fit.panel.sample.weights, fit.final
+    noise = sum_of_squares(estimate.resid, weights) / estimate.df_after_effects
     expected = noise * sum_of_squares(
         estimate.influence, None if weights is None else divide(1.0, weights)
     )
     vanishing = np.flatnonzero(np.diag(found.matrix) < 1e-16 * expected)
     if len(vanishing):
-        terms = show_some(fit.panel.grid.names[k] for k in vanishing.tolist())
+        terms = show_some(fit.panel.sample.names[k] for k in vanishing.tolist())
         raise PanelDataError(
             f"The standard error of {terms} would be zero: "
             "its estimate rests on one comparison, which it fits exactly. "
@@ -81,7 +81,7 @@ def _cautions(fit: Fit, found: Covariance) -> Iterator[Notice]:
     if fewest < _FEW_CLUSTERS:
         fact = f"With only {fewest} clusters, standard errors are unreliable."
         yield Notice(fact, ValueWarning, "Use finer clusters, or another cov_type.")
-    name, share = fit.settings.covariance.name, fit.estimate.noise_trace / fit.panel.grid.nobs
+    name, share = fit.settings.covariance.name, fit.estimate.noise_trace / fit.panel.sample.nobs
     if name == "HC0" and share < 1 - _MANY_TERMS:
         fact = (
             f"HC0 ignores that the effects take {1 - share:.0%} of the errors' variance, so its "
@@ -97,9 +97,11 @@ def _cautions(fit: Fit, found: Covariance) -> Iterator[Notice]:
                 "Compare it with cov_type='nonrobust', or use a permutation test.",
             )
         allowed_for = found.df_terms is not None or name in ("HC1", "HC2", "HC3")
-        if not allowed_for and len(fit.params) > max(_MANY_TERMS * fit.estimate.dimension, 5):
+        if not allowed_for and len(fit.params) > max(
+            _MANY_TERMS * fit.estimate.df_after_effects, 5
+        ):
             yield Notice(
-                f"The regressors use {len(fit.params):,} of {fit.estimate.dimension:,} degrees of "
+                f"The regressors use {len(fit.params):,} of {fit.estimate.df_after_effects:,} degrees of "
                 "freedom, which these standard errors do not allow for."
             )
     if found.repaired:
@@ -117,20 +119,17 @@ def _cautions(fit: Fit, found: Covariance) -> Iterator[Notice]:
 def _thinly_supported(fit: Fit, found: Covariance) -> list[str]:
     """Return the terms whose variance comes from a small part of the independent units."""
     panel, choice = fit.panel, fit.settings.covariance
-    ways: list[tuple[int | None, Array | None, int]] = [(None, None, panel.grid.nobs)]
+    ways: list[Clusters | None] = [None]
     if choice.name == "driscoll-kraay":
-        ways = [(1, None, len(panel.periods))]
+        ways = [Clusters(PERIODS, np.arange(len(panel.periods)))]
     elif choice.name in ("cluster", "bootstrap"):
-        clusters = read_clusters(panel, choice.options.get("groups"))
-        ways = [
-            (None if way.axis == CELLS else way.axis, way.coarse, way.count) for way, _ in clusters
-        ]
+        ways = [way for way, _ in read_clusters(panel, choice.options.get("groups"))]
     thin = np.zeros(len(fit.params), dtype=bool)
     few = _FEW_ALLOWED_FOR if found.df_terms is not None and found.n_clusters else _FEW_EFFECTIVE
-    for axis, codes, count in ways:
-        effective = effective_count(fit.estimate.influence, panel.grid.weights, axis, codes)
-        thin |= effective < min(few, count / 4)
-    return [name for name, flagged in zip(panel.grid.names, thin, strict=True) if flagged]
+    for way in ways:
+        count = panel.sample.nobs if way is None else way.count
+        thin |= effective_count(fit.estimate, way) < min(few, count / 4)
+    return [name for name, flagged in zip(panel.sample.names, thin, strict=True) if flagged]
 
 
 def _compute(fit: Fit) -> Inference:
@@ -141,9 +140,9 @@ def _compute(fit: Fit) -> Inference:
         # statsmodels' covariances are those of the regression alone, with the matches given.
         influence = fit.influence if name.startswith("HC") else fit.total_influence
         return Inference(*sandwich(fit, estimate, influence))
-    if estimate.paper_dimension is None:
-        which = "a fit with instruments" if fit.panel.grid.instruments else fit.setup.name
+    if estimate.paper_df is None:
+        which = "a fit with instruments" if fit.panel.sample.instruments else fit.setup.name
         raise OptionError(
             f"Freeman and Weidner give no standard error for {which}. Use cov_type='cluster'."
         )
-    return Inference(freeman_weidner(estimate, fit.panel.grid, estimate.paper_dimension))
+    return Inference(freeman_weidner(estimate, fit.panel.sample, estimate.paper_df))

@@ -11,8 +11,8 @@ from panelhet.core.arrays import renumber, sum_of_squares
 from panelhet.core.corrections.dynamic import DynamicLeastSquares
 from panelhet.core.corrections.recentred_score import RecentredScore, entity_series
 from panelhet.core.corrections.serial_check import serial_correlation_terms
-from panelhet.core.effects.sides import known_terms
-from panelhet.core.grid import Grid
+from panelhet.core.effects.sides import absorbed_effects
+from panelhet.core.sample import Sample
 from panelhet.exceptions import OptionError, show_some
 from panelhet.fitting.clusters import read_clusters
 from panelhet.fitting.fit import Fit
@@ -34,10 +34,10 @@ def irregular_lags(panel: Panel) -> str | None:
     """Say why the lags of the outcome are not those of a linear autoregression, if so."""
     if not panel.lagged_outcome:
         return "no regressor is a lagged outcome. Add one, as in 'y ~ lag(y) + x'"
-    plain = {panel.grid.names[k] for k in outcome_lags(panel.grid).columns}
+    plain = {panel.sample.names[k] for k in outcome_lags(panel.sample).columns}
     # A lag in a column of the user's own is in any term of the formula that names that column.
     named = [name for name in plain if panel.formula and name.isidentifier()]
-    built_on = (term for term in panel.grid.names if set(re.findall(r"\w+", term)) & set(named))
+    built_on = (term for term in panel.sample.names if set(re.findall(r"\w+", term)) & set(named))
     suspects = dict.fromkeys([*panel.lagged_outcome, *built_on])
     if others := [name for name in suspects if name not in plain]:
         return (
@@ -49,11 +49,11 @@ def irregular_lags(panel: Panel) -> str | None:
 
 def obstacle(panel: Panel, effects: str) -> str | None:
     """Say why the dynamic correction cannot be applied, if so."""
-    if panel.grid.instruments is not None:
+    if panel.sample.instruments is not None:
         return "it is derived for least squares, and this model has instruments. Leave it out"
     if reason := irregular_lags(panel):
         return f"{reason}, or use bias_correction='analytical'"
-    if _absorbs_spells(panel.grid, effects):
+    if _absorbs_spells(panel.sample, effects):
         return (
             "an absorbed term divides entities into parts with effects of their own. Make those "
             "parts the entities, or use bias_correction='jackknife'"
@@ -61,13 +61,12 @@ def obstacle(panel: Panel, effects: str) -> str | None:
     return None
 
 
-def _absorbs_spells(grid: Grid, effects: str) -> bool:
+def _absorbs_spells(sample: Sample, effects: str) -> bool:
     """Tell whether entities have parameters of their own beyond functions of time."""
-    rows, columns = np.nonzero(grid.observed)
-    for term in known_terms(grid, effects).others:
-        codes = renumber(term.at(Cells(rows, columns))[0])
-        spells = np.unique(codes * grid.shape[0] + rows)
-        nested = (np.bincount(spells // grid.shape[0]) == 1) & (np.bincount(codes) > 1)
+    for term in absorbed_effects(sample, effects).others:
+        codes = renumber(term.at(Cells.observed(sample.index))[0])
+        spells = np.unique(codes * sample.shape[0] + sample.index.entity)
+        nested = (np.bincount(spells // sample.shape[0]) == 1) & (np.bincount(codes) > 1)
         if nested[codes].mean() > _NESTED:
             return True
     return False
@@ -94,7 +93,7 @@ def require_valid_covariance(fit: Fit) -> None:
 def correction_notices(fit: Fit) -> Iterator[Notice]:
     """Yield how the dynamic correction ended."""
     assert fit.correction is not None
-    total = outcome_lags(fit.panel.grid).persistence(fit.params)
+    total = outcome_lags(fit.panel.sample).persistence(fit.params)
     if not fit.final.converged:
         yield Notice(
             "The dynamic correction did not converge: the factors keep changing with the "
@@ -123,11 +122,11 @@ def serial_correlation_notices(fit: Fit) -> Iterator[Notice]:
         fit.settings.correction.name == "dynamic" and fit.correction and fit.correction.converged
     ):
         return
-    grid, groups = fit.panel.grid, fit.settings.covariance.options.get("groups")
-    terms = serial_correlation_terms(grid, fit.final, fit.influence, fit.setup.estimator.effects)
+    sample, groups = fit.panel.sample, fit.settings.covariance.options.get("groups")
+    terms = serial_correlation_terms(sample, fit.final, fit.influence, fit.setup.estimator.effects)
     terms = read_clusters(fit.panel, groups)[0][0].totals(terms)
     # With two periods, or without noise, the terms are only rounding error.
-    z = terms.sum() / (np.linalg.norm(terms) + 1e-14 * sum_of_squares(grid.y, grid.weights))
+    z = terms.sum() / (np.linalg.norm(terms) + 1e-14 * sum_of_squares(sample.y, sample.weights))
     if abs(z) > _SERIAL_Z:
         yield Notice(
             f"The residuals are serially correlated (z = {z:.1f}), so the corrected estimates are "
@@ -137,28 +136,28 @@ def serial_correlation_notices(fit: Fit) -> Iterator[Notice]:
         )
 
 
-def least_squares_notices(fit: Fit, grid: Grid) -> Iterator[Notice]:
+def least_squares_notices(fit: Fit, sample: Sample) -> Iterator[Notice]:
     """Yield the bias of an uncorrected fit, from one solution with its factors held."""
     estimator, estimate = fit.setup.estimator, fit.estimate
-    if fit.correction or not entity_series(grid, estimate, estimator.effects).size:
+    if fit.correction or not entity_series(sample, estimate, estimator.effects).size:
         return
     cause = "Fitting each entity's own " + ("loadings" if estimate.factors else "effects")
     if not isinstance(estimator, DynamicLeastSquares):
         remedy = "Use bias_correction='analytical' or 'jackknife', and few factors."
         yield from lagged_outcome_notices(fit, cause, remedy)
         return
-    point, is_root = RecentredScore(grid, estimate, estimator.effects, estimator.lags).solve()
+    point, is_root = RecentredScore(sample, estimate, estimator.effects, estimator.lags).solve()
     bias = estimator.lags.summing @ fit.params - point.total
     size = f"by about {bias:.2g}" + ("" if is_root and not estimate.factors else " or more")
-    names = [grid.names[k] for k in estimator.lags.columns]
+    names = [sample.names[k] for k in estimator.lags.columns]
     yield Notice(_bias(names, cause, size), SpecificationWarning, "Use bias_correction='dynamic'.")
 
 
 def made_up_lag_notices(panel: Panel) -> Iterator[Notice]:
     if not panel.lagged_outcome:
         return
-    for k, count in made_up_lags(panel.grid).items():
-        if "lag(" not in (name := panel.grid.names[k]):
+    for k, count in made_up_lags(panel.sample).items():
+        if "lag(" not in (name := panel.sample.names[k]):
             yield Notice(
                 f"{name!r} is a lagged outcome, but in {count:,} rows it reaches across a gap or "
                 "is filled with zeros, which biases the estimates.",
@@ -169,11 +168,11 @@ def made_up_lag_notices(panel: Panel) -> Iterator[Notice]:
 
 def biasing_lags(panel: Panel) -> list[str]:
     """Return the lags of the outcome that are taken to be exogenous, as regressor or instrument."""
-    grid = panel.grid
-    if grid.instruments is None:
+    sample = panel.sample
+    if sample.instruments is None:
         return list(panel.lagged_outcome)
-    instrumented = {grid.names[k] for k in grid.instruments.endogenous}
-    exogenous = grid.on_exogenous(grid.y)
+    instrumented = {sample.names[k] for k in sample.instruments.endogenous}
+    exogenous = sample.on_exogenous(sample.y)
     names = [name for name in panel.lagged_outcome if name not in instrumented]
     return list(
         dict.fromkeys(names + [exogenous.names[k] for k in columns_lagging_outcome(exogenous)])
@@ -184,12 +183,12 @@ def lagged_outcome_notices(
     fit: Fit, cause: str, remedy: str = f"Use {LEAST_SQUARES_REMEDY}"
 ) -> Iterator[Notice]:
     """Yield the bias of any estimator, with Nickell's −(1 + ρ)/T for its order of size."""
-    panel, grid = fit.panel, fit.panel.grid
-    if grid.instruments is not None:
+    panel, sample = fit.panel, fit.panel.sample
+    if sample.instruments is not None:
         remedy = "Instrument the lag by earlier values of an exogenous variable."
     if names := biasing_lags(panel):
-        total = 0.0 if irregular_lags(panel) else outcome_lags(panel.grid).persistence(fit.params)
-        nickell = -(1 + np.clip(total, 0, 1)) * grid.shape[0] / grid.nobs
+        total = 0.0 if irregular_lags(panel) else outcome_lags(panel.sample).persistence(fit.params)
+        nickell = -(1 + np.clip(total, 0, 1)) * sample.shape[0] / sample.nobs
         size = f"by roughly {nickell:.1g}, as entity effects do, or by several times that"
         yield Notice(_bias(names, cause, size), SpecificationWarning, remedy)
 

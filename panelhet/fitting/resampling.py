@@ -10,9 +10,9 @@ from tqdm import tqdm
 
 from panelhet.core.arrays import Array
 from panelhet.core.estimator import Estimator
-from panelhet.core.grid import Grid
 from panelhet.core.inference.bootstrap import EntityDraws, GroupDraws, group_draws, spread
 from panelhet.core.inference.covariance import Covariance
+from panelhet.core.sample import Sample
 from panelhet.exceptions import OptionError, PanelDataError
 from panelhet.fitting.clusters import read_clusters
 from panelhet.fitting.fit import Fit, Setup, estimate_and_correct
@@ -113,10 +113,10 @@ def _prepare_entities(fit: Fit) -> tuple[EntityDraws, int]:
     solver = replace(settings.solver, n_starts=1, start=tuple(fit.estimate.params))
     resampling = replace(settings.resampling, rng=None)
     refit = partial(_refit, estimator, replace(settings, solver=solver, resampling=resampling))
-    return EntityDraws(fit.panel.grid, clusters.codes, estimator.minimum, refit), clusters.count
+    return EntityDraws(fit.panel.sample, clusters.codes, estimator.minimum, refit), clusters.count
 
 
-def _refit(estimator: Estimator, settings: Settings, sample: Grid) -> Array:
+def _refit(estimator: Estimator, settings: Settings, sample: Sample) -> Array:
     with suitable_threads(sample.shape):
         estimate, correction = estimate_and_correct(estimator, sample.sharing(), settings)
     return (correction or estimate).params

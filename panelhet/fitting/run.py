@@ -7,7 +7,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelhet.core.estimate import Correction, Estimate
-from panelhet.core.grid import Grid
+from panelhet.core.sample import Sample
 from panelhet.exceptions import show_some
 from panelhet.fitting.fit import Fit, Setup, estimate_and_correct
 from panelhet.fitting.inference import Inference, infer
@@ -22,21 +22,21 @@ _SPARSE = 0.25
 
 
 def run_fit(
-    setup: Setup, settings: Settings, shared: Grid | None = None
+    setup: Setup, settings: Settings, shared: Sample | None = None
 ) -> tuple[Fit, Inference, list[Notice]]:
     """Estimate, correct the bias, and compute the covariance. Warn of nothing.
 
-    ``shared`` is the setup's grid, holding the work of other fits on the same rows.
+    ``shared`` is the setup's sample, holding the work of other fits on the same rows.
     """
     options, panel = setup.options, setup.panel
-    grid = panel.grid.sharing() if shared is None else shared
+    sample = panel.sample.sharing() if shared is None else shared
     settings = replace(settings, correction=options.check_correction(panel, settings.correction))
-    with suitable_threads(grid.shape), explaining_terms(panel):
-        estimate, correction = estimate_and_correct(setup.estimator, grid, settings)
+    with suitable_threads(sample.shape), explaining_terms(panel):
+        estimate, correction = estimate_and_correct(setup.estimator, sample, settings)
         fit = Fit(setup, settings, estimate, correction, notes=())
         halves = correction if settings.correction.name == "jackknife" else None
         searched = fit.final if fit.final.converged else estimate
-        notices = [*_search_notices(panel, searched, halves), *options.notices(fit, grid)]
+        notices = [*_search_notices(panel, searched, halves), *options.notices(fit, sample)]
         fit = replace(fit, notes=tuple(notice.fact for notice in [*setup.notices, *notices]))
         inference = infer(fit)
     return fit, inference, [*notices, *inference.notices]
@@ -44,7 +44,7 @@ def run_fit(
 
 def _search_notices(panel: Panel, fit: Estimate, correction: Correction | None) -> Iterator[Notice]:
     """Yield what holds for any estimator: failures to converge, and rows that add nothing."""
-    share = panel.grid.nobs / panel.grid.y.size
+    share = panel.sample.nobs / panel.sample.index.n_cells
 
     def remedy(usual: str) -> str:
         if share >= _SPARSE:
@@ -55,10 +55,14 @@ def _search_notices(panel: Panel, fit: Estimate, correction: Correction | None) 
             "panel in which entities overlap for longer."
         )
 
-    if fit.converged and fit.convergence is not None and fit.convergence.runaway is not None:
+    if (
+        fit.converged
+        and fit.convergence is not None
+        and fit.convergence.divergent_cells is not None
+    ):
         yield Notice(
             "Missing cells have a small weight, as no minimum was found without one. It matters "
-            f"most for {_culprits(panel, *fit.convergence.runaway)}."
+            f"most for {_culprits(panel, *fit.convergence.divergent_cells)}."
         )
     if not fit.converged:
         yield Notice(
@@ -72,7 +76,7 @@ def _search_notices(panel: Panel, fit: Estimate, correction: Correction | None) 
             ConvergenceWarning,
             remedy("Raise maxiter, or use fewer factors."),
         )
-    if correction is not None and correction.small_weight:
+    if correction is not None and correction.missing_cell_penalty:
         yield Notice("Missing cells have a small weight in a half of the jackknife.")
     if fit.n_unused:
         yield Notice(f"{fit.n_unused:,} rows have no observed match, and so no effect on the fit.")

@@ -9,7 +9,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelhet.core.arrays import Array
 from panelhet.core.cce import CommonCorrelated, SlopeOperators, composition_share, lagged_averages
-from panelhet.core.grid import Grid
+from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError
 from panelhet.fitting.fit import Fit, ModelOptions, Setup
 from panelhet.fitting.lagged_outcome import LEAST_SQUARES_REMEDY, lagged_outcome_notices
@@ -37,13 +37,13 @@ class CCEOptions(ModelOptions):
     def set_up(self, panel: Panel) -> Setup:
         kind = check_choice("kind", self.kind, ("pooled", "mean-group"))
         n_lags = check_count("average_lags", self.average_lags, 0)
-        instruments = panel.grid.instruments
+        instruments = panel.sample.instruments
         if kind == "mean-group" and instruments is not None:
             raise PanelDataError(
                 "Mean-group CCE does not take instruments: one entity's two-stage estimate is too "
                 "erratic to be averaged. Use kind='pooled'."
             )
-        n_terms, series = len(panel.grid.x), self.lagged_averages
+        n_terms, series = len(panel.sample.x), self.lagged_averages
         n_series = 1 + n_terms + (len(instruments.z) if instruments else 0)
         estimator = CommonCorrelated(kind, n_terms, n_series + panel.trends)
         panel, dropped = drop_thin_units(panel, estimator.minimum)
@@ -57,15 +57,15 @@ class CCEOptions(ModelOptions):
             if estimator.minimum[0] > len(used):
                 raise _too_many_lags(n_lags)
             panel, more = drop_thin_units(panel, estimator.minimum)
-            averages = panel.grid.calendar, series[panel.layout.periods]
+            averages = panel.sample.calendar, series[panel.layout.periods]
             estimator, dropped = replace(estimator, averages=averages), dropped + more
             facts["effects"] = f"Averages, {n_lags} lag{'s' * (n_lags > 1)}"
         options = replace(self, average_lags=n_lags, lagged_averages=series)
         estimator = replace(estimator, labels=panel.entities)
         return Setup(options, panel, estimator, facts, dropped)
 
-    def notices(self, fit: Fit, grid: Grid) -> Iterator[Notice]:
-        if composition_share(grid) > _COMPOSITION:
+    def notices(self, fit: Fit, sample: Sample) -> Iterator[Notice]:
+        if composition_share(sample) > _COMPOSITION:
             yield Notice(
                 "The averages move with which entities each period has, so entities' levels leak "
                 "into them and can bias the estimate.",
@@ -75,14 +75,14 @@ class CCEOptions(ModelOptions):
         yield from self._lag_notices(fit)
         assert isinstance(fit.estimate.operators, SlopeOperators)
         if fit.settings.covariance.name == "cluster" and not fit.estimate.operators.own_slopes:
-            cause = "With instruments, entities" if grid.instruments else "Some entities"
+            cause = "With instruments, entities" if sample.instruments else "Some entities"
             yield Notice(
                 f"{cause} have no coefficients of their own, so the covariance is the usual "
                 "clustered one rather than Pesaran's."
             )
 
     def _lag_notices(self, fit: Fit) -> Iterator[Notice]:
-        cause, usual = "Removing the averages", int(np.cbrt(fit.panel.grid.shape[1]) + 1e-9)
+        cause, usual = "Removing the averages", int(np.cbrt(fit.panel.sample.shape[1]) + 1e-9)
         other = f"or use {LEAST_SQUARES_REMEDY}"
         lags = f"average_lags={usual}, the cube root of T"
         if fit.correction is None:
@@ -99,20 +99,20 @@ class CCEOptions(ModelOptions):
 
 def _with_lagged_averages(panel: Panel, n_lags: int) -> tuple[Panel, Array]:
     """Return the periods that have all lags of the averages, and those series."""
-    if n_lags >= panel.grid.shape[1]:
+    if n_lags >= panel.sample.shape[1]:
         raise _too_many_lags(n_lags)
     if panel.source.time.steps is None:
         raise PanelDataError(
             "average_lags needs evenly spaced periods. State the calendar with freq=, such as 'M' "
             f"or 'Y'. {offer_consecutive(panel.source.time.labels)}"
         )
-    found, periods = lagged_averages(panel.grid, n_lags), panel.layout.periods
+    found, periods = lagged_averages(panel.sample, n_lags), panel.layout.periods
     complete = ~np.isnan(found.sum(axis=1))
     if np.count_nonzero(complete) < 2:
         raise _too_many_lags(n_lags)
     series = np.zeros((periods[-1] + 1, found.shape[1]))
     series[periods[complete]] = found[complete]
-    return panel.keep(complete, "period without lagged averages"), series
+    return panel.keep(complete[panel.sample.index.time], "period without lagged averages"), series
 
 
 def _too_many_lags(n_lags: int) -> PanelDataError:

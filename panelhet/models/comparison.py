@@ -118,15 +118,17 @@ def compare_estimators(
     panel = read_formula(
         formula, data, subset, how, "twoway", patsy.EvalEnvironment.capture(eval_env, reference=1)
     )
-    settings = read_settings(panel.grid.names, cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t)
+    settings = read_settings(panel.sample.names, cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t)
     if names != ["ols"]:
         with explaining_terms(panel):
-            within(panel.grid, "twoway")  # an absorbed term is an error in the formula, not a note
+            within(
+                panel.sample, "twoway"
+            )  # an absorbed term is an error in the formula, not a note
     notes, counts = [], read_counts("n_factors", n_factors, 0)
     if not names and biasing_lags(panel):
         names = ["twoway", *_CORRECTED]
         notes.append("Other estimators are left out: the lagged outcome biases them.")
-    names = names or [name for name in _USUAL if name != "ols" or not panel.grid.absorbed]
+    names = names or [name for name in _USUAL if name != "ols" or not panel.sample.absorbed]
     correction = "dynamic"
     if _CORRECTED.keys() & set(names) and obstacle(panel, "twoway"):
         correction = "jackknife"

@@ -1,6 +1,6 @@
 """The two-way grouped fixed effects model.
 
-The method is `fit_grouped` in core/matching/grouped.py, which has the paper's three steps: least
+The method is `Grouped.fit` in core/matching/grouped.py, which has the paper's three steps: least
 squares with factors gives proxies, units are clustered on them, and OLS has the groups' effects.
 This file only turns the user's options into its arguments. `fit` calls it through
 fitting/run.py, and takes the covariance from fitting/covariances.py.
@@ -12,11 +12,9 @@ from typing import Any, Self
 import pandas as pd
 
 from panelhet.core.estimator import Estimator
-from panelhet.core.matching.differenced import Points
-from panelhet.core.matching.grouped import Grouping
+from panelhet.core.matching.grouped import Grouped
 from panelhet.core.matching.nearest import Metric
-from panelhet.core.matching.one_sample import OneSample
-from panelhet.core.matching.proxies import ProxyRule
+from panelhet.core.matching.proxies import Points, ProxyRule
 from panelhet.exceptions import OptionError
 from panelhet.models.common.base import PanelModel
 from panelhet.models.common.matching import MatchingOptions, check_metric
@@ -48,7 +46,7 @@ class GroupedOptions(MatchingOptions):
     def estimator(self, proxies: ProxyRule | Points) -> Estimator:
         given = self.entity_groups, self.time_groups
         codes = (None if groups is None else pd.factorize(groups)[0] for groups in given)
-        return OneSample(Grouping(self.metric, *codes), proxies)
+        return Grouped(proxies, self.metric, *codes)
 
 
 def _read_groups(panel: Panel, option: str, groups: Any, axis: int) -> pd.Series | None:

@@ -11,9 +11,9 @@ from panelhet.core.arrays import sum_of_squares
 from panelhet.core.effects.sides import EFFECTS
 from panelhet.core.estimator import minimum_cells
 from panelhet.core.factors.criteria import usual_factors
-from panelhet.core.grid import Grid
 from panelhet.core.inference.diagnostics import has_rank_at_most
 from panelhet.core.regression import within
+from panelhet.core.sample import Sample
 from panelhet.exceptions import OptionError, show_some
 from panelhet.fitting.fit import Fit, ModelOptions, Setup
 from panelhet.fitting.lagged_outcome import (
@@ -29,7 +29,7 @@ from panelhet.models.common.factor_count import choose_factors, least_squares_fo
 from panelhet.models.common.sizing import (
     drop_thin_units,
     feasible_in,
-    half_masks,
+    four_halves,
     require_feasible,
     short_side,
 )
@@ -44,8 +44,8 @@ _NEARLY_ABSORBED = 1e-3
 
 def pooled_name(panel: Panel) -> str:
     """Name the regression that has neither additive effects nor factors."""
-    method = "OLS" if panel.grid.instruments is None else "2SLS"
-    return f"{method}, absorbed terms" if panel.grid.absorbed else f"Pooled {method}"
+    method = "OLS" if panel.sample.instruments is None else "2SLS"
+    return f"{method}, absorbed terms" if panel.sample.absorbed else f"Pooled {method}"
 
 
 @dataclass(frozen=True)
@@ -76,13 +76,13 @@ class InteractiveOptions(ModelOptions):
     def check_correction(self, panel: Panel, correction: BiasCorrection) -> BiasCorrection:
         if correction.name == "dynamic" and (reason := obstacle(panel, self.effects)):
             raise OptionError(f"bias_correction='dynamic' does not apply: {reason}.")
-        if correction.name == "analytical" and panel.grid.instruments is not None:
+        if correction.name == "analytical" and panel.sample.instruments is not None:
             raise OptionError(
                 "bias_correction='analytical' is derived for least squares, and this model has "
                 "instruments. Use 'jackknife'."
             )
         if correction.name == "analytical" and correction.bandwidth is None:
-            n_periods = panel.grid.shape[1]
+            n_periods = panel.sample.shape[1]
             usual = min(1 + round(n_periods ** (1 / 3)), n_periods - 1)
             return replace(correction, bandwidth=bool(panel.lagged_outcome) * usual)
         if correction.bandwidth is not None:
@@ -90,11 +90,11 @@ class InteractiveOptions(ModelOptions):
         if correction.name != "jackknife":
             return correction
         count = self.n_factors if correction.half_factors is None else correction.half_factors
-        is_feasible = feasible_in(panel, self.effects, half_masks(panel.grid.observed))
+        is_feasible = feasible_in(panel, self.effects, four_halves(panel.sample.index))
         require_feasible(is_feasible, "half_factors", count, 0, panel, "the jackknife's halves")
         return replace(correction, half_factors=count)
 
-    def notices(self, fit: Fit, grid: Grid) -> Iterator[Notice]:
+    def notices(self, fit: Fit, sample: Sample) -> Iterator[Notice]:
         correction, n_factors = fit.settings.correction, self.n_factors
         if correction.half_factors not in (None, n_factors):
             yield Notice(f"Factors in the jackknife's halves: {correction.half_factors}.")
@@ -104,16 +104,16 @@ class InteractiveOptions(ModelOptions):
             yield Notice(f"Bandwidth of the correction: {width}{meaning}.")
         if correction.name == "dynamic":
             yield from correction_notices(fit)
-        yield from least_squares_notices(fit, grid)
+        yield from least_squares_notices(fit, sample)
         yield from made_up_lag_notices(fit.panel)
         if n_factors == 0:
             return
-        base, names = within(grid, self.effects), np.array(grid.names, dtype=object)
+        base, names = within(sample, self.effects), np.array(sample.names, dtype=object)
         slopes = names != "Intercept"
-        left = sum_of_squares(fit.estimate.regressors, grid.weights) / base.norms**2
+        left = sum_of_squares(fit.estimate.regressors, sample.weights) / base.norms**2
         # Without additive effects a term's mean counts as variation, and factors rightly take it.
         absorbed = slopes & (left < _NEARLY_ABSORBED ** (1 + (self.effects == "none")))
-        low_rank = slopes & ~absorbed & has_rank_at_most(base.grid.x, n_factors)
+        low_rank = slopes & ~absorbed & has_rank_at_most(sample.index, base.sample.x, n_factors)
         if absorbed.any():
             yield Notice(
                 f"The factors absorb nearly all the variation of {show_some(names[absorbed])}, "
@@ -132,7 +132,7 @@ class InteractiveOptions(ModelOptions):
     def variants(self, panel: Panel, n_factors: Counts, n_proxies: Counts) -> list[dict[str, int]]:
         if n_proxies is not None:
             raise OptionError(f"{self.name} has no proxies. Give n_factors alone.")
-        size = min(panel.grid.shape)
+        size = min(panel.sample.shape)
         most = max(self.n_factors, min(2 * max(self.n_factors, usual_factors(size)), size // 3))
         usual = np.unique([*np.linspace(0, most, 11).round(), self.n_factors]).astype(int).tolist()
         return [{"n_factors": count} for count in read_counts("n_factors", n_factors, 0) or usual]

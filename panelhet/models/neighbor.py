@@ -8,11 +8,9 @@ from typing import Any, Self
 import pandas as pd
 
 from panelhet.core.estimator import Estimator
-from panelhet.core.grid import Grid
-from panelhet.core.matching.differenced import Points
-from panelhet.core.matching.neighbor import Neighborhood
-from panelhet.core.matching.one_sample import OneSample
-from panelhet.core.matching.proxies import ProxyRule
+from panelhet.core.matching.neighbor import Neighbor
+from panelhet.core.matching.proxies import Points, ProxyRule
+from panelhet.core.sample import Sample
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.notices import Notice
 from panelhet.models.common.base import PanelModel
@@ -43,17 +41,17 @@ class NeighborOptions(MatchingOptions):
         )
 
     def estimator(self, proxies: ProxyRule | Points) -> Estimator:
-        return OneSample(Neighborhood(self.n_neighbors, self.cell_weights), proxies)
+        return Neighbor(proxies, "euclidean", self.n_neighbors, self.cell_weights)
 
-    def notices(self, fit: Fit, grid: Grid) -> Iterator[Notice]:
-        yield from super().notices(fit, grid)
+    def notices(self, fit: Fit, sample: Sample) -> Iterator[Notice]:
+        yield from super().notices(fit, sample)
         if self.cell_weights and self.n_neighbors > 1:
             yield Notice("Cells where h is steep weigh less, which assumes one β for all cells.")
 
 
 def _default_neighbors(panel: Panel) -> int:
     """Return √min(N, T), rounded up, as far as the halves of a jackknife have room for it."""
-    size = min(panel.grid.shape)
+    size = min(panel.sample.shape)
     return max(1, min(_MOST_NEIGHBORS, math.ceil(size**0.5), size // 2 - 1))
 
 

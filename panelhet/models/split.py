@@ -7,17 +7,16 @@ from typing import Any, Self
 import pandas as pd
 
 from panelhet.core.estimator import Estimator
-from panelhet.core.grid import Grid
-from panelhet.core.matching.differenced import Points
 from panelhet.core.matching.nearest import Metric
-from panelhet.core.matching.proxies import ProxyRule
+from panelhet.core.matching.proxies import Points, ProxyRule
 from panelhet.core.matching.split import SplitSample
+from panelhet.core.sample import Sample
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.notices import Notice
 from panelhet.fitting.settings import BiasCorrection
 from panelhet.models.common.base import PanelModel
 from panelhet.models.common.matching import MatchingOptions, check_metric
-from panelhet.models.common.sizing import IsFeasible, feasible_in, half_masks, require_feasible
+from panelhet.models.common.sizing import IsFeasible, feasible_in, four_halves, require_feasible
 from panelhet.options import checked_keywords, takes_keywords_of
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions
@@ -30,7 +29,7 @@ class SplitOptions(MatchingOptions):
     metric: Metric = "euclidean"
 
     def feasible_in(self, panel: Panel) -> IsFeasible:
-        return feasible_in(panel, masks=half_masks(panel.grid.observed))
+        return feasible_in(panel, parts=four_halves(panel.sample.index))
 
     def with_matching(self, panel: Panel) -> Self:
         return replace(self, metric=check_metric(self.metric))
@@ -40,15 +39,15 @@ class SplitOptions(MatchingOptions):
 
     def check_correction(self, panel: Panel, correction: BiasCorrection) -> BiasCorrection:
         if correction.name == "jackknife":
-            quarters = [m for half in half_masks(panel.grid.observed) for m in half_masks(half)]
-            is_feasible, count = feasible_in(panel, masks=quarters), self.n_factors or 0
+            quarters = [m for half in four_halves(panel.sample.index) for m in four_halves(half)]
+            is_feasible, count = feasible_in(panel, parts=quarters), self.n_factors or 0
             require_feasible(
                 is_feasible, "n_factors", count, 1, panel, "the jackknife of the split"
             )
         return super().check_correction(panel, correction)
 
-    def notices(self, fit: Fit, grid: Grid) -> Iterator[Notice]:
-        yield from super().notices(fit, grid)
+    def notices(self, fit: Fit, sample: Sample) -> Iterator[Notice]:
+        yield from super().notices(fit, sample)
         yield Notice(
             "Groups are counted over the four blocks, "
             "whose halves follow the order of the entities' labels."

@@ -1,4 +1,4 @@
-"""The terms of ``absorb=``: codes and values on the grid, and never dummies."""
+"""The terms of ``absorb=``: codes and values by row, and never dummies."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ from panelhet.panel.inputs.labels import warn_of_lookalikes
 from panelhet.panel.rows.layout import Layout
 from panelhet.panel.rows.sample import RowSelection
 
-# For new rows: their codes in a term's cell_codes (-1 if unknown), and their values.
+# For new rows: their codes in a term's row_codes (-1 if unknown), and their values.
 NewTerm = tuple[Array | None, Array | None]
 
 
@@ -114,22 +114,24 @@ class AbsorbedReading:
             ]
             yield from (_Column(categories, numbers) for numbers in itertools.product(*choices))
 
-    def on_grid(self, layout: Layout) -> tuple[Absorbed, ...]:
-        sample, observed = self.reading.sample, layout.observed()
-        codes = {text: self._codes_on_grid(text, layout) for text in self._categories}
+    def in_sample(self, layout: Layout) -> tuple[Absorbed, ...]:
+        sample = self.reading.sample
+        codes = {text: self._codes_by_row(text, layout) for text in self._categories}
         absorbed = []
         for column in self._columns():
             values = []
             if (product := column.product(self._numbers)) is not None:
                 sample.refuse_not_finite(product, ":".join(text for text, _ in column.numbers))
                 values = list(layout.spread(sample.source, [product], 1))
-            absorbed.append(Absorbed.of([codes[t] for t in column.categories], values, observed))
+            absorbed.append(
+                Absorbed.of([codes[t] for t in column.categories], values, layout.index)
+            )
         return tuple(absorbed)
 
-    def _codes_on_grid(self, text: str, layout: Layout) -> Array:
+    def _codes_by_row(self, text: str, layout: Layout) -> Array:
         codes, source = self._categories[text].codes, self.reading.sample.source
         remedy = "Put it in the formula, where it becomes shares."
-        return layout.codes_by_cell(source, codes, 0, f"The absorbed category {text}", remedy)
+        return layout.codes_by_row(source, codes, f"The absorbed category {text}", remedy)
 
     def check(self, margins: Terms) -> None:
         """Refuse codes that would be read as numbers, and numbers that would be read as codes.
@@ -174,20 +176,19 @@ class AbsorbedReading:
     def in_new_rows(
         self, absorbed: tuple[Absorbed, ...], layout: Layout, new: NewData
     ) -> list[NewTerm | None]:
-        """Read from new rows what their entity and period do not tell of `on_grid`'s terms."""
-        observed = layout.observed()
+        """Read from new rows what their entity and period do not tell of `in_sample`'s terms."""
         found: list[NewTerm | None] = []
 
         def varies(text: str) -> bool:
-            return Absorbed.of([self._codes_on_grid(text, layout)], [], observed).varies_by_cell
+            return Absorbed.of([self._codes_by_row(text, layout)], [], layout.index).varies_by_cell
 
         for column, term in zip(self._columns(), absorbed, strict=True):
             if not term.varies_by_cell:
                 found.append(None)
                 continue
             codes = None
-            if term.cell_codes is not None:
-                fitted = term.cell_codes.ravel()[layout.cells]
+            if term.row_codes is not None:
+                fitted = term.row_codes[layout.rows]
                 codes = self._new_codes(list(filter(varies, column.categories)), fitted, new)
             numbers = {text: as_numbers(self._anew(text, new), text) for text, _ in column.numbers}
             values = column.product(numbers)

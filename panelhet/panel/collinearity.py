@@ -3,32 +3,35 @@
 from collections.abc import Container
 from dataclasses import replace
 
-from panelhet.core.grid import Grid, Instruments
 from panelhet.core.identification import NotIdentified
 from panelhet.core.regression import within
+from panelhet.core.sample import Instruments, Sample
 from panelhet.exceptions import PanelDataError, show_some
 
 EMPTY, ABSORBED, COLLINEAR = "zero in every row", "absorbed", "collinear"
 
 
-def independent_columns(grid: Grid, effects: str) -> tuple[Grid, dict[str, str]]:
-    """Return the grid without its unidentified regressors and instruments, and why each went."""
-    dropped = _unidentified(replace(grid, instruments=None), effects)
-    grid = _without(grid, dropped)
-    if (given := grid.instruments) is not None:
-        idle = _unidentified(grid.on_exogenous(grid.y), effects)
+def independent_columns(sample: Sample, effects: str) -> tuple[Sample, dict[str, str]]:
+    """Return the sample without its unidentified regressors and instruments, and why each went."""
+    dropped = _unidentified(replace(sample, instruments=None), effects)
+    sample = _without(sample, dropped)
+    if (given := sample.instruments) is not None:
+        idle = _unidentified(sample.on_exogenous(sample.y), effects)
         kept = [m for m, name in enumerate(given.names) if name not in idle]
         instruments = Instruments(
             given.z[kept], tuple(given.names[m] for m in kept), given.endogenous
         )
-        grid, dropped = replace(grid, instruments=instruments), dropped | idle
-    return grid, dropped
+        sample, dropped = replace(sample, instruments=instruments), dropped | idle
+    return sample, dropped
 
 
-def check_instrument_count(grid: Grid, dropped: dict[str, str]) -> None:
-    if grid.instruments is None:
+def check_instrument_count(sample: Sample, dropped: dict[str, str]) -> None:
+    if sample.instruments is None:
         return
-    names, endogenous = grid.instruments.names, [grid.names[k] for k in grid.instruments.endogenous]
+    names, endogenous = (
+        sample.instruments.names,
+        [sample.names[k] for k in sample.instruments.endogenous],
+    )
     if len(names) < len(endogenous):
         listed = f" ({show_some(names)})" if names else ""
         raise PanelDataError(
@@ -46,26 +49,26 @@ def describe_dropped(dropped: dict[str, str]) -> tuple[str, ...]:
     )
 
 
-def _unidentified(grid: Grid, effects: str) -> dict[str, str]:
+def _unidentified(sample: Sample, effects: str) -> dict[str, str]:
     """Ask the fit's own check, so that what is dropped is exactly what it would refuse."""
     try:
-        if grid.names:
-            within(grid, effects)
+        if sample.names:
+            within(sample, effects)
     except NotIdentified as error:
         lost = dict.fromkeys(error.collinear, COLLINEAR)
         for name in error.absorbed:
-            lost[name] = ABSORBED if grid.x[grid.names.index(name)].any() else EMPTY
-        return lost | _unidentified(_without(grid, lost), effects)
+            lost[name] = ABSORBED if sample.x[sample.names.index(name)].any() else EMPTY
+        return lost | _unidentified(_without(sample, lost), effects)
     return {}
 
 
-def _without(grid: Grid, names: Container[str]) -> Grid:
+def _without(sample: Sample, names: Container[str]) -> Sample:
     """Leave out regressors. The instruments go with the last endogenous one."""
-    kept = [k for k, name in enumerate(grid.names) if name not in names]
-    if len(kept) == len(grid.names):
-        return grid
-    if (instruments := grid.instruments) is not None:
+    kept = [k for k, name in enumerate(sample.names) if name not in names]
+    if len(kept) == len(sample.names):
+        return sample
+    if (instruments := sample.instruments) is not None:
         endogenous = tuple(kept.index(k) for k in instruments.endogenous if k in kept)
         instruments = replace(instruments, endogenous=endogenous) if endogenous else None
-    left = tuple(grid.names[k] for k in kept)
-    return replace(grid, x=grid.x[kept], names=left, instruments=instruments, memo=None)
+    left = tuple(sample.names[k] for k in kept)
+    return replace(sample, x=sample.x[kept], names=left, instruments=instruments, memo=None)

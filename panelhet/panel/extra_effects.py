@@ -1,4 +1,4 @@
-"""The options ``trends`` and ``absorb``, from what the user gives to the terms of the grid."""
+"""The options ``trends`` and ``absorb``, from what the user gives to the terms of the sample."""
 
 from collections.abc import Iterator
 from keyword import iskeyword
@@ -37,18 +37,18 @@ class ExtraEffects:
         self._reading = None if self.terms is None else self.terms.read(sample)
         self.hold_constant = trends > 0 or bool(self._reading and self._reading.holds_constant)
 
-    def on_grid(self, layout: Layout, margins: Terms = ()) -> tuple[Absorbed, ...]:
-        trends = trends_on_grid(self._trends, self._source, layout)
+    def in_sample(self, layout: Layout, margins: Terms = ()) -> tuple[Absorbed, ...]:
+        trends = entity_trends(self._trends, self._source, layout)
         if self._reading is None:
             return trends
         self._reading.check(margins)
-        return trends + self._reading.on_grid(layout)
+        return trends + self._reading.in_sample(layout)
 
     def notes(self) -> tuple[str, ...]:
         return () if self._reading is None else self._reading.notes()
 
 
-def trends_on_grid(degree: int, source: Source, layout: Layout) -> tuple[Absorbed, ...]:
+def entity_trends(degree: int, source: Source, layout: Layout) -> tuple[Absorbed, ...]:
     n_entities, n_periods = layout.shape
     if degree == 0:
         return ()

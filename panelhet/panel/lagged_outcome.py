@@ -7,8 +7,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from panelhet.core.arrays import Array, divide, inner
-from panelhet.core.corrections.outcome_lags import Lag, OutcomeLags
-from panelhet.core.grid import Grid
+from panelhet.core.corrections.outcome_lags import LagPolynomial, OutcomeLags
+from panelhet.core.sample import Sample
 
 _LONGEST_LAG = 12  # a year of months, unless a formula names a longer one
 # The search is quadratic in the regressors, so it looks at a corner of the panel, or at some
@@ -20,37 +20,37 @@ _SAMPLE_CELLS = 5_000
 _MISFIT, _REGRESSOR_MISFIT = 1e-2, 1e-4
 _BY_FORMULA = re.compile(r"\b(lag|diff)\(")
 
-Family = dict[int, Lag]
-# One fit asks several times. An entry lasts as long as its grid.
-_FOUND: WeakKeyDictionary[Grid, OutcomeLags] = WeakKeyDictionary()
+Family = dict[int, LagPolynomial]
+# One fit asks several times. An entry lasts as long as its sample.
+_FOUND: WeakKeyDictionary[Sample, OutcomeLags] = WeakKeyDictionary()
 
 
-def columns_lagging_outcome(grid: Grid) -> list[int]:
+def columns_lagging_outcome(sample: Sample) -> list[int]:
     """Return the regressors that follow the outcome some periods later, up to scale and effects.
 
     A corner of the panel rules out nearly every regressor, and only the rest are compared in full.
     """
-    if not grid.names:
+    if not sample.names:
         return []
-    n_entities, n_periods = grid.shape
+    n_entities, n_periods = sample.shape
     # The largest outcome is in the trial, in case it is zero nearly everywhere.
-    row, column = divmod(int(grid.y.argmax()), n_periods)
+    row, column = (codes[0] for codes in sample.index.at(sample.y.argmax(keepdims=True)))
     rows = np.append(np.arange(0, n_entities, -(-n_entities // _TRIAL_ENTITIES)), row)
     first = max(0, min(column - _TRIAL_PERIODS // 2, n_periods - _TRIAL_PERIODS))
-    trial = grid.take(rows, np.arange(first, min(first + _TRIAL_PERIODS, n_periods)))
+    trial = sample.take(sample.index.take(rows, np.arange(n_periods)[first:][:_TRIAL_PERIODS]))
     if trial.weights is None and not _could_follow(trial):
         return []
     suspects = _links(trial, trial.x, trial.y[None], range(1, _LONGEST_LAG + 1), _MISFIT)
     return sorted(
         k
         for (k, _), lag in suspects.items()
-        if _links(grid, grid.x[k][None], grid.y[None], [lag.order], _MISFIT)
+        if _links(sample, sample.x[k][None], sample.y[None], [lag.order], _MISFIT)
     )
 
 
-def _could_follow(grid: Grid) -> bool:
+def _could_follow(sample: Sample) -> bool:
     """A quick screen: a lag needs a period that is all but a copy of one of the outcome's."""
-    panels = grid.stacked()
+    panels = sample.index.to_grid(sample.stacked())
     series = np.concatenate([np.diff(panels), panels], axis=2)
     centred = series - series.mean(axis=1, keepdims=True)
     norms = np.linalg.norm(centred, axis=1, keepdims=True)
@@ -66,35 +66,37 @@ def _orders(names: tuple[str, ...]) -> list[int]:
     return sorted({*range(_LONGEST_LAG + 1), *(abs(a - b) for a in named for b in named)})
 
 
-def _sample(grid: Grid) -> Grid:
+def _some_entities(sample: Sample) -> Sample:
     """Return some of the entities, among them one in which each regressor is largest."""
-    largest = np.abs(grid.x).max(axis=2).argmax(axis=1)
-    rows = np.union1d(np.arange(0, grid.shape[0], -(-grid.y.size // _SAMPLE_CELLS)), largest)
-    return grid.take(rows, np.arange(grid.shape[1]))
+    largest = sample.index.at(np.abs(sample.x).argmax(axis=1))[0]
+    rows = np.union1d(
+        np.arange(0, sample.shape[0], -(-sample.index.n_cells // _SAMPLE_CELLS)), largest
+    )
+    return sample.take(sample.index.take(rows, np.arange(sample.shape[1])))
 
 
-def outcome_lags(grid: Grid) -> OutcomeLags:
+def outcome_lags(sample: Sample) -> OutcomeLags:
     """Tell which lag of the outcome each regressor is. In a short panel, one may follow another."""
-    if grid not in _FOUND:
-        part = _sample(grid)
+    if sample not in _FOUND:
+        part = _some_entities(sample)
         panels = np.concatenate([part.x, part.y[None]])
-        links = _links(part, part.x, panels, _orders(grid.names)[1:], _MISFIT)
-        family = _family(len(grid.x), links)
-        _FOUND[grid] = OutcomeLags(tuple(family.get(k) for k in range(len(grid.x))))
-    return _FOUND[grid]
+        links = _links(part, part.x, panels, _orders(sample.names)[1:], _MISFIT)
+        family = _family(len(sample.x), links)
+        _FOUND[sample] = OutcomeLags(tuple(family.get(k) for k in range(len(sample.x))))
+    return _FOUND[sample]
 
 
-def made_up_lags(grid: Grid) -> dict[int, int]:
+def made_up_lags(sample: Sample) -> dict[int, int]:
     """Count, for each plain lag that has them, the cells where it cannot be the earlier outcome.
 
     A shift by rows reaches across gaps, and a lag whose missing values were filled is a constant.
     """
-    found, (rows, columns) = {}, np.nonzero(grid.observed)
-    steps, y = grid.calendar[columns], grid.y[rows, columns]
-    for k, lag in enumerate(outcome_lags(grid).lags):
+    found, y = {}, sample.y
+    for k, lag in enumerate(outcome_lags(sample).lags):
         if lag is None or lag.differences or not 0 < lag.order < len(y):
             continue
-        x, n = grid.x[k, rows, columns], lag.order
+        x, n = sample.x[k], lag.order
+        rows, steps = sample.index.entity, sample.calendar[sample.index.time]
         is_own = rows[n:] == rows[:-n]
         across = is_own & (steps[n:] - steps[:-n] > n)
         shifted = np.isclose(x[n:][across], lag.scale * y[:-n][across], 1e-4, 0)
@@ -106,18 +108,20 @@ def made_up_lags(grid: Grid) -> dict[int, int]:
     return found
 
 
-def lag_families(grid: Grid, terms: Mapping[str, list[int]], without: list[int]) -> list[Family]:
+def lag_families(
+    sample: Sample, terms: Mapping[str, list[int]], without: list[int]
+) -> list[Family]:
     """Group the regressors, but for those at some positions, into families of one variable each.
 
     A family maps positions to lags of its first member, the least lagged of its levels.
     """
-    others = [k for k in range(len(grid.x)) if k not in without]
-    links: dict[tuple[int, int], Lag] = {}
+    others = [k for k in range(len(sample.x)) if k not in without]
+    links: dict[tuple[int, int], LagPolynomial] = {}
     if len(others) > 1:
-        part = _sample(grid)
+        part = _some_entities(sample)
         x = part.x[others]
-        for (j, k), lag in _links(part, x, x, _orders(grid.names), _REGRESSOR_MISFIT).items():
-            if not _are_categories(grid, terms, others[j], others[k]):
+        for (j, k), lag in _links(part, x, x, _orders(sample.names), _REGRESSOR_MISFIT).items():
+            if not _are_categories(sample, terms, others[j], others[k]):
                 links |= {(others[j], others[k]): lag, (others[k], others[j]): lag.inverse()}
     families: list[Family] = []
     for k in others:
@@ -127,8 +131,8 @@ def lag_families(grid: Grid, terms: Mapping[str, list[int]], without: list[int])
     return families
 
 
-def _family(head: int, links: Mapping[tuple[int, int], Lag]) -> Family:
-    members, queue = {head: Lag()}, [head]
+def _family(head: int, links: Mapping[tuple[int, int], LagPolynomial]) -> Family:
+    members, queue = {head: LagPolynomial()}, [head]
     for source in queue:
         for (follower, followed), lag in links.items():
             if followed == source and follower not in members:
@@ -137,31 +141,35 @@ def _family(head: int, links: Mapping[tuple[int, int], Lag]) -> Family:
     return members
 
 
-def _are_categories(grid: Grid, terms: Mapping[str, list[int]], first: int, second: int) -> bool:
+def _are_categories(
+    sample: Sample, terms: Mapping[str, list[int]], first: int, second: int
+) -> bool:
     """Dummies of periods or of event time follow one another too, and are no lags.
 
     They are one term, or never share a row, or change at one date alone.
     """
     if any(first in columns and second in columns for columns in terms.values()):
         return True
-    if any(_BY_FORMULA.search(grid.names[k]) for k in (first, second)):
+    if any(_BY_FORMULA.search(sample.names[k]) for k in (first, second)):
         return False
-    changes = np.diff(grid.x[first]) * grid.observed[:, 1:] * grid.observed[:, :-1]
-    n_dates = int(np.count_nonzero(changes.any(axis=0)))
-    return n_dates < 2 or not np.any(grid.x[first] * grid.x[second])
+    entity, time = sample.index.entity, sample.index.time
+    changes = (np.diff(sample.x[first]) != 0) & (np.diff(entity) == 0) & (np.diff(time) == 1)
+    n_dates = len(np.unique(time[1:][changes]))
+    return n_dates < 2 or not np.any(sample.x[first] * sample.x[second])
 
 
 def _links(
-    grid: Grid, followers: Array, sources: Array, orders: Iterable[int], tolerance: float
-) -> dict[tuple[int, int], Lag]:
+    sample: Sample, followers: Array, sources: Array, orders: Iterable[int], tolerance: float
+) -> dict[tuple[int, int], LagPolynomial]:
     """Find the followers that are a lag of a source, of its change, or of its cumulative sum.
 
     Changes are compared, since levels of persistent series are alike at every lag.
     """
-    steps, observed = grid.calendar[1:], grid.observed
+    steps, grid = sample.calendar[1:], sample.index.to_grid
+    observed, followers, sources = grid(np.ones(sample.nobs, bool)), grid(followers), grid(sources)
     if len(steps) == 1:
-        return _copies(grid, followers, sources)
-    usable = observed[:, 1:] & observed[:, :-1] & (np.diff(grid.calendar) == 1)
+        return _copies(sample, followers, sources)
+    usable = observed[:, 1:] & observed[:, :-1] & (np.diff(sample.calendar) == 1)
     later, earlier = (_changes_and_levels(panels, usable) for panels in (followers, sources))
     n_later, n_earlier = len(followers), len(sources)
     changes = np.s_[:n_later, :n_earlier]
@@ -177,15 +185,17 @@ def _links(
         for differences, block in blocks.items():
             for j, k in np.argwhere(misfits[block] < best).tolist():
                 best[j, k] = misfits[block][j, k] / 2  # a tie goes to the shortest lag
-                links[j, k] = Lag(order, differences, float(slopes[block][j, k]))
+                links[j, k] = LagPolynomial(order, differences, float(slopes[block][j, k]))
     return links
 
 
-def _copies(grid: Grid, followers: Array, sources: Array) -> dict[tuple[int, int], Lag]:
+def _copies(
+    sample: Sample, followers: Array, sources: Array
+) -> dict[tuple[int, int], LagPolynomial]:
     """Two periods give a single change, so there only exact copies of the first can be found."""
-    both = grid.observed.all(axis=1)
+    both = sample.index.counts() == 2
     return {
-        (j, k): Lag(int(np.ptp(grid.calendar)))
+        (j, k): LagPolynomial(int(np.ptp(sample.calendar)))
         for j, later in enumerate(followers[:, both, 1])
         for k, earlier in enumerate(sources[:, both, 0])
         if len(np.unique(earlier)) > 1 and np.allclose(later, earlier, 1e-6, 0)

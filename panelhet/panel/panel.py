@@ -11,7 +11,7 @@ import pandas as pd
 
 from panelhet.core.absorbed import Absorbed
 from panelhet.core.arrays import Array
-from panelhet.core.grid import Grid
+from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError
 from panelhet.panel.absorption import AbsorbedTerms, NewTerm
 from panelhet.panel.array_regressors import ArrayRegressors, exog_frame, with_keys
@@ -21,7 +21,7 @@ from panelhet.panel.collinearity import (
     describe_dropped,
     independent_columns,
 )
-from panelhet.panel.extra_effects import trends_on_grid
+from panelhet.panel.extra_effects import entity_trends
 from panelhet.panel.formula.categories import Categories
 from panelhet.panel.formula.regressors import FormulaRegressors
 from panelhet.panel.formula.scope import NewData
@@ -36,7 +36,7 @@ from panelhet.panel.rows.sample import RowSelection, no_rows_left
 
 
 class NewRows(NamedTuple):
-    """Rows to predict: (n, K) regressors, positions in the grid (-1 if none), and the index."""
+    """Rows to predict: (n, K) regressors, positions in the sample (-1 if none), and the index."""
 
     x: Array
     entity_positions: Array
@@ -48,9 +48,9 @@ class NewRows(NamedTuple):
 class Panel(Placement):
     """The data of a model."""
 
-    grid: Grid = field(repr=False)
+    sample: Sample = field(repr=False)
     outcome_name: str
-    terms: dict[str, list[int]]  # the positions in grid.x of each term's columns
+    terms: dict[str, list[int]]  # the positions in sample.x of each term's columns
     references: dict[str, str]  # the reference category of each categorical that has one
     missing: str  # "drop" or "raise"
     left_out: dict[str, int]  # the number of the user's rows left out, by reason
@@ -83,11 +83,11 @@ class Panel(Placement):
     @property
     def absorbs_constant(self) -> bool:
         """Whether trends or absorbed categories take the place of an intercept."""
-        return any(term.values is None for term in self.grid.absorbed)
+        return any(term.values is None for term in self.sample.absorbed)
 
     @property
     def period_steps(self) -> Array:
-        return self.grid.calendar - self.grid.calendar[0]
+        return self.sample.calendar - self.sample.calendar[0]
 
     @property
     def formula(self) -> str | None:
@@ -97,13 +97,13 @@ class Panel(Placement):
     def lagged_outcome(self) -> tuple[str, ...]:
         """The regressors that hold a lag of the outcome, by the formula or by their values."""
         with np.errstate(all="ignore"):
-            found = set(columns_lagging_outcome(self.grid))
+            found = set(columns_lagging_outcome(self.sample))
         if isinstance(self.regressors, FormulaRegressors):
             for term in self.regressors.formula.terms_lagging_outcome(
                 self.regressors.scope.columns
             ):
                 found.update(self.terms.get(term, []))
-        return tuple(self.grid.names[k] for k in sorted(found))
+        return tuple(self.sample.names[k] for k in sorted(found))
 
     @property
     def categories(self) -> dict[str, Categories]:
@@ -116,9 +116,9 @@ class Panel(Placement):
         whole = [t for t, at in self.terms.items() if len(at) == len(design.coding.terms[t])]
         return {name: found for name, found in design.categories.items() if name in whole}
 
-    def keep(self, cells: Array, reason: str) -> Panel:
-        """Leave out the rows outside an (N, T) mask, and count them under ``reason``."""
-        stays = np.broadcast_to(cells, self.layout.shape).ravel()[self.layout.cells]
+    def keep(self, rows: Array, reason: str) -> Panel:
+        """Leave out the rows outside an (n,) mask of the sample, and count them under ``reason``."""
+        stays = rows[self.layout.rows]
         if stays.all():
             return self
         count = self.left_out.get(reason, 0) + int(np.count_nonzero(~stays))
@@ -132,32 +132,25 @@ class Panel(Placement):
         if isinstance(self.regressors, FormulaRegressors) and self.regressors.learns:
             # A category may have lost its last row, and center() must learn from the rows used.
             return panel._read_again(self.regressors).settled()
-        grid = self.grid.take(
-            np.searchsorted(self.layout.entities, layout.entities),
-            np.searchsorted(self.layout.periods, layout.periods),
-        )
-        observed = layout.observed()
-        if not observed.all():
-            weights = np.where(observed, 1.0 if grid.weights is None else grid.weights, 0)
-            grid = replace(grid.mapped(lambda a: np.where(observed, a, 0)), weights=weights)
-        return replace(panel, grid=replace(grid, absorbed=self._absorbed(layout))).settled()
+        sample = self.sample.take(self.sample.index.select(rows))
+        return replace(panel, sample=replace(sample, absorbed=self._absorbed(layout))).settled()
 
     def _absorbed(self, layout: Layout) -> tuple[Absorbed, ...]:
         """Read the absorbed terms on the rows used: transforms and codes depend on those."""
-        terms = trends_on_grid(self.trends, self.source, layout)
+        terms = entity_trends(self.trends, self.source, layout)
         if self.absorbed_terms is None:
             return terms
-        return terms + self.absorbed_terms.read(self._sample(layout)).on_grid(layout)
+        return terms + self.absorbed_terms.read(self._selection(layout)).in_sample(layout)
 
-    def _sample(self, layout: Layout) -> RowSelection:
+    def _selection(self, layout: Layout) -> RowSelection:
         return RowSelection(self.source, "raise", layout.used)
 
     def _read_again(self, regressors: FormulaRegressors) -> Panel:
-        evaluated = regressors.evaluate(self._sample(self.layout))
+        evaluated = regressors.evaluate(self._selection(self.layout))
         coding = evaluated.design.coding
         return replace(
             self,
-            grid=replace(evaluated.grid(self.layout), absorbed=self._absorbed(self.layout)),
+            sample=replace(evaluated.in_sample(self.layout), absorbed=self._absorbed(self.layout)),
             terms=coding.terms,
             references=coding.references,
             regressors=replace(regressors, design=evaluated.design),
@@ -169,13 +162,13 @@ class Panel(Placement):
     def settled(self) -> Panel:
         """Apply ``collinear`` to the rows used, and refuse too few instruments."""
         panel = self.without_collinear() if self.collinear == "drop" else self
-        check_instrument_count(panel.grid, panel.dropped)
+        check_instrument_count(panel.sample, panel.dropped)
         return panel
 
     def without_collinear(self) -> Panel:
         """Leave out the empty, absorbed and collinear columns, later ones first."""
-        grid, dropped = independent_columns(self.grid, self.effects)
-        position = {self.grid.names.index(name): k for k, name in enumerate(grid.names)}
+        sample, dropped = independent_columns(self.sample, self.effects)
+        position = {self.sample.names.index(name): k for k, name in enumerate(sample.names)}
         terms = {t: [position[k] for k in at if k in position] for t, at in self.terms.items()}
         # A collinear dummy that is left out is one more reference.
         events = {
@@ -188,7 +181,7 @@ class Panel(Placement):
         }
         return replace(
             self,
-            grid=grid,
+            sample=sample,
             terms={term: at for term, at in terms.items() if at},
             events={title: series for title, series in events.items() if any(series.values())},
             dropped=self.dropped | dropped,
@@ -199,14 +192,14 @@ class Panel(Placement):
         assert isinstance(self.regressors, FormulaRegressors)
         if self.absorbs_constant or INTERCEPT in self.terms:
             return self
-        grid = self.grid
-        instruments = grid.instruments and replace(
-            grid.instruments, endogenous=tuple(k + 1 for k in grid.instruments.endogenous)
+        sample = self.sample
+        instruments = sample.instruments and replace(
+            sample.instruments, endogenous=tuple(k + 1 for k in sample.instruments.endogenous)
         )
-        x = np.stack([grid.observed, *grid.x], dtype=np.float64)
+        x = np.vstack([np.ones(sample.nobs), sample.x])
         return replace(
             self,
-            grid=replace(grid, x=x, names=(INTERCEPT, *grid.names), instruments=instruments),
+            sample=replace(sample, x=x, names=(INTERCEPT, *sample.names), instruments=instruments),
             terms={INTERCEPT: [0]} | {t: [k + 1 for k in at] for t, at in self.terms.items()},
             regressors=replace(self.regressors, intercept="added", design=None),
             effects="none",
@@ -227,8 +220,8 @@ class Panel(Placement):
             columns = regressors.new_regressors(new, source, layout.used)
         else:
             columns = regressors.new_regressors(frame, by_name=_has_names(data))
-        x = np.empty((len(frame), len(self.grid.names)))
-        for k, name in enumerate(self.grid.names):
+        x = np.empty((len(frame), len(self.sample.names)))
+        for k, name in enumerate(self.sample.names):
             if name not in columns:
                 raise PanelDataError(f"The new rows give no column {name!r}, which the fit had.")
             x[:, k] = columns[name]
@@ -236,17 +229,17 @@ class Panel(Placement):
         absent = np.full(len(frame), -1)
         i = absent if entity is None else keys.extend_entities(source.entity, entity)
         t = absent if time is None else keys.locate_periods(source.time, time)
-        return NewRows(x, _in_grid(i, layout.entities), _in_grid(t, layout.periods), frame.index)
+        return NewRows(x, _in_index(i, layout.entities), _in_index(t, layout.periods), frame.index)
 
     def new_absorbed(
         self, data: Any, *, entity: Any = None, time: Any = None
     ) -> tuple[NewTerm | None, ...]:
-        """Read, for each of ``grid.absorbed``, what entity and period do not tell of new rows.
+        """Read, for each of ``sample.absorbed``, what entity and period do not tell of new rows.
 
         That is None unless the term `varies_by_cell`. Then it is the rows' codes among its
-        ``cell_codes`` (-1 if unknown) and their values (NaN if missing), each None if it has none.
+        ``row_codes`` (-1 if unknown) and their values (NaN if missing), each None if it has none.
         """
-        absorbed = self.grid.absorbed
+        absorbed = self.sample.absorbed
         if self.absorbed_terms is None or not any(term.varies_by_cell for term in absorbed):
             return (None,) * len(absorbed)
         new = self._new_data(data, entity, time)
@@ -254,7 +247,7 @@ class Panel(Placement):
             frame = new.frame if _has_names(data) else self.regressors.named(new.frame)
             new = NewData(with_keys(frame, self.source, new.entity, new.time), new.entity, new.time)
         n_trends = self.trends and self.trends + 1
-        reading = self.absorbed_terms.read(self._sample(self.layout))
+        reading = self.absorbed_terms.read(self._selection(self.layout))
         return (None,) * n_trends + (*reading.in_new_rows(absorbed[n_trends:], self.layout, new),)
 
     def _new_data(self, data: Any, entity: Any, time: Any) -> NewData:
@@ -273,7 +266,7 @@ def _has_names(data: Any) -> bool:
     return hasattr(data, "columns") or type(data) is dict
 
 
-def _in_grid(codes: Array, kept: Array) -> Array:
+def _in_index(codes: Array, kept: Array) -> Array:
     new_codes = np.full(max(codes.max(initial=0), kept[-1]) + 1, -1)
     new_codes[kept] = np.arange(len(kept))
     return recode(codes, new_codes).astype(np.intp)

@@ -9,7 +9,7 @@ import pandas as pd
 import patsy
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from panelhet.core.grid import Instruments
+from panelhet.core.sample import Instruments
 from panelhet.exceptions import OptionError, PanelDataError, count_of, show_some, warn
 from panelhet.options import check_choice, check_count
 from panelhet.panel.array_regressors import (
@@ -112,7 +112,9 @@ def read_formula(
     layout = Layout.of(source, sample.used)
     layout.check(source)
     return Panel(
-        grid=replace(evaluated.grid(layout), absorbed=extra.on_grid(layout, regressors.margins)),
+        sample=replace(
+            evaluated.in_sample(layout), absorbed=extra.in_sample(layout, regressors.margins)
+        ),
         outcome_name=parsed.outcome.text,
         terms=design.coding.terms,
         references=design.coding.references,
@@ -185,9 +187,9 @@ def read_arrays(endog: Any, exog: Any, how: DataOptions, effects: str) -> Panel:
             raise PanelDataError(f"endogenous names {show_some(constant)}, which is the intercept.")
         panels = layout.spread(source, (values[rows] for values in z), len(z))
         instruments = Instruments(panels, z_names, tuple(map(names.index, endogenous)))
-    grid = layout.fill(source, y[rows], (x[k][rows] for k in chosen), names)
+    filled = layout.fill(source, y[rows], (x[k][rows] for k in chosen), names)
     return Panel(
-        grid=replace(grid, absorbed=extra.on_grid(layout), instruments=instruments),
+        sample=replace(filled, absorbed=extra.in_sample(layout), instruments=instruments),
         outcome_name=outcome_name,
         terms={name: [k] for k, name in enumerate(names)},
         references={},

@@ -31,7 +31,7 @@ def explaining_terms(panel: Panel) -> Iterator[None]:
         lost = {*error.absorbed, *error.collinear}
         if dummies & lost:
             advice.append(_EVENTS)
-        elif any("[" in name for name in lost.intersection(panel.grid.names)):
+        elif any("[" in name for name in lost.intersection(panel.sample.names)):
             advice.append(_ABSORB)
         if panel.left_out:
             reasons = show_reasons(panel.left_out)

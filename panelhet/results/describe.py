@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from panelhet.core.absorbed import Cells
-from panelhet.core.arrays import Array, combine, sum_of_squares, weigh
-from panelhet.core.grid import Grid
+from panelhet.core.arrays import Array, combine, sum_of_squares
 from panelhet.core.regression import regress
+from panelhet.core.sample import Sample
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.inference import Inference
 from panelhet.panel.rows.keys import describe_periods
@@ -25,19 +25,20 @@ def residuals(fit: Fit) -> Array:
 
 
 def heterogeneity(fit: Fit) -> Array:
-    """Return the fitted h, absorbed terms included, in the observed cells."""
-    return fit.panel.grid.remainder(fit.params) - residuals(fit)
+    """Return the fitted h, absorbed terms included, by row."""
+    return fit.panel.sample.y_minus_xb(fit.params) - residuals(fit)
 
 
 def heterogeneity_at(fit: Fit, rows: Array, columns: Array, absorbed: Sequence[Any] = ()) -> Array:
-    """Return h at positions in the grid, with NaN where it is unknown or a position is -1.
+    """Return h at these entities and periods, with NaN where it is unknown or a position is -1.
 
     ``absorbed`` has, for each absorbed term that varies by cell, the rows' own codes and values.
     """
-    grid, placed = fit.panel.grid, (rows >= 0) & (columns >= 0)
-    changed = {term: own for term, own in zip(grid.absorbed, absorbed, strict=False) if own}
-    cells = Cells(rows * placed, columns * placed, changed)
-    found = fit.setup.estimator.heterogeneity_at(cells, heterogeneity(fit), grid, fit.final)
+    sample, placed = fit.panel.sample, (rows >= 0) & (columns >= 0)
+    changed = {term: own for term, own in zip(sample.absorbed, absorbed, strict=False) if own}
+    entity, time = rows * placed, columns * placed
+    cells = Cells(entity, time, sample.index.find(entity, time), changed)
+    found = fit.setup.estimator.heterogeneity_at(cells, heterogeneity(fit), sample, fit.final)
     return np.where(placed, found, np.nan)
 
 
@@ -45,7 +46,7 @@ def coefficients(fit: Fit, inference: Inference) -> Coefficients:
     panel, choice = fit.panel, fit.settings.covariance
     return Coefficients(
         panel.outcome_name,
-        panel.grid.names,
+        panel.sample.names,
         panel.terms,
         fit.params,
         fit.estimate.params,
@@ -59,10 +60,10 @@ def coefficients(fit: Fit, inference: Inference) -> Coefficients:
 
 def describe(fit: Fit, inference: Inference) -> Description:
     panel, estimate, settings = fit.panel, fit.estimate, fit.settings
-    counts = panel.grid.observed.sum(axis=1)
+    counts = panel.sample.index.counts()
     groups = [estimate.operators.groups(axis) for axis in (0, 1)]
     n_groups = [int(side.max()) + 1 for side in groups if side is not None]
-    name, instruments = settings.covariance.name, panel.grid.instruments
+    name, instruments = settings.covariance.name, panel.sample.instruments
     searched = estimate.convergence is not None
     corrected = fit.correction is None or fit.correction.converged
     notes = [*panel.notes, *fit.notes, *(notice.fact for notice in inference.notices)]
@@ -77,7 +78,7 @@ def describe(fit: Fit, inference: Inference) -> Description:
         entity=panel.entity_name,
         time=panel.time_name,
         weights=panel.weights_name,
-        nobs=panel.grid.nobs,
+        nobs=panel.sample.nobs,
         n_entities=len(panel.entities),
         n_periods=len(panel.periods),
         periods_per_entity=(int(counts.min()), float(counts.mean()), int(counts.max())),
@@ -105,23 +106,25 @@ def describe(fit: Fit, inference: Inference) -> Description:
 
 def _rsquared(fit: Fit) -> dict[str, Any]:
     """Compare the residual with the outcome after the same transformation."""
-    grid, resid = fit.panel.grid, residuals(fit)
+    sample, resid = fit.panel.sample, residuals(fit)
     outcome = resid + combine(fit.params, fit.final.regressors)
     pooled = (
-        fit.setup.estimator.effects == "none" and not grid.absorbed and fit.estimate.factors is None
+        fit.setup.estimator.effects == "none"
+        and not sample.absorbed
+        and fit.estimate.factors is None
     )
-    if pooled and _spans_constant(grid):
-        mean = weigh(outcome, grid.weights).sum() / weigh(grid.observed, grid.weights).sum()
+    if pooled and _spans_constant(sample):
+        mean = np.average(outcome, weights=sample.weights)
         outcome = outcome - mean
-    total = float(sum_of_squares(outcome, grid.weights))
-    share = 1 - float(sum_of_squares(resid, grid.weights)) / total if total else None
+    total = float(sum_of_squares(outcome, sample.weights))
+    share = 1 - float(sum_of_squares(resid, sample.weights)) / total if total else None
     return {"rsquared": share if pooled else None, "rsquared_within": None if pooled else share}
 
 
-def _spans_constant(grid: Grid) -> bool:
+def _spans_constant(sample: Sample) -> bool:
     """Tell whether the regressors hold an intercept, if only as a full set of dummies."""
-    if not grid.names:
+    if not sample.names:
         return False
-    ones = Grid(1.0 * grid.observed, grid.x, grid.weights, grid.names)
-    fitted = regress(ones, np.zeros(len(grid.x)), "").params
-    return bool(np.abs(ones.remainder(fitted)).max() < 1e-8)
+    ones = Sample(sample.index, np.ones(sample.nobs), sample.x, sample.weights, sample.names)
+    fitted = regress(ones, np.zeros(len(sample.x)), "").params
+    return bool(np.abs(ones.y_minus_xb(fitted)).max() < 1e-8)

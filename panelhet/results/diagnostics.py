@@ -10,13 +10,13 @@ import pandas as pd
 from scipy import stats
 
 from panelhet.core.arrays import Array
-from panelhet.core.effects.additive import remove_effects
 from panelhet.core.factors.completion import filled_singular_values
 from panelhet.core.factors.criteria import usual_factors
 from panelhet.core.factors.spectrum import leading_svd
 from panelhet.core.inference.diagnostics import cd_statistic, variation_left
 from panelhet.core.matching.nearest import Space
 from panelhet.core.matching.neighbor_operators import NeighborOperators
+from panelhet.core.regression import within
 from panelhet.exceptions import PanelDataError
 from panelhet.fitting.fit import Fit
 from panelhet.options import check_choice, checked_keywords
@@ -96,16 +96,18 @@ class Diagnostics(ABC):
         Missing cells are filled from a fit of low rank.
         """
         setup = self._fit.setup
-        grid = remove_effects(setup.panel.grid, setup.estimator.effects)[0]
-        rank = setup.options.n_factors or usual_factors(min(grid.shape))
-        values = filled_singular_values(grid.remainder(self._fit.params), grid.weights, rank)
+        sample = within(setup.panel.sample, setup.estimator.effects).sample
+        rank = setup.options.n_factors or usual_factors(min(sample.shape))
+        values = filled_singular_values(
+            sample.index, sample.y_minus_xb(self._fit.params), sample.weights, rank
+        )
         return pd.Series(values, pd.RangeIndex(1, len(values) + 1), name="singular_value")
 
     @property
     def variation_left(self) -> pd.Series:
         """The share of each regressor's variation that is left to identify its coefficient."""
-        grid = self._fit.panel.grid
-        return pd.Series(variation_left(grid, self._fit.estimate.regressors), list(grid.names))
+        sample = self._fit.panel.sample
+        return pd.Series(variation_left(sample, self._fit.estimate.regressors), list(sample.names))
 
     @property
     def group_distances(self) -> pd.DataFrame | None:
@@ -146,7 +148,7 @@ class Diagnostics(ABC):
         correlated by construction. The statistic is then not standard normal even for independent
         errors, so read it as a description and not as a test of exact size.
         """
-        statistic = cd_statistic(residuals(self._fit), self._fit.panel.grid.observed)
+        statistic = cd_statistic(self._fit.panel.sample.index, residuals(self._fit))
         return CDTest(statistic, float(2 * stats.norm.sf(abs(statistic))))
 
     @checked_keywords
@@ -205,8 +207,9 @@ class Diagnostics(ABC):
 
     def plot_heterogeneity(self, ax: Axes | None = None) -> Figure:
         """Plot the fitted h of the observed cells as a heat map, with like entities together."""
-        observed = self._fit.panel.grid.observed
-        values = np.where(observed, heterogeneity(self._fit), np.nan)
+        index = self._fit.panel.sample.index
+        observed = index.to_grid(np.ones(len(index), bool))
+        values = np.where(observed, index.to_grid(heterogeneity(self._fit)), np.nan)
         level = np.nanmean(values, axis=1, keepdims=True)
         centred = np.where(observed, values, level) - np.nanmean(values)
         order = np.argsort(leading_svd(centred, 1)[0][:, 0], kind="stable")

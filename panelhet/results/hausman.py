@@ -45,7 +45,7 @@ def hausman(restricted: PanelResults, general: PanelResults) -> ContrastResults:
     if not (restricted.converged and general.converged):
         raise PanelDataError("A fit that did not converge cannot be tested. See its summary.")
     is_simpler = (
-        isinstance(second.setup.estimator, LeastSquares) and not second.panel.grid.instruments
+        isinstance(second.setup.estimator, LeastSquares) and not second.panel.sample.instruments
     )
     if is_simpler and general.df_resid > restricted.df_resid:
         warn(
@@ -53,21 +53,21 @@ def hausman(restricted: PanelResults, general: PanelResults) -> ContrastResults:
             "often. Give the restricted fit first.",
             ValueWarning,
         )
-    names = [fit.panel.grid.names for fit in (first, second)]
+    names = [fit.panel.sample.names for fit in (first, second)]
     shared = [name for name in names[0] if name in names[1] and name != INTERCEPT]
     if not shared:
         raise PanelDataError(
             f"The fits share no term: {show_some(names[0])}; {show_some(names[1])}."
         )
     own, other = ([terms.index(name) for name in shared] for terms in names)
-    if not np.allclose(first.panel.grid.x[own], second.panel.grid.x[other], atol=0):
+    if not np.allclose(first.panel.sample.x[own], second.panel.sample.x[other], atol=0):
         raise PanelDataError("Terms of one name have other values in the two fits. Use one frame.")
     influence = np.zeros_like(first.influence)
     influence[own] = first.total_influence[own] - second.total_influence[other]
-    sizes = np.linalg.norm(first.influence[own], axis=(1, 2))
-    if (np.linalg.norm(influence[own], axis=(1, 2)) < 1e-6 * sizes).all():
+    sizes = np.linalg.norm(first.influence[own], axis=1)
+    if (np.linalg.norm(influence[own], axis=1) < 1e-6 * sizes).all():
         raise PanelDataError("The two fits are the same estimator, so there is nothing to test.")
-    with suitable_threads(first.panel.grid.shape):
+    with suitable_threads(first.panel.sample.shape):
         found = sandwich(first, first.final, influence)[0]
     values, axes = np.linalg.eigh(found.matrix[np.ix_(own, own)] / np.outer(sizes, sizes))
     kept = values > 1e-9 * values[-1]
@@ -91,13 +91,13 @@ def _require_one_sample(first: Fit, second: Fit) -> None:
     if not (
         one.entities.equals(other.entities)
         and one.periods.equals(other.periods)
-        and np.array_equal(one.grid.observed, other.grid.observed)
+        and np.array_equal(one.sample.index.cells, other.sample.index.cells)
     ):
         raise PanelDataError(
-            f"The fits have different samples, of {one.grid.nobs:,} and {other.grid.nobs:,} rows. "
+            f"The fits have different samples, of {one.sample.nobs:,} and {other.sample.nobs:,} rows. "
             "Fit both with subset= the rows that they share, or take them from compare_estimators."
         )
-    if not np.allclose(one.grid.y, other.grid.y, atol=0):
+    if not np.allclose(one.sample.y, other.sample.y, atol=0):
         raise PanelDataError("The fits have different outcomes. Fit both to the same one.")
     choices = [fit.settings.covariance for fit in (first, second)]
     clusters = [_clusters(fit) for fit in (first, second)]
@@ -109,7 +109,7 @@ def _require_one_sample(first: Fit, second: Fit) -> None:
 
 
 def _clusters(fit: Fit) -> np.ndarray:
-    """Return each way's clusters of the observed cells, numbered as they first appear."""
+    """Return each way's clusters of the rows, numbered as they first appear."""
     groups = fit.settings.covariance.options.get("groups")
     ways = label_cells(fit.panel, fit.panel.entity_name if groups is None else groups)
-    return np.array([pd.factorize(codes[fit.panel.grid.observed])[0] for codes, _ in ways])
+    return np.array([pd.factorize(codes)[0] for codes, _ in ways])

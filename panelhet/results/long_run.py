@@ -42,13 +42,13 @@ class LongRun:
         """Apply the delta method or, for mean-group CCE, average the entities' own ratios."""
         if reason := irregular_lags(fit.panel):
             return cls(obstacle=reason)
-        grid, lags = fit.panel.grid, outcome_lags(fit.panel.grid)
+        sample, lags = fit.panel.sample, outcome_lags(fit.panel.sample)
         families = {
-            grid.names[next(iter(family))]: family
-            for family in lag_families(grid, fit.panel.terms, lags.columns)
+            sample.names[next(iter(family))]: family
+            for family in lag_families(sample, fit.panel.terms, lags.columns)
         }
         families.pop(INTERCEPT, None)
-        sums = np.zeros((len(families), len(grid.x)))
+        sums = np.zeros((len(families), len(sample.x)))
         for row, family in zip(sums, families.values(), strict=True):
             row[list(family)] = [lag.scale * (lag.differences == 0) for lag in family.values()]
         summing = lags.summing * lags.has_level

@@ -37,7 +37,7 @@ def pairwise_tests(
     is_full = len(columns) == len(levels)
     coding = code_contrast_matrix(is_full, levels, known[term].contrast, default=Treatment).matrix
     pairs = list(combinations(range(len(levels)), 2))
-    rows = np.zeros((len(pairs), len(panel.grid.names)))
+    rows = np.zeros((len(pairs), len(panel.sample.names)))
     rows[:, columns] = [coding[later] - coding[earlier] for earlier, later in pairs]
     names = [f"{labels[later]}-{labels[earlier]}" for earlier, later in pairs]
     return MultiCompResult(

@@ -36,7 +36,7 @@ class Prediction(ABC):
     @property
     def fittedvalues(self) -> pd.Series:
         """X·β plus `heterogeneity`."""
-        fitted = self._fit.panel.grid.y - describe.residuals(self._fit)
+        fitted = self._fit.panel.sample.y - describe.residuals(self._fit)
         return self._by_row(fitted, "fittedvalues")
 
     @property

@@ -43,7 +43,7 @@ class ResultsData:
 
     @classmethod
     def of(cls, fit: Fit, inference: Inference, model: Model | None) -> ResultsData:
-        ssr = float(sum_of_squares(describe.residuals(fit), fit.panel.grid.weights))
+        ssr = float(sum_of_squares(describe.residuals(fit), fit.panel.sample.weights))
         found, about = describe.coefficients(fit, inference), describe.describe(fit, inference)
         return cls(found, about, ssr, fit, model, LongRun.of(fit, found))
 
@@ -178,7 +178,7 @@ class PanelResults(ReportedResults, Prediction, Diagnostics):
         resampling = Resampling(rng, n_jobs, progress)
         settings = replace(self._fit.settings, covariance=choice, resampling=resampling)
         fit = replace(self._fit, settings=settings)
-        with suitable_threads(fit.panel.grid.shape):
+        with suitable_threads(fit.panel.sample.shape):
             inference = infer(fit)
         issue(inference.notices)
         return PanelResults(ResultsData.of(fit, inference, self.model))

@@ -21,7 +21,7 @@ def weak_factor_interval(fit: Fit, n_weak: int | None, alpha: float, cov_type: s
     """Return the frame that the method of `PanelResults` describes."""
     check_alpha(alpha)
     check_choice("cov_type", cov_type, ["cluster", "robust"])
-    factors, grid = _factors_within_theory(fit), fit.panel.grid
+    factors, sample = _factors_within_theory(fit), fit.panel.sample
     n_factors = factors.factors.shape[1]
     n_weak = n_factors if n_weak is None else check_count("n_weak", n_weak, 0)
     if n_weak > n_factors:
@@ -30,38 +30,38 @@ def weak_factor_interval(fit: Fit, n_weak: int | None, alpha: float, cov_type: s
             "Lower it, or fit more factors."
         )
     clusters = _clusters(fit) if cov_type == "cluster" else None
-    with suitable_threads(grid.shape):
-        found = debias(within(grid, fit.setup.estimator.effects).grid, factors)
-    scores = found.scores.reshape(len(grid.names), -1).T
+    with suitable_threads(sample.shape):
+        found = debias(within(sample, fit.setup.estimator.effects).sample, factors)
+    scores = found.scores.T
     std_error = np.linalg.norm(scores if clusters is None else sum_by(clusters, scores), axis=0)
     max_bias = n_weak * found.bias_per_factor
-    table = estimates_table(found.params, std_error, list(grid.names), alpha, max_bias=max_bias)
+    table = estimates_table(found.params, std_error, list(sample.names), alpha, max_bias=max_bias)
     table.insert(2, "max_bias", max_bias)
     return table
 
 
 def _factors_within_theory(fit: Fit) -> Factors:
     """Return the fit's factors, or say why the bound on the bias would not hold for it."""
-    panel, grid, factors = fit.panel, fit.panel.grid, fit.estimate.factors
+    panel, sample, factors = fit.panel, fit.panel.sample, fit.estimate.factors
     if not isinstance(fit.setup.estimator, LeastSquares):
         need = f"least squares, and this is {fit.setup.name}. Fit InteractiveFE."
     elif factors is None:
         need = "factors, and this fit has none. Set n_factors to the most that h may have."
-    elif grid.instruments is not None:
+    elif sample.instruments is not None:
         need = "exogenous regressors, and this fit has instruments. Use conf_int()."
     elif panel.lagged_outcome:
         need = (
             f"strictly exogenous regressors, and {show_some(panel.lagged_outcome)} holds a lag of "
             "the outcome. Use bias_correction='dynamic' and conf_int()."
         )
-    elif grid.nobs < grid.y.size:
+    elif not sample.index.is_balanced:
         need = (
-            f"a balanced panel, and {grid.y.size - grid.nobs:,} of {grid.y.size:,} cells are "
+            f"a balanced panel, and {sample.index.n_cells - sample.nobs:,} of {sample.index.n_cells:,} cells are "
             "missing. Keep entities and periods that have no gaps."
         )
-    elif grid.weights is not None and np.ptp(grid.weights) > 0:
+    elif sample.weights is not None and np.ptp(sample.weights) > 0:
         need = "cells of equal weight. Fit without weights."
-    elif not is_two_sided(grid, fit.setup.estimator.effects):
+    elif not is_two_sided(sample, fit.setup.estimator.effects):
         need = (
             "absorbed terms with a coefficient for each entity or for each period, such as trends "
             "or region by period effects. Removing others would raise the rank of h, so move them "
@@ -75,11 +75,11 @@ def _factors_within_theory(fit: Fit) -> Factors:
 
 
 def _clusters(fit: Fit) -> Array:
-    """Return each cell's cluster: the fit's own or, if it was given none, the entity."""
+    """Return each row's cluster: the fit's own or, if it was given none, the entity."""
     ways = label_cells(fit.panel, fit.settings.covariance.options.get("groups"))
     if len(ways) > 1:
         raise PanelDataError(
             "weak_factor_interval clusters one way, and this fit has two. Call it on "
             "get_robustcov_results(groups=...) with one of them."
         )
-    return (ways[0][0] if ways else np.indices(fit.panel.grid.shape)[0]).ravel()
+    return ways[0][0] if ways else fit.panel.sample.index.entity

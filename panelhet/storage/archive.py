@@ -3,7 +3,7 @@
 import io
 import json
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -38,7 +38,7 @@ def write(content: Any, records: Mapping[str, type]) -> bytes:
     return buffer.getvalue()
 
 
-def read(archive: bytes, records: Mapping[str, type], key: str) -> Any:
+def read(archive: bytes, records: Mapping[str, Callable[..., Any]], key: str) -> Any:
     """Decode one entry of the dict that `write` was given."""
     with zipfile.ZipFile(io.BytesIO(archive)) as zipped:
 

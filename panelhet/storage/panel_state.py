@@ -1,10 +1,10 @@
 """A Panel as plain values, for saved results. The keys here are part of their format."""
 
-from dataclasses import replace
 from typing import Any
 
 from panelhet.core.absorbed import Absorbed
-from panelhet.core.grid import Grid, Instruments
+from panelhet.core.index import ENTITIES, PERIODS, ROWS, PanelIndex
+from panelhet.core.sample import Instruments, Sample
 from panelhet.panel.absorption import AbsorbedTerms
 from panelhet.panel.array_regressors import ArrayRegressors
 from panelhet.panel.formula.regressors import FormulaRegressors
@@ -22,15 +22,16 @@ from panelhet.storage.formula_state import (
 
 
 def panel_to_state(panel: Panel) -> dict[str, Any]:
-    grid, source, design = panel.grid, panel.source, panel.regressors
-    terms, instruments = panel.absorbed_terms, grid.instruments
+    sample, source, design = panel.sample, panel.source, panel.regressors
+    terms, instruments = panel.absorbed_terms, sample.instruments
     return {
-        "y": grid.y,
-        "x": grid.x,
-        "cell_weights": grid.weights,
-        "names": list(grid.names),
+        "y": sample.y,
+        "x": sample.x,
+        "cell_weights": sample.weights,
+        "names": list(sample.names),
         "absorbed": [
-            [a.entity_codes, a.period_codes, a.cell_codes, a.values] for a in grid.absorbed
+            [a.entity_codes, a.period_codes, a.row_codes, a.values, a.values_by]
+            for a in sample.absorbed
         ],
         "instruments": instruments
         and [instruments.z, list(instruments.names), list(instruments.endogenous)],
@@ -69,15 +70,19 @@ def panel_from_state(state: dict[str, Any]) -> Panel:
     source = Source(
         frame, entity, time, state["weights"], state["weights_name"], state["aggregates"]
     )
-    layout, names = Layout.of(source, state["used"]), tuple(state["names"])
-    grid = Grid(state["y"], state["x"], state["cell_weights"], names, layout.steps(source))
-    grid = replace(grid, absorbed=tuple(Absorbed(*parts) for parts in state.get("absorbed", [])))
-    if state.get("instruments"):
-        z, z_names, endogenous = state["instruments"]
-        grid = replace(grid, instruments=Instruments(z, tuple(z_names), tuple(endogenous)))
+    layout = Layout.of(source, state["used"])
+    state = _by_row(state, layout.index) if state["y"].ndim == 2 else state
+    z = state["instruments"]
+    sample = Sample(
+        layout.index,
+        *(state["y"], state["x"], state["cell_weights"], tuple(state["names"])),
+        steps=layout.steps(source),
+        absorbed=tuple(Absorbed(*parts) for parts in state["absorbed"]),
+        instruments=z and Instruments(z[0], tuple(z[1]), tuple(z[2])),
+    )
     absorb = state.get("absorb")
     return Panel(
-        grid=grid,
+        sample=sample,
         events={title: dict(pairs) for title, pairs in state.get("events", [])},
         event_notes=tuple(state.get("event_notes", [])),
         absorb_notes=tuple(state.get("absorb_notes", [])),
@@ -98,6 +103,26 @@ def panel_from_state(state: dict[str, Any]) -> Panel:
         if "given" in design
         else formula_from_state(design, frame.index),
     )
+
+
+def _by_row(state: dict[str, Any], index: PanelIndex) -> dict[str, Any]:
+    """Migrate format versions 1 and 2, whose arrays broadcast to N by T."""
+
+    def rows(grid: Any) -> Any:
+        return None if grid is None else index.from_grid(grid)
+
+    def term(entities: Any, periods: Any, cells: Any, values: Any) -> list[Any]:
+        by = PERIODS if values is None or len(values) == 1 else ENTITIES
+        by = ROWS if values is not None and min(values.shape) > 1 else by
+        values = rows(values) if values is None or by == ROWS else values.ravel()
+        return [entities.ravel(), periods.ravel(), rows(cells), values, by]
+
+    z = state.get("instruments")
+    return state | {
+        **{key: rows(state[key]) for key in ("y", "x", "cell_weights")},
+        "absorbed": [term(*parts) for parts in state.get("absorbed", [])],
+        "instruments": z and [rows(z[0]), *z[1:]],
+    }
 
 
 def key_to_state(key: Key) -> dict[str, Any]:

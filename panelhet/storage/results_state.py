@@ -6,12 +6,12 @@ migrate older content in `_unpack`; the files in tests/saved hold every released
 
 import copyreg
 from dataclasses import replace
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from panelhet.core.estimate import Convergence, Correction, Estimate, Factors, Operators
 from panelhet.core.estimator import Solver
 from panelhet.exceptions import PanelDataError
 from panelhet.fitting.clusters import label_cells
@@ -25,9 +25,10 @@ from panelhet.results.coefficients import Coefficients
 from panelhet.results.long_run import LongRun
 from panelhet.results.results import PanelResults, ResultsData
 from panelhet.storage import archive, codec
+from panelhet.storage.estimate_state import TAGS, estimate_from_state, estimate_to_state
 from panelhet.storage.panel_state import panel_from_state, panel_to_state
 
-VERSION = 2
+VERSION = 3
 
 _RECORDS: dict[str, type] = {
     "coefficients": Coefficients,
@@ -38,12 +39,9 @@ _RECORDS: dict[str, type] = {
     "bias correction": BiasCorrection,
     "solver": Solver,
     "resampling": Resampling,
-    "estimate": Estimate,
-    "correction": Correction,
-    "factors": Factors,
-    "convergence": Convergence,
-    **{operators.tag: operators for operators in Operators.__subclasses__()},
 }
+# Versions 1 and 2 stored estimates as records too.
+_TAGGED = {tag: partial(dict, tag=tag) for tag in TAGS.values()}
 
 
 def load(fname: files.File | bytes) -> PanelResults:
@@ -74,8 +72,8 @@ def _pack(held: ResultsData) -> bytes:
     fit = held.fit and {
         "model": _setup_state(held.fit.setup),
         "settings": _plain_settings(held.fit.settings, held.fit.panel),
-        "estimate": held.fit.estimate,
-        "correction": held.fit.correction,
+        "estimate": estimate_to_state(held.fit.estimate),
+        "correction": estimate_to_state(held.fit.correction),
         "notes": held.fit.notes,
         "seed sequence": getattr(held.fit.settings.resampling.rng, "state", None),
     }
@@ -99,13 +97,16 @@ def _unpack(packed: bytes) -> ResultsData:
             fit["settings"] = replace(fit["settings"], resampling=resampling)
         setup = _setup_from(fit.pop("model"))
         _index_clusters(fit["settings"].covariance.options, setup.panel)
+        sample = setup.panel.sample
+        for key in ("estimate", "correction"):
+            fit[key] = estimate_from_state(fit[key], sample.index, sample.weights, version)
         content |= {"fit": Fit(setup, **fit), "model": model_of(setup)}
     return ResultsData(**content)
 
 
 def _read(packed: bytes, key: str) -> Any:
     try:
-        return archive.read(packed, _RECORDS, key)
+        return archive.read(packed, _RECORDS | _TAGGED, key)
     except MemoryError:
         raise
     except Exception as error:  # zipfile, zlib, numpy and json each have several of their own

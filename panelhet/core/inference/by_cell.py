@@ -100,7 +100,7 @@ def _shares_kept(fit: Estimate, weights: Array, clusters: Clusters) -> Array:
     Many clusters share one ratio. Those of one colour are then probed together, with random signs
     so that their overlaps cancel.
     """
-    affordable = max(_FEWEST_COLOURS, _PROBED_CELLS // int(np.prod(fit.index.shape)))
+    affordable = max(_FEWEST_COLOURS, _PROBED_CELLS // fit.index.n_cells)
     n_colours = min(clusters.count, _COLOURS, affordable)
     sizes = clusters.totals(weights.reshape(-1, 1) ** 2)[:, 0]
     ranks = np.argsort(np.argsort(sizes, kind="stable"))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -72,7 +71,7 @@ class Neighbor(MatchingEstimator):
 
         neighbors = around.entities.neighbors, around.periods.neighbors
         operators = NeighborOperators(index, sample.weights, *neighbors)
-        lost = math.prod(sample.shape) - operators.entity_rank * operators.flipped().entity_rank
+        lost = index.n_cells - operators.entity_rank * operators.flipped().entity_rank
         absorbed = max(0, base.rank - sum(sample.shape) + 1)
         df = sample.nobs - difference.n_unused - lost - absorbed
         how = Transformation(

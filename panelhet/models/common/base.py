@@ -159,11 +159,11 @@ class PanelModel(Model, ExplainsAbsence):
 
     @property
     def endog(self) -> Array:
-        return self._panel.rows(self._panel.grid.y).copy()
+        return self._panel.rows(self._panel.sample.y).copy()
 
     @property
     def exog(self) -> Array:
-        return self._panel.rows(self._panel.grid.x).T.copy()
+        return self._panel.rows(self._panel.sample.x).T.copy()
 
     @property
     def endog_names(self) -> str:
@@ -171,7 +171,7 @@ class PanelModel(Model, ExplainsAbsence):
 
     @property
     def exog_names(self) -> list[str]:
-        return list(self._panel.grid.names)
+        return list(self._panel.sample.names)
 
     @property
     def data(self) -> PandasData:
@@ -250,7 +250,7 @@ class PanelModel(Model, ExplainsAbsence):
         No covariance accounts for the bias that comes from approximating h.
         """
         options |= {"cov_type": cov_type, "cov_kwds": cov_kwds, "bias_correction": bias_correction}
-        settings = read_settings(self._panel.grid.names, use_t=use_t, **options)
+        settings = read_settings(self._panel.sample.names, use_t=use_t, **options)
         groups = settings.covariance.options.get("groups")
         setup, model = self._setup.on(drop_unlabelled(self._panel, groups)), self
         if setup is not self._setup:  # the results' model shows the rows that were used
@@ -316,7 +316,7 @@ class PanelModel(Model, ExplainsAbsence):
         if not self.exog_names:
             raise OptionError("This model has no coefficients to follow. Use factor_criteria().")
         check_names("fit", fit_options, keywords_of(read_settings))
-        settings = read_settings(self._panel.grid.names, **fit_options)
+        settings = read_settings(self._panel.sample.names, **fit_options)
         variants = self._setup.options.variants(self._panel, n_factors, n_proxies)
         check_size("points of a sensitivity grid", len(variants), "Try fewer values.")
         jobs = [(self._setup.options.but(**variant), settings) for variant in variants]

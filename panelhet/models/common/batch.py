@@ -32,19 +32,19 @@ def fit_on_one_sample(panel: Panel, jobs: Sequence[Job]) -> list[Attempt]:
         read_clusters(panel, groups)  # a fault here is the user's to mend, not one estimator's
     panel, notices = drop_thin_units(panel, _common_minimum(panel, [own for own, _ in jobs]))
     issue(notices)
-    shared = panel.grid.sharing()
+    shared = panel.sample.sharing()
     attempts: list[Attempt] = []
     for options, settings in jobs:
         try:
             setup = options.set_up(panel)
-            grid, minimum = setup.panel.grid, setup.estimator.minimum
-            if grid.nobs < shared.nobs:
+            sample, minimum = setup.panel.sample, setup.estimator.minimum
+            if sample.nobs < shared.nobs:
                 raise PanelDataError(
                     f"It needs {minimum[0]} observations for each entity and "
                     f"{minimum[1]} for each period, which too much of the panel lacks."
                 )
             fit, inference, notices = run_fit(
-                setup, settings, shared if grid is panel.grid else None
+                setup, settings, shared if sample is panel.sample else None
             )
             attempts.append((ResultsData.of(fit, inference, None), notices))
         except PanelDataError as error:
@@ -53,13 +53,13 @@ def fit_on_one_sample(panel: Panel, jobs: Sequence[Job]) -> list[Attempt]:
 
 
 def _common_minimum(panel: Panel, models: Sequence[ModelOptions]) -> tuple[int, int]:
-    if panel.grid.weights is None:
+    if panel.sample.weights is None:
         return 1, 1
     needs = []
     for options in models:
         with suppress(PanelDataError):  # the fit itself meets this again, and reports it
             setup = options.set_up(panel)
-            needs.append((setup.panel.grid.nobs, setup.estimator.minimum))
+            needs.append((setup.panel.sample.nobs, setup.estimator.minimum))
     enough = (1 - _LARGEST_LOSS) * max((n for n, least in needs if min(least) > 1), default=0)
     minima = [least for nobs, least in needs if nobs >= enough]
     return max((m[0] for m in minima), default=1), max((m[1] for m in minima), default=1)

@@ -68,7 +68,7 @@ def least_squares_for(panel: Panel, n_factors: int, effects: str) -> LeastSquare
     """Return least squares, with the dynamic correction at hand where that applies."""
     if obstacle(panel, effects):
         return LeastSquares(n_factors, effects)
-    return DynamicLeastSquares(n_factors, effects, lags=outcome_lags(panel.grid))
+    return DynamicLeastSquares(n_factors, effects, lags=outcome_lags(panel.sample))
 
 
 def criteria_table(panel: Panel, effects: str, max_factors: int | None) -> pd.DataFrame:
@@ -89,7 +89,7 @@ def _count_by(criterion: str, panel: Panel, effects: str) -> tuple[int, int]:
 
 def _feasible_for_criteria(panel: Panel, effects: str) -> IsFeasible:
     # The ratios look two eigenvalues past the count, and the effects take one more.
-    return lambda count: count <= min(panel.grid.shape) - 3 and feasible_in(panel, effects)(count)
+    return lambda count: count <= min(panel.sample.shape) - 3 and feasible_in(panel, effects)(count)
 
 
 def _default_max_factors(panel: Panel, effects: str) -> int:
@@ -104,9 +104,9 @@ def _from_one_fit(panel: Panel, effects: str, max_factors: int | None) -> dict[s
     require_feasible(
         _feasible_for_criteria(panel, effects), "max_factors", most, 1, panel, "the criteria"
     )
-    grid = drop_thin_units(panel, minimum_cells(most, effects))[0].grid
-    with suitable_threads(grid.shape), explaining_terms(panel):
-        return factor_criteria(grid.sharing(), most, effects)
+    sample = drop_thin_units(panel, minimum_cells(most, effects))[0].sample
+    with suitable_threads(sample.shape), explaining_terms(panel):
+        return factor_criteria(sample.sharing(), most, effects)
 
 
 def _ratios_to_noise(panel: Panel, effects: str, most: int) -> Iterator[float]:
@@ -116,16 +116,18 @@ def _ratios_to_noise(panel: Panel, effects: str, most: int) -> Iterator[float]:
     """
     for count in range(most + 1):
         kept = drop_thin_units(panel, minimum_cells(count, effects))[0]
-        estimator, grid = least_squares_for(kept, count, effects), kept.grid.sharing()
-        with suitable_threads(grid.shape), explaining_terms(kept):
-            fit = estimator.fit(grid, _ROUGH)
+        estimator, sample = least_squares_for(kept, count, effects), kept.sample.sharing()
+        with suitable_threads(sample.shape), explaining_terms(kept):
+            fit = estimator.fit(sample, _ROUGH)
             if isinstance(estimator, DynamicLeastSquares):
-                fit = estimator.search(grid, fit, _ROUGH)[0]
+                fit = estimator.search(sample, fit, _ROUGH)[0]
             # Past an exact fit there is only rounding error, which must not look like structure.
-            exact = sum_of_squares(fit.resid, None) <= 1e-20 * sum_of_squares(grid.y, None)
-            ratio = 0.0 if exact else ratio_to_noise(fit.resid, grid.weights, count)
+            exact = sum_of_squares(fit.resid, None) <= 1e-20 * sum_of_squares(sample.y, None)
+            ratio = 0.0 if exact else ratio_to_noise(sample.index, fit.resid, sample.weights, count)
         yield ratio
         if ratio < 1:
-            rest = ratios_beyond(fit.resid, grid.weights, range(count + 1, most + 1))
+            rest = ratios_beyond(
+                sample.index, fit.resid, sample.weights, range(count + 1, most + 1)
+            )
             yield from (0.0 if exact else value for value in rest)
             return

@@ -14,10 +14,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from panelhet.core.arrays import Array
 from panelhet.core.estimator import Estimator, minimum_cells
 from panelhet.core.factors.criteria import usual_factors
-from panelhet.core.grid import Grid
-from panelhet.core.matching.differenced import Points
 from panelhet.core.matching.nearest import Metric, Space
-from panelhet.core.matching.proxies import ProxyRule
+from panelhet.core.matching.proxies import Points, ProxyRule
+from panelhet.core.sample import Sample
 from panelhet.exceptions import OptionError, PanelDataError
 from panelhet.fitting.fit import Fit, ModelOptions, Setup
 from panelhet.fitting.lagged_outcome import lagged_outcome_notices
@@ -129,7 +128,7 @@ class MatchingOptions(ModelOptions):
         require_feasible(is_feasible, "n_proxies", count, 1, panel, self.name)
         return count, count, []
 
-    def notices(self, fit: Fit, grid: Grid) -> Iterator[Notice]:
+    def notices(self, fit: Fit, sample: Sample) -> Iterator[Notice]:
         yield from lagged_outcome_notices(fit, "Differencing matched, often adjacent, periods")
         sides = () if self.metric == "euclidean" else fit.estimate.proxies or ()
         if any(_mostly_tied(points, self.metric) for points in sides if points.size):
@@ -143,7 +142,7 @@ class MatchingOptions(ModelOptions):
     def variants(self, panel: Panel, n_factors: Counts, n_proxies: Counts) -> list[dict[str, int]]:
         if self.n_factors is None:
             raise OptionError("With proxies or groups of your own, there is nothing to vary.")
-        size = min(panel.grid.shape) // self.divisor
+        size = min(panel.sample.shape) // self.divisor
         own, n_own = self.n_factors, self.n_proxies
         factors = sorted(
             {own, max(own, min(own + own // 2, size // 3)), max(own, min(2 * own, size // 3))}

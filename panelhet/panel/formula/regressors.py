@@ -10,7 +10,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
-from panelhet.core.grid import Grid, Instruments
+from panelhet.core.sample import Instruments, Sample
 from panelhet.exceptions import PanelDataError, explained, show_some, warn
 from panelhet.panel.formula.categories import (
     Categories,
@@ -50,14 +50,14 @@ class Evaluated:
     endogenous: tuple[int, ...]
     notes: tuple[str, ...]
 
-    def grid(self, layout: Layout) -> Grid:
+    def in_sample(self, layout: Layout) -> Sample:
         source, coding = self.sample.source, self.design.coding
-        grid = layout.fill(source, self.y, self._columns(coding), coding.names)
+        sample = layout.fill(source, self.y, self._columns(coding), coding.names)
         if self.instruments is None:
-            return grid
+            return sample
         names = self.instruments.names
         z = layout.spread(source, self._columns(self.instruments), len(names))
-        return replace(grid, instruments=Instruments(z, names, self.endogenous))
+        return replace(sample, instruments=Instruments(z, names, self.endogenous))
 
     def _columns(self, coding: Coding) -> Iterator[Array]:
         columns = coding.columns(self.values, len(self.y))

@@ -1,1 +1,1 @@
-"""Which rows are used, and where each lies in the grid."""
+"""Which rows are used, and where each lies in the sample."""

@@ -13,7 +13,7 @@ from panelhet.panel.rows.sample import positions
 
 
 def cluster_codes(panel: Placement, groups: Any) -> tuple[Array, str]:
-    """Return each cell's cluster, from zero (-1 if unobserved or missing), and their name.
+    """Return the cluster of each of the sample's rows, from zero (-1 if missing), and their name.
 
     ``groups`` is the name of a column, of an index level, of the entity or of time; a Series
     indexed by row, by entity or by period; or an array for all rows or for those used.
@@ -23,8 +23,7 @@ def cluster_codes(panel: Placement, groups: Any) -> tuple[Array, str]:
         key = (panel.entities, panel.periods)[axis]
         is_key = isinstance(groups, str) and groups == name
         if is_key and (key.name is not None or not frames.has_column(frame, name)):
-            units = np.expand_dims(np.arange(len(key)), 1 - axis)
-            return np.where(layout.observed(), units, -1), name
+            return layout.index.time if axis else layout.index.entity, name
     if frames.is_name(groups):
         values = frames.get_column(frame, groups, "groups")
     else:
@@ -35,7 +34,7 @@ def cluster_codes(panel: Placement, groups: Any) -> tuple[Array, str]:
     labels.warn_of_lookalikes(distinct[seen], name)
     remedy = "Cluster by something that each cell has one of."
     of_rows = of_rows.astype(np.intp)
-    return layout.codes_by_cell(panel.source, of_rows, -1, f"The cluster {name}", remedy), name
+    return layout.codes_by_row(panel.source, of_rows, f"The cluster {name}", remedy), name
 
 
 def _on_rows_used(panel: Placement, values: Any, codes: Array, name: str) -> Array:
@@ -45,9 +44,7 @@ def _on_rows_used(panel: Placement, values: Any, codes: Array, name: str) -> Arr
     if values.index.equals(index) if has_index else len(values) == len(index):
         return codes[positions(layout.used)]
     if values.index.equals(panel.row_index) if has_index else len(values) == len(panel.row_index):
-        of_cells = np.empty(layout.size, codes.dtype)
-        of_cells[panel.row_cells] = codes
-        return of_cells[layout.cells]
+        return codes[layout.rows] if panel.source.aggregates else codes
     if not has_index:
         raise PanelDataError(
             f"{name} has {count_of(len(values), 'value')}, but the data has {len(index):,} "
@@ -65,11 +62,10 @@ def _by_label(panel: Placement, given: pd.Index, codes: Array, name: str) -> Arr
         at = frames.row_positions(given, index[layout.used]) if index.is_unique else None
         if at is not None and (at >= 0).all():
             readings["rows"] = index, codes[at]
-        units = np.divmod(layout.cells, layout.shape[1])
         for axis, key in enumerate((source.entity, source.time)):
             at = labels.locate(given, (panel.entities, panel.periods)[axis])
             if (at >= 0).all():
-                readings[key.name] = key.labels, codes[at][units[axis]]
+                readings[key.name] = key.labels, codes[at][layout.units(axis)]
     if not readings:
         raise PanelDataError(
             f"The index of {name} ({show_some(given, 3)}) does not have a label, once, for every "
@@ -147,7 +143,7 @@ def _rows_used(panel: Placement, given: pd.Index, axis: int) -> Array | None:
 def _one_for_each_unit(panel: Placement, values: Any, axis: int, what: str) -> Any:
     units = (panel.entities, panel.periods)[axis]
     unit_name = (panel.entity_name, panel.time_name)[axis]
-    by_unit = values.groupby(np.divmod(panel.layout.cells, panel.layout.shape[1])[axis])
+    by_unit = values.groupby(panel.layout.units(axis))
     varies = (pd.DataFrame(by_unit.nunique()) > 1).any(axis=1).to_numpy()
     if varies.any():
         raise PanelDataError(

@@ -1,4 +1,4 @@
-"""Where each row lies in the entity by period grid."""
+"""Where each of the user's rows lies in the sample."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelhet.core.arrays import Array
-from panelhet.core.grid import Grid
+from panelhet.core.arrays import Array, renumber
+from panelhet.core.index import PanelIndex
+from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError, count_of, show_some
 from panelhet.limits import LIMITS
 from panelhet.panel.inputs.labels import compact
@@ -27,10 +28,14 @@ _COARSEN = (
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The mask of the source rows used, the flat cell of each, and the codes of the grid's axes."""
+    """The mask of the source rows used, and the row of ``index`` that each of them goes to.
+
+    ``entities`` and ``periods`` are the source's codes of those that are in the index.
+    """
 
     used: Array
-    cells: Array
+    index: PanelIndex
+    rows: Array
     entities: Array
     periods: Array
 
@@ -46,7 +51,16 @@ class Layout:
         cells = i.astype(np.intp)
         cells *= len(periods)
         cells += t
-        return cls(used, cells, entities, periods)
+        shape = len(entities), len(periods)
+        if (
+            len(cells) >= shape[0] * shape[1]
+            and np.bincount(cells, None, shape[0] * shape[1]).all()
+        ):
+            return cls(used, PanelIndex(shape), cells, entities, periods)
+        places = renumber(cells)
+        distinct = np.empty(places.max(initial=-1) + 1, np.intp)
+        distinct[places] = cells
+        return cls(used, PanelIndex(shape, distinct), places, entities, periods)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -57,8 +71,8 @@ class Layout:
         return len(self.entities) * len(self.periods)
 
     def check(self, source: Source) -> None:
-        """Refuse rows that are no panel, before a grid is allocated for them."""
-        (n_entities, n_periods), n_rows = self.shape, len(self.cells)
+        """Refuse rows that are no panel."""
+        (n_entities, n_periods), n_rows = self.shape, len(self.rows)
         entity, time = source.entity.name, source.time.name
         if n_periods == 1 < len(source.time.labels):
             step = f" One step is {source.time.step}; freq= can change it." * bool(source.time.step)
@@ -92,16 +106,16 @@ class Layout:
                 f"{self.size:,} cells, of which the {n_rows:,} rows fill at most "
                 f"{100 * share:.2g}%; {limit}. {remedy}"
             )
-        if not source.aggregates and np.count_nonzero(self.observed()) < n_rows:
+        if not source.aggregates and len(self.index) < n_rows:
             self._refuse_repeats(source)
 
     def _refuse_repeats(self, source: Source) -> None:
-        repeated = np.flatnonzero(np.bincount(self.cells) > 1)
-        i, t = np.divmod(repeated[:6], len(self.periods))
+        repeated = np.flatnonzero(np.bincount(self.rows) > 1)
+        i, t = self.index.entity[repeated[:6]], self.index.time[repeated[:6]]
         entities, periods = source.entity, source.time
         pairs = zip(entities.labels[self.entities[i]], periods.labels[self.periods[t]], strict=True)
         count = count_of(len(repeated), "pair appears", "pairs appear")
-        remedy = explain_merging(periods, self.periods[repeated % len(self.periods)]) or (
+        remedy = explain_merging(periods, self.periods[self.index.time[repeated]]) or (
             "Remove the duplicate rows, or pass aggregate='mean' to average each pair's rows."
         )
         raise PanelDataError(
@@ -109,24 +123,20 @@ class Layout:
             f"{remedy}"
         )
 
-    def observed(self) -> Array:
-        """Return the (N, T) mask of the cells that have a row."""
-        observed = np.zeros(self.size, bool)
-        observed[self.cells] = True
-        return observed.reshape(self.shape)
+    def units(self, axis: int) -> Array:
+        """Return the entity (0) or the period (1) of each source row used."""
+        return (self.index.time if axis else self.index.entity)[self.rows]
 
-    def codes_by_cell(
-        self, source: Source, codes: Array, empty: int, name: str, remedy: str
-    ) -> Array:
-        """Put a code for each row used on the grid. Codes cannot be averaged within a cell."""
-        on_grid = np.full(self.size, empty, codes.dtype)
-        on_grid[self.cells] = codes
-        if source.aggregates and (varies := on_grid[self.cells] != codes).any():
+    def codes_by_row(self, source: Source, codes: Array, name: str, remedy: str) -> Array:
+        """Put the source rows' codes in the sample's order. Codes cannot be averaged in a cell."""
+        placed = np.empty(len(self.index), codes.dtype)
+        placed[self.rows] = codes
+        if source.aggregates and (varies := placed[self.rows] != codes).any():
             raise PanelDataError(
                 f"{name} varies within cells that aggregate='mean' averages, as in "
                 f"{source.show_rows(on_all_rows(varies, self.used))}. {remedy}"
             )
-        return on_grid.reshape(self.shape)
+        return placed
 
     def steps(self, source: Source) -> Array:
         if source.time.steps is None:
@@ -135,28 +145,24 @@ class Layout:
 
     def fill(
         self, source: Source, y: Array, columns: Iterable[Array], names: tuple[str, ...]
-    ) -> Grid:
-        """Return the grid of these values, one for each row used."""
+    ) -> Sample:
+        """Return the sample of these values, one for each source row used."""
         weights = None
         if source.weights is not None:
-            weights = np.bincount(self.cells, source.weights[positions(self.used)], self.size)
-        elif source.aggregates or len(self.cells) < self.size:
-            weights = self.observed().astype(np.float64)
-        if weights is not None:
-            weights = None if (weights == 1).all() else weights.reshape(self.shape)
+            weights = np.bincount(self.rows, source.weights[positions(self.used)])
+            weights = None if (weights == 1).all() else weights
         outcome, x = self.spread(source, [y], 1)[0], self.spread(source, columns, len(names))
-        return Grid(outcome, x, weights, names, self.steps(source))
+        return Sample(self.index, outcome, x, weights, names, self.steps(source))
 
     def spread(self, source: Source, columns: Iterable[Array], count: int) -> Array:
-        """Turn ``count`` columns of the rows used into panels, which are zero in empty cells."""
-        panels = np.zeros((count, self.size))
+        """Turn ``count`` columns of the source rows used into a (count, n) array."""
+        placed = np.empty((count, len(self.index)))
         if source.aggregates:
             given = None if source.weights is None else source.weights[positions(self.used)]
-            totals = np.bincount(self.cells, given, self.size)
-            shares = (1 if given is None else given) / totals[self.cells]
-        for out, values in zip(panels, columns, strict=True):
-            out[self.cells] = values
+            shares = (1 if given is None else given) / np.bincount(self.rows, given)[self.rows]
+        for out, values in zip(placed, columns, strict=True):
+            out[self.rows] = values
             if source.aggregates:
                 # Averaging deviations keeps a column that is constant in a cell exactly so.
-                out += np.bincount(self.cells, (values - out[self.cells]) * shares, self.size)
-        return panels.reshape(count, *self.shape)
+                out += np.bincount(self.rows, (values - out[self.rows]) * shares)
+        return placed

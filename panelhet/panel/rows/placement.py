@@ -1,9 +1,8 @@
-"""The labels of a grid's axes, and the way back from its cells to the user's rows."""
+"""The labels of entities and periods, and the way back from the sample's rows to the user's."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
 
-import numpy as np
 import pandas as pd
 
 from panelhet.core.arrays import Array
@@ -34,7 +33,7 @@ class Placement:
     @property
     def n_aggregated(self) -> int | None:
         """The number of source rows behind the cells, if those are means."""
-        return len(self.layout.cells) if self.source.aggregates else None
+        return len(self.layout.rows) if self.source.aggregates else None
 
     @cached_property
     def entities(self) -> pd.Index:
@@ -45,12 +44,6 @@ class Placement:
         return _labels(self.source.time, self.layout.periods)
 
     @cached_property
-    def row_cells(self) -> Array:
-        """The flat position in the grid of each row of `row_index`."""
-        layout = self.layout
-        return np.flatnonzero(layout.observed()) if self.source.aggregates else layout.cells
-
-    @cached_property
     def row_index(self) -> pd.Index:
         """The index of the rows used; of the cells, by entity and period, if those are means."""
         if not self.source.aggregates:
@@ -58,14 +51,14 @@ class Placement:
             return index.copy() if used.all() else index[used]
         return pd.MultiIndex(
             [self.entities.to_flat_index(), self.periods.to_flat_index()],
-            np.divmod(self.row_cells, self.layout.shape[1]),
+            [self.layout.index.entity, self.layout.index.time],
             names=[self.entity_name, self.time_name],
             verify_integrity=False,
         )
 
     def rows(self, values: Array) -> Array:
-        """Turn an (..., N, T) array into (..., rows), in the order of `row_index`."""
-        return values.reshape(*values.shape[:-2], self.layout.size).take(self.row_cells, axis=-1)
+        """Put (..., n) values of the sample in the order of `row_index`."""
+        return values if self.source.aggregates else values.take(self.layout.rows, axis=-1)
 
 
 def _labels(key: Key, codes: Array) -> pd.Index:
