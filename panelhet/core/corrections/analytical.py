@@ -1,13 +1,12 @@
 """Moon and Weidner's (2017) analytical bias correction for least squares."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from panelhet.core.arrays import Array, flip, lag_pairs
+from panelhet.core.arrays import Array, lag_pairs
 from panelhet.core.effects.sides import absorbed_effects
 from panelhet.core.estimate import Correction, Estimate
-from panelhet.core.factors.factor_operators import inverse_roots
+from panelhet.core.factors.factor_operators import entity_inverses
+from panelhet.core.index import PanelIndex
 from panelhet.core.regression import regress, within
 from panelhet.core.sample import Sample
 
@@ -16,61 +15,64 @@ def analytical_correction(
     sample: Sample, fit: Estimate, effects: str, bandwidth: int
 ) -> Correction:
     """Correct for predetermined regressors, up to ``bandwidth`` periods, and heteroskedasticity."""
-    known = absorbed_effects(sample, effects)
-    x = within(sample, effects).sample.x
-    weights = sample.row_weights
-    n_factors = 0 if fit.factors is None else fit.factors.factors.shape[1]
-    loadings, factors = np.empty((sample.shape[0], 0)), np.empty((sample.shape[1], 0))
-    if fit.factors is not None:
-        loadings, factors = fit.factors.loadings, fit.factors.factors
+    known, x = absorbed_effects(sample, effects), within(sample, effects).sample.x
     # Additive effects, trends and the like are loadings and factors that are known.
-    loadings = np.hstack([known.loadings.dense(), loadings])
-    factors = np.hstack([known.factors.dense(), factors])
-    bias = np.zeros(len(x))
+    loadings, factors = known.loadings.dense(), known.factors.dense()
+    index, weights, bias = sample.index, sample.row_weights, np.zeros(len(x))
+    if fit.factors is not None:
+        loadings = np.hstack([loadings, fit.factors.loadings])
+        factors = np.hstack([factors, fit.factors.factors])
+        n_factors = fit.factors.factors.shape[1]
+        for side in (index, loadings, factors), (index.flipped(), factors, loadings):
+            bias += _unequal_variance(*side, x, fit.resid, weights, n_factors)
     if bandwidth and factors.shape[1]:
-        bias += _feedback(x, fit.resid, weights, factors, lag_pairs(sample.calendar, bandwidth))
-    if n_factors:
-        bias += _unequal_variance(x, fit.resid, weights, loadings, factors, n_factors)
-        bias += _unequal_variance(flip(x), fit.resid.T, weights.T, factors, loadings, n_factors)
-    basis = regress(
-        Sample(fit.resid, fit.regressors, sample.weights, sample.names), 0 * bias, ""
-    ).basis
+        bias += _predetermined(sample, x, fit.resid, factors, bandwidth)
+    projected = Sample(index, fit.resid, fit.regressors, sample.weights, sample.names)
+    basis = regress(projected, 0 * bias, "").basis
     return Correction(fit.params + basis @ (basis.T @ bias))
 
 
-def _own_inverses(factors: Array, weights: Array) -> Array:
-    """Return (f' diag(w_i) f)⁻¹ for each entity."""
-    roots = inverse_roots(factors, weights.T)
-    return roots @ flip(roots)
-
-
-def _feedback(
-    x: Array,
-    resid: Array,
-    weights: Array,
-    factors: Array,
-    pairs: Iterator[tuple[int, Array, Array]],
-) -> Array:
+def _predetermined(sample: Sample, x: Array, resid: Array, factors: Array, bandwidth: int) -> Array:
     """b1: errors move later regressors, and the projection on the factors links the two."""
-    inverses = _own_inverses(factors, weights).reshape(len(resid), -1)
-    x, resid = x * weights, resid * weights
-    total = np.zeros(len(x))
-    for _, earlier, later in pairs:
-        products = factors[earlier, :, None] * factors[later, None, :]
-        projector = inverses @ products.reshape(len(earlier), inverses.shape[1]).T
-        total += np.einsum("it,kit->k", projector * resid[:, earlier], x[:, :, later])
+    index, weights = sample.index, sample.row_weights
+    inverses = entity_inverses(index, factors, weights).reshape(index.shape[0], -1)
+    x, resid, total = x * weights, resid * weights, np.zeros(len(x))
+    for _, earlier, later in lag_pairs(sample.calendar, bandwidth):
+        rows, products = later_rows(index, factors, earlier, later)
+        total += x.take(rows, axis=1) @ (index.product(inverses, products) * resid * (rows >= 0))
     return total
 
 
+def later_rows(
+    index: PanelIndex, series: Array, earlier: Array, later: Array
+) -> tuple[Array, Array]:
+    """Pair each of the ``earlier`` periods t with its ``later`` one s.
+
+    Return each row's partner, or −1, and a (T, R²) array of f_t f_s' for the (T, R) ``series``.
+    """
+    partner = np.full(len(series), -1)
+    partner[earlier] = later
+    periods = index.flipped().spread(partner)
+    rows = np.where(periods < 0, -1, index.find(index.entity, periods))
+    return rows, (series[:, :, None] * series[partner, None, :]).reshape(len(series), -1)
+
+
 def _unequal_variance(
-    x: Array, resid: Array, weights: Array, loadings: Array, factors: Array, n_factors: int
+    index: PanelIndex,
+    loadings: Array,
+    factors: Array,
+    x: Array,
+    resid: Array,
+    weights: Array,
+    n_factors: int,
 ) -> Array:
-    """b2, from variances that differ by entity; on flipped panels, b3."""
+    """b2, from variances that differ by entity; with a flipped index, b3."""
     estimated = slice(-n_factors, None)
-    on_factors = np.einsum("irs,kis->kir", _own_inverses(factors, weights), (x * weights) @ factors)
-    on_factors = on_factors[:, :, estimated]
-    mass = weights.mean(axis=1, keepdims=True)
+    sides = np.stack([index.matrix(term * weights) @ factors for term in x])
+    inverses = entity_inverses(index, factors, weights)[:, estimated]
+    on_factors = np.einsum("irs,kis->kir", inverses, sides)
+    mass = index.sums(weights)[:, None]
     dual = (mass * loadings) @ np.linalg.inv(loadings.T @ (mass * loadings))
     beyond_loadings = on_factors - loadings @ (dual.T @ on_factors)
-    variances = (weights * resid**2).sum(axis=1) / (weights > 0).mean(axis=1)
+    variances = index.sums(weights, resid**2) * index.shape[1] / index.counts()
     return np.einsum("i,kir,ir->k", variances, beyond_loadings, dual[:, estimated])

@@ -17,7 +17,8 @@ _REACH = 0.15
 # The step in that sum which measures how the factors move, and the accuracy that this allows.
 _PROBE, _PROBE_ACCURACY = 1e-3, 1e-5
 
-_End = tuple[Estimate, RecentredScore, bool]  # the fit, the score near it, and whether it is a root
+# The fit, the score near it, and whether it is a root.
+_Solved = tuple[Estimate, RecentredScore, bool]
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class DynamicLeastSquares(LeastSquares):
         is_root = is_root and fit.converged and point.slope < 0
         return Correction(fit.params, score.influence(point, is_root), is_root, fit)
 
-    def search(self, sample: Sample, start: Estimate, solver: Solver) -> _End:
+    def search(self, sample: Sample, start: Estimate, solver: Solver) -> _Solved:
         """Find the first root above least squares, or else the first point of closest approach.
 
         Where factors trade places, the score can turn and then turn back. So a turn is accepted
@@ -58,7 +59,7 @@ class DynamicLeastSquares(LeastSquares):
                 return later if is_root else first
         return first
 
-    def _settle(self, sample: Sample, fit: Estimate, solver: Solver) -> _End:
+    def _settle(self, sample: Sample, fit: Estimate, solver: Solver) -> _Solved:
         """Solve near a fit, renew the factors there, and repeat, with Aitken's relaxation."""
         relaxation, previous = 1.0, None
         scale = None if sample.weights is None else np.sqrt(sample.weights)
@@ -74,10 +75,8 @@ class DynamicLeastSquares(LeastSquares):
                 turn = change - previous
                 relaxation *= -np.vdot(previous, turn) / max(np.vdot(turn, turn), 1e-300)
                 relaxation = min(max(relaxation, 0.05), 1.0) if relaxation > 0 else 1.0
-            fit, previous = (
-                self._renewed(sample, fit, fit.params + relaxation * step, solver),
-                change,
-            )
+            fit = self._renewed(sample, fit, fit.params + relaxation * step, solver)
+            previous = change
             score = self._score_near(sample, fit, solver)
             if not fit.converged or not self.n_factors:
                 return fit, score, is_root

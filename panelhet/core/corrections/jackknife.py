@@ -5,18 +5,17 @@ from itertools import chain
 
 import numpy as np
 
-from panelhet.core.arrays import Array, weigh
+from panelhet.core.arrays import Array
 from panelhet.core.estimate import Correction, Estimate
 from panelhet.core.estimator import Estimator, Solver
-from panelhet.core.halves import HALF_NAMES, fitting, half, halves, part
+from panelhet.core.halves import HALF_NAMES, fitting, half, halves, subsample
 from panelhet.core.sample import Sample
 
 
 def random_orders(sample: Sample, count: int, rng: np.random.Generator) -> Iterator[Array]:
     """Yield shuffles of the entities that do not depend on how the entities are named."""
-    by_content = np.lexsort(
-        ((sample.x[0] ** 2).sum(axis=1), weigh(sample.y, sample.weights).sum(axis=1))
-    )
+    sums = sample.index.sums
+    by_content = np.lexsort((sums(sample.x[0] ** 2), sums(sample.y, sample.weights)))
     for _ in range(count):
         yield rng.permutation(by_content)
 
@@ -34,7 +33,7 @@ def jackknife(
     The entities are halved in ``n_halvings`` random orders, or else as they stand.
     """
     params, influence, converged = 3 * full.params, 3 * full.influence, True
-    small_weight = False
+    penalised = False
     periods, minimum = np.arange(sample.shape[1]), estimator.half_minimum
     orders = random_orders(sample, n_halvings, rng) if n_halvings else [None]
     splits = chain([(1, None)], ((0, order) for order in orders))
@@ -43,12 +42,13 @@ def jackknife(
             if order is None:
                 piece = half(sample, axis, index, minimum)
             else:
-                piece = part(sample, np.sort(order[halves(len(order))[index]]), periods, minimum)
+                entities = np.sort(order[halves(len(order))[index]])
+                piece = subsample(sample, entities, periods, minimum)
             estimate = estimator.fit_half(piece, full, solver)
         share = 1 / (2 if axis else 2 * max(n_halvings, 1))
         params -= share * estimate.params
-        influence[:, piece.rows[:, None], piece.columns] -= share * estimate.influence
+        influence[:, piece.place.rows] -= share * estimate.influence
         converged &= estimate.converged
         ended = estimate.convergence
-        small_weight |= ended is not None and ended.divergent_cells is not None
-    return Correction(params, influence, converged, small_weight=small_weight)
+        penalised |= ended is not None and ended.divergent_cells is not None
+    return Correction(params, influence, converged, missing_cell_penalty=penalised)

@@ -11,7 +11,7 @@ from panelhet.core.arrays import Array
 
 
 @dataclass(frozen=True)
-class Lag:
+class LagPolynomial:
     """One series as scale·L^order·(1 − L)^differences of another, for the lag operator L.
 
     With ``differences=-1`` it is the level of which the other is the change.
@@ -21,12 +21,12 @@ class Lag:
     differences: int = 0
     scale: float = 1.0
 
-    def inverse(self) -> Lag:
-        return Lag(-self.order, -self.differences, 1 / self.scale)
+    def inverse(self) -> LagPolynomial:
+        return LagPolynomial(-self.order, -self.differences, 1 / self.scale)
 
-    def after(self, other: Lag) -> Lag:
+    def after(self, other: LagPolynomial) -> LagPolynomial:
         differences = self.differences + other.differences
-        return Lag(self.order + other.order, differences, self.scale * other.scale)
+        return LagPolynomial(self.order + other.order, differences, self.scale * other.scale)
 
     def weights(self, length: int) -> Array:
         """Return the coefficients of L⁰, L¹, L², ..."""
@@ -40,7 +40,7 @@ class Lag:
 class OutcomeLags:
     """For each regressor, the lag of the outcome that it is, or None."""
 
-    lags: tuple[Lag | None, ...]
+    lags: tuple[LagPolynomial | None, ...]
 
     @property
     def columns(self) -> list[int]:

@@ -17,11 +17,11 @@ from panelhet.core.arrays import Array, combine, divide, inner, weigh
 from panelhet.core.corrections.outcome_lags import OutcomeLags, responses
 from panelhet.core.effects.sides import absorbed_effects
 from panelhet.core.estimate import Estimate
-from panelhet.core.factors.factor_operators import inverse_roots
+from panelhet.core.factors.factor_operators import entity_roots
 from panelhet.core.sample import Sample
 
 STRIDE = 0.05  # in the sum of the lags; short enough not to step over a turn of μ
-_CRITICAL_VALUE = 1.96
+_CRITICAL_VALUE = 1.96  # where there is no root, the 95% interval is the one made to cover
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class RecentredScore:
     """s(β) around a least squares fit at given coefficients. Without factors it is exact."""
 
     def __init__(self, sample: Sample, fit: Estimate, effects: str, lags: OutcomeLags) -> None:
-        self._fit, self._weights = fit, sample.weights
+        self._fit, self._index, self._weights = fit, sample.index, sample.weights
         self._summing, self._columns = lags.summing, lags.columns
         self._by_distance = _projection_by_distance(sample, entity_series(sample, fit, effects))
         self._lag_weights = lags.weights(self._by_distance.shape[1])
@@ -96,8 +96,7 @@ class RecentredScore:
         fit, columns = self._fit, self._columns
         resid = fit.resid - combine(params - fit.params, fit.regressors)
         weighted = weigh(resid, self._weights)
-        scores = np.einsum("kit,it->ki", fit.regressors, weighted)
-        squares = np.einsum("it,it->i", resid, weighted)
+        scores, squares = (self._index.sums(values, weighted) for values in (fit.regressors, resid))
         paths = responses(self._lag_weights, params[columns])
         shifts = np.zeros(scores.shape)
         shifts[columns] = paths @ self._by_distance.T
@@ -145,7 +144,7 @@ class RecentredScore:
             margin = max(self._accepted(point, -1), self._accepted(point, 1))
             slope = -_CRITICAL_VALUE * point.spread / margin
         bread = np.outer(inverse[:-1, -1], inverse[-1, :-1]) / slope - inverse[:-1, :-1]
-        panels = self._fit.regressors + point.shifts[:, :, None] * point.resid
+        panels = self._fit.regressors + self._index.spread(point.shifts) * point.resid
         return combine(bread, weigh(panels, self._weights))
 
     def _accepted(self, closest: ScorePoint, side: int) -> float:
@@ -179,11 +178,13 @@ def _projection_by_distance(sample: Sample, series: Array) -> Array:
     With W P = QQ' these sums are the autocovariances of Q. Without weights, one row serves all.
     """
     steps = sample.calendar - sample.calendar[0]
-    weights = np.ones((1, len(steps))) if sample.weights is None else sample.weights
+    weights = (
+        np.ones((1, len(steps))) if sample.weights is None else sample.index.to_grid(sample.weights)
+    )
     span = int(steps[-1]) + 1
     placed, power = np.zeros((len(weights), 2 * span)), np.zeros((len(weights), span + 1))
     if series.shape[1]:
-        for root in inverse_roots(series, weights.T).transpose(2, 0, 1):
+        for root in entity_roots(sample.index, series, sample.weights).transpose(2, 0, 1):
             placed[:, steps] = weights * (root @ series.T)
             power += np.abs(fft.rfft(placed)) ** 2
     sums, mass = fft.irfft(power)[:, :span], weights.sum(axis=1, keepdims=True)

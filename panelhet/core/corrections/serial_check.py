@@ -8,11 +8,11 @@ estimated, as in Durbin's h.
 
 import numpy as np
 
-from panelhet.core.arrays import Array, divide, lag_pairs, weigh
+from panelhet.core.arrays import Array, column_products, divide, lag_pairs
+from panelhet.core.corrections.analytical import later_rows
 from panelhet.core.corrections.recentred_score import entity_series
-from panelhet.core.estimate import Estimate
-from panelhet.core.factors.factor_operators import inverse_roots
-from panelhet.core.leverage import typical_weights
+from panelhet.core.estimate import Estimate, typical_weights
+from panelhet.core.factors.factor_operators import entity_inverses
 from panelhet.core.sample import Sample
 
 
@@ -20,21 +20,23 @@ def serial_correlation_terms(
     sample: Sample, fit: Estimate, influence: Array, effects: str
 ) -> Array:
     """Return each entity's part in a sum that has mean zero if the errors are uncorrelated."""
-    series = entity_series(sample, fit, effects)
-    observed = 1.0 * (sample.observed[:1] if sample.weights is None else sample.observed)
-    # P_i = QQ' has no weights, so that the moments hold whatever those are.
-    basis = observed[:, :, None] * (series @ inverse_roots(series, observed.T))
+    index, series, ones = sample.index, entity_series(sample, fit, effects), np.ones(sample.nobs)
+    # P_i has no weights, so that the moments hold whatever those are.
+    inverses = entity_inverses(index, series, None if index.is_balanced else ones)
 
-    def project(panel: Array) -> Array:
-        return panel - (basis @ (panel[:, None] @ basis).transpose(0, 2, 1))[:, :, 0]
+    def project(values: Array) -> Array:
+        own = inverses @ (index.matrix(values) @ series)[:, :, None]
+        return values - index.product(own[:, :, 0], series)
 
-    _, earlier, later = next(lag_pairs(sample.calendar, 1))
-    resid, free = project(fit.resid), observed.sum(axis=1) - (basis**2).sum(axis=(1, 2))
-    shifts = divide((basis[:, earlier] * basis[:, later]).sum(axis=(1, 2)), free.round())
-    slopes = 2 * shifts[:, None] * resid  # of the moments, in u
-    slopes[:, earlier] += resid[:, later]
-    slopes[:, later] += resid[:, earlier]
-    slopes = weigh(project(slopes * observed), typical_weights(sample.weights))
-    response = np.einsum("kit,it->k", fit.regressors, slopes)
-    moves = np.einsum("kit,it->ik", influence, fit.resid)
-    return (resid * slopes).sum(axis=1) / 2 - moves @ response
+    def traces(rows: Array, products: Array) -> Array:
+        return ((index.matrix(rows) @ products) * inverses.reshape(len(inverses), -1)).sum(axis=1)
+
+    following, products = later_rows(index, series, *next(lag_pairs(sample.calendar, 1))[1:])
+    paired, free = following >= 0, index.counts() - traces(ones, column_products(series))
+    resid, shifts = project(fit.resid), divide(traces(1.0 * paired, products), free.round())
+    slopes = 2 * index.spread(shifts) * resid + paired * resid[following]  # of the moments, in u
+    slopes[following[paired]] += resid[paired]
+    slopes, mass = project(slopes), typical_weights(index, sample.weights)
+    slopes = slopes if mass is None else slopes * index.spread(mass[:, 0])
+    moves = index.sums(influence, fit.resid)
+    return index.sums(resid, slopes) / 2 - (fit.regressors @ slopes) @ moves

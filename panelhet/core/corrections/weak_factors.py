@@ -21,26 +21,26 @@ class Debiased:
     """Coefficients, each cell's part in their error, and their worst bias for one weak factor."""
 
     params: Array
-    scores: Array  # (K, N, T): A times the residual
+    scores: Array  # (K, n): A times the residual
     bias_per_factor: Array
 
 
 def debias(sample: Sample, factors: Factors) -> Debiased:
     """Debias least squares with these factors, on a complete panel without its additive effects."""
-    rank = factors.factors.shape[1]
-    weights = minimax_weights(sample.x, 2 * rank * np.sqrt(sample.shape).sum())
+    index, rank = sample.index, factors.factors.shape[1]
+    weights = minimax_weights(index.to_grid(sample.x), 2 * rank * np.sqrt(sample.shape).sum())
 
     def estimate(heterogeneity: Array) -> Array:
-        return inner(weights, (sample.y - heterogeneity)[None])[:, 0]
+        return inner(weights, (index.to_grid(sample.y) - heterogeneity)[None])[:, 0]
 
     # The factors are fitted again, at coefficients that a weak factor cannot have misled.
-    remainder = sample.y_minus_xb(estimate(factors.loadings @ factors.factors.T))
-    left, values, right = leading_svd(remainder, rank)
+    y_minus_xb = index.to_grid(sample.y_minus_xb(estimate(factors.loadings @ factors.factors.T)))
+    left, values, right = leading_svd(y_minus_xb, rank)
     heterogeneity = (left * values) @ right.T
-    resid = remainder - heterogeneity
+    resid = y_minus_xb - heterogeneity
     # s₁ of the residual stands in for that of the noise, which sets how large a factor can hide.
     bias = 2 * _largest_singular_value(resid) * np.array([*map(_largest_singular_value, weights)])
-    return Debiased(estimate(heterogeneity), weights * resid, bias)
+    return Debiased(estimate(heterogeneity), index.from_grid(weights * resid), bias)
 
 
 def minimax_weights(x: Array, bound: float) -> Array:

@@ -7,18 +7,18 @@ grow without bound. No filled value enters a reported regression.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from panelhet.core.arrays import Array, combine, inner
 from panelhet.core.effects.additive import TwoWayEffects, is_separable, weight_margins
 from panelhet.core.factors.spectrum import leading_svd
-from panelhet.core.factors.weighted.cells import CellSet
+from panelhet.core.factors.weighted.cells import WeightedCells
 from panelhet.core.factors.weighted.ridge import RidgeAlternation
+from panelhet.core.index import PanelIndex
 
-ROUGH = 1e-2
-_FINE = 1e-5
+# A sweep's change over the noise: at which a start or a proxy is good enough, and at which β is.
+ROUGH, _FINE = 1e-2, 1e-5
 # With a smaller share of the cells observed, refilling the gaps crawls, and regressions take over.
 _MOSTLY_EMPTY = 0.5
 # There the fit far from any data keeps drifting long after the fit to the data has settled.
@@ -35,23 +35,24 @@ class Completion:
 
 
 class Completer:
-    """Fills panels that have these weights, and returns them multiplied by `scale`.
+    """Fills variables that have these (n,) weights, and returns them as scaled (N, T) arrays.
 
     The weights' entity and period margins go into that scale, where they cost nothing. A cell
     that weighs less than its margins imply is blended with the fit; a missing one is replaced.
     """
 
-    def __init__(self, weights: Array | None, shape: tuple[int, int]) -> None:
-        self.entity_scale, self.period_scale = np.ones((shape[0], 1)), np.ones((1, shape[1]))
-        self._kept_share = None
+    def __init__(self, index: PanelIndex, weights: Array | None) -> None:
+        self.entity_scale = np.ones((index.shape[0], 1))
+        self.period_scale = np.ones((1, index.shape[1]))
+        self._index, self._kept_share = index, None
         if weights is None:
             return
-        by_entity, by_period = weight_margins(weights)
+        by_entity, by_period = weight_margins(index, weights)
         self.entity_scale, self.period_scale = np.sqrt(by_entity), np.sqrt(by_period)
-        if not is_separable(weights):
-            self._kept_share = np.minimum(weights / by_entity / by_period, 1.0)
-            self._effects = TwoWayEffects(weights)
-            self._mostly_empty = np.count_nonzero(weights) < _MOSTLY_EMPTY * weights.size
+        if not is_separable(index, weights):
+            self._kept_share = np.minimum(index.to_grid(weights) / by_entity / by_period, 1.0)
+            self._effects = TwoWayEffects(index, weights)
+            self._mostly_empty = len(index) < _MOSTLY_EMPTY * self._kept_share.size
 
     def scale(self, values: Array) -> Array:
         return values * self.entity_scale * self.period_scale
@@ -65,7 +66,7 @@ class Completer:
 
     def fill(self, values: Array, rank: int, tol: float = ROUGH) -> Array:
         """Fill one variable roughly, with two-way effects and ``rank`` shrunk factors."""
-        no_terms = np.empty((0, *values.shape))
+        no_terms = np.empty((0, *self._index.shape))
         return self.fit(values, no_terms, np.empty(0), rank, tol).filled
 
     def fit(
@@ -76,10 +77,12 @@ class Completer:
         θ is fitted against the factors as they are, since shrunk ones would bias it.
         """
         if self._kept_share is None:
-            return Completion(theta, self.scale(y), True)
+            return Completion(theta, self.scale(self._index.to_grid(y)), True)
+        y = self._index.to_grid(y)
         rank = min(rank, min(y.shape) - 1)
         first = y - combine(theta, x) / self.entity_scale / self.period_scale if len(x) else y
-        effects = self.scale(self._effects.fit(first))
+        by_entity, by_period = self._effects.effects(self._index.from_grid(first))
+        effects = self.scale(by_entity[:, None] + by_period)
         method = self._alternate if self._mostly_empty and rank else self._refill
         return method(self.scale(y), x, theta, effects, rank, tol, maxiter)
 
@@ -93,18 +96,14 @@ class Completer:
         tol: float,
         maxiter: int,
     ) -> Completion:
-        cells = self._cells
+        assert self._kept_share is not None
+        cells = WeightedCells(self._index, self._index.from_grid(self._kept_share))
         ridge = RidgeAlternation(cells, scaled, x, self.entity_scale, self.period_scale.T, rank)
         start = ridge.start(theta, effects)
         state, converged = _squarem(ridge.sweep, start, max(tol, _FINE_IF_EMPTY), maxiter)
         theta, fit = ridge.result(state)
-        fit += cells.grid_weights * (scaled - combine(theta, x) - fit)
+        fit += self._kept_share * (scaled - combine(theta, x) - fit)
         return Completion(theta, fit, converged)
-
-    @cached_property
-    def _cells(self) -> CellSet:
-        assert self._kept_share is not None
-        return CellSet(self._kept_share)
 
     def _refill(
         self,
@@ -148,11 +147,13 @@ class Completer:
         return Completion(state[:n_terms], filled(state), converged)
 
 
-def filled_singular_values(values: Array, weights: Array | None, rank: int) -> Array:
+def filled_singular_values(
+    index: PanelIndex, values: Array, weights: Array | None, rank: int
+) -> Array:
     """Return a panel's singular values, with any gaps filled by ``rank`` shrunk factors."""
     if weights is not None:
-        weights = weights / weights[weights > 0].mean()
-    filled = Completer(weights, (len(values), values.shape[1])).fill(values, rank)
+        weights = weights / weights.mean()
+    filled = Completer(index, weights).fill(values, rank)
     return np.linalg.svd(filled, compute_uv=False)
 
 

@@ -4,16 +4,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from panelhet.core.arrays import Array, take
+from panelhet.core.arrays import Array
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.completion import filled_singular_values
 from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.factors.least_squares import fit_least_squares
+from panelhet.core.factors.minimum import tall
 from panelhet.core.factors.spectrum import leading_svd, spectrum
+from panelhet.core.index import PanelIndex
 from panelhet.core.regression import within
 from panelhet.core.sample import Sample
 
 CRITERIA = ("ic1", "ic2", "ic3", "er", "gr", "parallel")
+# Parallel analysis: a factor must beat the largest of so many copies of noise, by a margin that
+# keeps noise from passing for a factor once in every eleven panels.
 _COPIES, _MARGIN = 10, 1.1
 
 
@@ -23,10 +27,12 @@ def factor_criteria(sample: Sample, max_factors: int, effects: str) -> dict[str,
         params = solve_for_proxies(sample, max_factors, Solver()).params
     else:
         params = fit_least_squares(sample, max_factors, effects, Solver()).params
-    remainder = within(sample, effects).sample.y_minus_xb(params)
+    y_minus_xb = within(sample, effects).sample.y_minus_xb(params)
     n_entities, n_periods = sample.shape
     short, cells = min(sample.shape), n_entities * n_periods
-    values = filled_singular_values(remainder, sample.weights, max_factors) ** 2 / cells
+    values = (
+        filled_singular_values(sample.index, y_minus_xb, sample.weights, max_factors) ** 2 / cells
+    )
     # Past an exact fit there is only rounding error, which must not look like structure.
     values = np.maximum(values, 1e-20 * values[0] + 1e-300)
     # Ahn and Horenstein's mock eigenvalue lets their ratios choose zero.
@@ -44,17 +50,16 @@ def factor_criteria(sample: Sample, max_factors: int, effects: str) -> dict[str,
     }
 
 
-def ratio_to_noise(resid: Array, weights: Array | None, n_factors: int) -> float:
+def ratio_to_noise(index: PanelIndex, resid: Array, weights: Array | None, n_factors: int) -> float:
     """Return a residual's largest singular value, over the most that noise of its size would give.
 
     This is Horn's parallel analysis with random signs (Hong, Sheng and Dobriban), which keep each
     cell's variance and destroy any factor. Below 1, no further factor stands out.
     """
-    resid = resid if weights is None else resid * np.sqrt(weights)
-    resid = resid if len(resid) >= resid.shape[1] else resid.T
+    resid = tall(index).to_grid(resid if weights is None else resid * np.sqrt(weights))
     # In order of content, so that the signs drawn do not depend on the units' names.
     squares = resid**2
-    resid = take(resid, squares.sum(axis=1).argsort(), squares.sum(axis=0).argsort())
+    resid = resid.take(squares.sum(axis=1).argsort(), 0).take(squares.sum(axis=0).argsort(), 1)
     rng, short = np.random.default_rng(0), resid.shape[1]
     copies = (np.where(rng.random(resid.shape) < 0.5, resid, -resid) for _ in range(_COPIES))
     noise = max(spectrum(copy, 1).values[0] for copy in copies)
@@ -63,13 +68,15 @@ def ratio_to_noise(resid: Array, weights: Array | None, n_factors: int) -> float
     return float(np.sqrt(spectrum(resid, 1).values[0] / threshold)) if threshold else 0.0
 
 
-def ratios_beyond(resid: Array, weights: Array | None, counts: range) -> Iterator[float]:
+def ratios_beyond(
+    index: PanelIndex, resid: Array, weights: Array | None, counts: range
+) -> Iterator[float]:
     """Yield `ratio_to_noise` as the residual loses one leading component after another."""
     scaled = resid if weights is None else resid * np.sqrt(weights)
     for count in counts:
-        left, value, right = leading_svd(scaled, 1)
-        scaled = scaled - (left * value) @ right.T * (1 if weights is None else weights > 0)
-        yield ratio_to_noise(scaled, None, count)
+        left, value, right = leading_svd(index.to_grid(scaled), 1)
+        scaled = scaled - index.product(left * value, right)
+        yield ratio_to_noise(index, scaled, None, count)
 
 
 def best_count(name: str, values: Array) -> int:

@@ -10,28 +10,32 @@ import numpy as np
 from panelhet.core.arrays import Array, column_products, divide, flip, members
 from panelhet.core.effects.additive import is_separable
 from panelhet.core.effects.sides import AbsorbedEffects, Projection
-from panelhet.core.estimate import Factors, Operators
-from panelhet.core.leverage import (
-    adjust_for_means,
-    leverage_gain,
-    shares_in_means,
-    typical_weights,
-    variance_beyond_means,
-)
+from panelhet.core.estimate import Factors, Operators, typical_weights
+from panelhet.core.index import PanelIndex
+from panelhet.core.leverage import adjust_for_means, leverage_gain
 from panelhet.core.regression import triangular_root
 
 
-def _grams(basis: Array, weights: Array) -> Array:
-    if weights.shape[1] == 1:
-        return (basis.T @ (weights * basis))[None]
-    return (weights.T @ column_products(basis)).reshape(-1, basis.shape[1], basis.shape[1])
+def _grams(index: PanelIndex, series: Array, weights: Array | None) -> Array:
+    """Return f'W_i f for each entity, as (N, R, R), for (T, R) series. Without weights N is 1."""
+    if weights is None:
+        return (series.T @ series)[None]
+    if index.shape[0] == 1:
+        return (series.T @ (weights[:, None] * series))[None]
+    grams = index.matrix(weights) @ column_products(series)
+    return grams.reshape(len(grams), series.shape[1], series.shape[1])
 
 
-def inverse_roots(basis: Array, weights: Array) -> Array:
-    """Return, for each column w of ``weights``, an S with SS' = (basis' diag(w) basis)⁺."""
-    values, vectors = np.linalg.eigh(_grams(basis, weights))
+def entity_roots(index: PanelIndex, series: Array, weights: Array | None) -> Array:
+    """Return for each entity an S with SS' = (f'W_i f)⁺, in the shape of `_grams`."""
+    values, vectors = np.linalg.eigh(_grams(index, series, weights))
     values = np.where(values > 1e-13 * values[:, -1:], values, 0)
     return vectors * divide(1.0, np.sqrt(values))[:, None, :]
+
+
+def entity_inverses(index: PanelIndex, series: Array, weights: Array | None) -> Array:
+    roots = entity_roots(index, series, weights)
+    return roots @ flip(roots)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +45,10 @@ class FactorOperators(Operators):
     Under weights, A differs from period to period.
     """
 
-    tag = "factor operators"
-    entity_basis: Array
-    time_basis: Array
-    weights: Array | None
-    entity_blocks: Array | None = None
-    time_blocks: Array | None = None
+    entity_basis: Array  # (N, R)
+    time_basis: Array  # (T, R)
+    entity_blocks: Array | None = None  # (N,)
+    time_blocks: Array | None = None  # (T,)
 
     @property
     def entity_rank(self) -> int:
@@ -54,65 +56,94 @@ class FactorOperators(Operators):
         return self.entity_basis.shape[0] - self.entity_basis.shape[1] - n_blocks
 
     def flipped(self) -> FactorOperators:
-        weights = None if self.weights is None else self.weights.T
-        return FactorOperators(
-            self.time_basis, self.entity_basis, weights, self.time_blocks, self.entity_blocks
-        )
+        bases = self.time_basis, self.entity_basis, self.time_blocks, self.entity_blocks
+        return FactorOperators(self.index.flipped(), self.weights, *bases)
 
-    def entity_resid(self, remainder: Array, resid: Array) -> Array:
+    def entity_resid(self, y_minus_xb: Array, resid: Array) -> Array:
         return resid
 
-    def _distinct_weights(self) -> Array:
-        """Return a column of weights for each period, or one if A is the same in all."""
+    @cached_property
+    def _distinct(self) -> tuple[PanelIndex, Array]:
+        """The index and the weights or, if A is the same in all periods, those of the first."""
+        first = PanelIndex((self.index.shape[0], 1))
         if self.weights is None:
-            return np.ones((len(self.entity_basis), 1))
-        return self.weights[:, :1] if is_separable(self.weights) else self.weights
+            return first, np.ones(len(first))
+        if is_separable(self.index, self.weights):
+            return first, self.index.to_grid(self.weights)[:, 0]
+        return self.index, self.weights
+
+    def _by_row(self, values: Array) -> Array:
+        return values if self._distinct[0] is self.index else self.index.spread(values)
 
     def _forms(self, middles: Array) -> Array:
-        """Return l_i' M_t l_i for the rows l of the basis, and one M for each period."""
+        """Return l_i' M_t l_i for the rows l of the basis, and an (R, R) M for each period."""
         basis = self.entity_basis
         if len(middles) == 1:
-            return np.einsum("ir,ir->i", basis @ middles[0], basis)[:, None]
-        return column_products(basis) @ middles.reshape(len(middles), -1).T
+            return np.einsum("ir,ir->i", basis @ middles[0], basis)
+        return self.index.product(column_products(basis), middles.reshape(len(middles), -1))
 
-    def adjust(self, values: Array, clusters: Array | None) -> Array:
-        basis, blocks, weights = self.entity_basis, self.entity_blocks, self._distinct_weights()
-        if clusters is not None and blocks is not None:
-            values = adjust_for_means(values, blocks, weights, clusters)
-        leverage = 0.0 if blocks is None else shares_in_means(blocks, weights)
-        if basis.shape[1]:
-            roots = inverse_roots(basis, weights)
-            if clusters is not None:
-                return _adjust_clusters(values, clusters, basis, np.sqrt(weights), roots)
-            leverage = leverage + weights * self._forms(roots @ flip(roots))
-        return (
-            values if clusters is not None else values * (1 + leverage_gain(np.asarray(leverage)))
-        )
+    def _block_shares(self) -> Array:
+        index, weights = self._distinct
+        if self.entity_blocks is None:
+            return np.zeros(len(index))
+        return divide(weights, index.group_sums(weights, self.entity_blocks))
+
+    def leverage_gain(self) -> Array:
+        (index, weights), leverage = self._distinct, self._block_shares()
+        if self.entity_basis.shape[1]:
+            inverses = entity_inverses(index.flipped(), self.entity_basis, weights)
+            leverage += weights * self._forms(inverses)
+        return self._by_row(1 + leverage_gain(leverage))
 
     def noise_variance(self) -> Array:
         """(1 − h)² for a cell itself, and the squares of the others' parts in its fit."""
-        basis, blocks, weights = self.entity_basis, self.entity_blocks, self._distinct_weights()
-        variance = (
-            np.ones(weights.shape) if blocks is None else variance_beyond_means(blocks, weights)
-        )
+        (index, weights), basis, shares = self._distinct, self.entity_basis, self._block_shares()
+        variance = 1 - 2 * shares
+        if self.entity_blocks is not None:
+            variance += index.group_sums(shares**2, self.entity_blocks)
+        if basis.shape[1]:
+            inverses = entity_inverses(index.flipped(), basis, weights)
+            spread = inverses @ _grams(index.flipped(), basis, weights**2) @ inverses
+            variance += self._forms(spread) - 2 * weights * self._forms(inverses)
+        return self._by_row(variance)
+
+    def adjust_clusters(self, grid: Array, clusters: Array) -> Array:
+        """A_cc = I − ZZ' for a thin Z, so its inverse root changes only the span of Z."""
+        (index, weights), basis = self._distinct, self.entity_basis
+        if self.entity_blocks is not None:
+            grid = adjust_for_means(grid, self.entity_blocks, index.to_grid(weights), clusters)
         if basis.shape[1] == 0:
-            return variance
-        roots = inverse_roots(basis, weights)
-        inverses = roots @ flip(roots)
-        if self.weights is None:
-            return variance - self._forms(inverses)
-        spread = inverses @ _grams(basis, weights**2) @ inverses
-        return variance - 2 * weights * self._forms(inverses) + self._forms(spread)
+            return grid
+        roots, scale = entity_roots(index.flipped(), basis, weights), index.to_grid(weights**0.5)
+        adjusted = grid * scale
+        for rows in members(clusters):
+            thin = scale[rows].T[:, :, None] * (basis[rows] @ roots)
+            span, lengths, _ = np.linalg.svd(thin, full_matrices=False)
+            along = flip(span) @ adjusted[rows].T[:, :, None]
+            adjusted[rows] += (span @ (leverage_gain(lengths**2)[:, :, None] * along))[:, :, 0].T
+        return divide(adjusted, scale)
 
     @cached_property
     def _mass(self) -> Array | None:
-        return typical_weights(self.weights)
+        return self.typical_weights()
 
-    def apply(self, values: Array, transposed: bool = False) -> Array:
+    def apply(self, matrix: Array, transposed: bool = False) -> Array:
         mass, side = self._mass, Projection(self.entity_blocks, self.entity_basis)
         if mass is None or not transposed:
-            return side.remove(values, -2, mass)
-        return mass * side.remove(values / mass, -2, mass)
+            return side.remove(matrix, -2, mass)
+        return mass * side.remove(matrix / mass, -2, mass)
+
+    def apply_by_row(self, values: Array) -> Array:
+        index, blocks, mass = self.index, self.entity_blocks, self._mass
+        if index.is_dense or mass is None:
+            return index.from_grid(self.apply(index.to_grid(values)))
+        basis = Projection(blocks, self.entity_basis).centred(self.entity_basis, mass)
+        dual = mass * basis @ np.linalg.inv(basis.T @ (mass * basis))
+        fit = index.product(basis, index.matrix(values).T @ dual)
+        if blocks is not None:
+            shares = mass[:, 0] / np.bincount(blocks, mass[:, 0])[blocks]
+            fit += index.group_sums(values * index.spread(shares), blocks)
+        return values - fit
 
     def squared_correlation(self, first: Array, second: Array) -> float:
         basis = self.entity_basis
@@ -121,37 +152,20 @@ class FactorOperators(Operators):
         return float((products**2 / free[first] / free[second]).sum())
 
 
-def _adjust_clusters(
-    values: Array, clusters: Array, basis: Array, scale: Array, roots: Array
-) -> Array:
-    """A_cc = I − ZZ' for a thin Z, so its inverse root changes only the span of Z."""
-    adjusted = values * scale
-    for rows in members(clusters):
-        thin = scale[rows].T[:, :, None] * (basis[rows] @ roots)
-        span, lengths, _ = np.linalg.svd(thin, full_matrices=False)
-        along = flip(span) @ adjusted[rows].T[:, :, None]
-        adjusted[rows] += (span @ (leverage_gain(lengths**2)[:, :, None] * along))[:, :, 0].T
-    return divide(adjusted, scale)
-
-
 def factor_operators(
-    known: AbsorbedEffects, factors: Factors, weights: Array | None
+    index: PanelIndex, known: AbsorbedEffects, factors: Factors, weights: Array | None
 ) -> FactorOperators:
     """Return the operators that remove the known and the estimated loadings and factors."""
 
-    def basis(side: Projection, estimated: Array, weights: Array | None) -> Array:
+    def basis(units: PanelIndex, side: Projection, estimated: Array) -> Array:
         if side.blocks is None:
             return orthonormal(np.hstack([side.dense(), estimated]))
-        mass = typical_weights(weights)
+        mass = typical_weights(units, weights)
         return orthonormal(side.centred(np.hstack([side.columns, estimated]), mass))
 
-    return FactorOperators(
-        basis(known.loadings, factors.loadings, weights),
-        basis(known.factors, factors.factors, None if weights is None else weights.T),
-        weights,
-        known.loadings.blocks,
-        known.factors.blocks,
-    )
+    left = basis(index, known.loadings, factors.loadings)
+    right = basis(index.flipped(), known.factors, factors.factors)
+    return FactorOperators(index, weights, left, right, known.loadings.blocks, known.factors.blocks)
 
 
 def orthonormal(columns: Array) -> Array:
@@ -163,12 +177,22 @@ def orthonormal(columns: Array) -> Array:
     return np.linalg.qr(columns)[0]
 
 
-def annihilate(x: Array, factors: Factors, weights: Array | None) -> Array:
-    """Remove the loadings and the factors from each regressor. It is exact if weights separate."""
-    masses = (None, None) if weights is None else map(typical_weights, (weights, weights.T))
-    by_entity, by_period = (1.0 if mass is None else np.sqrt(mass) for mass in masses)
-    left = orthonormal(factors.loadings * by_entity)
-    right = orthonormal(factors.factors * by_period)
-    x = x - (x @ (right * by_period)) @ (right / by_period).T
-    x -= (left / by_entity) @ ((left * by_entity).T @ x)
-    return x if weights is None else x * (weights > 0)
+def annihilate(index: PanelIndex, x: Array, factors: Factors, weights: Array | None) -> Array:
+    """Remove the loadings and the factors from (K, n) regressors: exactly, if weights separate."""
+
+    def with_dual(units: PanelIndex, columns: Array) -> tuple[Array, Array]:
+        mass = typical_weights(units, weights)
+        scale = 1.0 if mass is None else np.sqrt(mass)
+        basis = orthonormal(columns * scale)
+        return basis / scale, basis * scale
+
+    left, left_dual = with_dual(index, factors.loadings)
+    right, right_dual = with_dual(index.flipped(), factors.factors)
+    free = np.empty(x.shape)
+    for values, out in zip(x, free, strict=True):
+        matrix = index.matrix(values)
+        by_entity = matrix @ right_dual
+        by_period = (left_dual.T @ matrix).T - right @ (by_entity.T @ left_dual)
+        fit = index.product(np.hstack([by_entity, left]), np.hstack([right, by_period]))
+        np.subtract(values, fit, out=out)
+    return free

@@ -20,10 +20,10 @@ def solve_for_proxies(sample: Sample, n_factors: int, solver: Solver) -> Solutio
     """Fit factors beside two-way effects, once any absorbed terms are removed."""
     if sample.instruments is not None:
         return _instrumented(sample, n_factors, solver)
-    if is_separable(sample.weights):
+    if is_separable(sample.index, sample.weights):
         return solve_complete(sample, n_factors, "twoway", solver)[0]
     panel = standardise(sample, "twoway")
-    completer = Completer(panel.weights, panel.y.shape)
+    completer = Completer(panel.index, panel.weights)
     stand_in = filled_profile(panel, completer, n_factors, True)
     theta = search(stand_in, solver, panel.start(solver))[0].point.theta
     found = completer.fit(panel.y, stand_in.x, theta, n_factors, maxiter=solver.maxiter)
@@ -36,10 +36,8 @@ def solve_for_proxies(sample: Sample, n_factors: int, solver: Solver) -> Solutio
 
 def _instrumented(sample: Sample, n_factors: int, solver: Solver) -> Solution:
     def inner(trial: Sample, how: Solver) -> tuple[Array, Array]:
-        found = solve_for_proxies(trial, n_factors, how)
-        return found.params, annihilate(
-            within(trial, "twoway").sample.x, found.factors, trial.weights
-        )
+        found, x = solve_for_proxies(trial, n_factors, how), within(trial, "twoway").sample.x
+        return found.params, annihilate(trial.index, x, found.factors, trial.weights)
 
     found = search_endogenous(sample, n_factors, "twoway", inner, solver)
     last = solve_for_proxies(found.trial, n_factors, found.solver)

@@ -12,8 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import least_squares
 
-from panelhet.core.arrays import Array, combine, flip, sum_of_squares, weigh
+from panelhet.core.arrays import Array, combine, sum_of_squares, weigh
 from panelhet.core.estimator import Solver
+from panelhet.core.factors.minimum import tall
 from panelhet.core.factors.spectrum import spectrum
 from panelhet.core.linear import two_stage_params
 from panelhet.core.regression import triangular_root, within
@@ -24,8 +25,8 @@ from panelhet.exceptions import PanelDataError
 Inner = Callable[[Sample, Solver], tuple[Array, Array]]
 
 _STEP = 1e-4  # of the finite differences, in units of the outcome over the regressor
-_MOST_ROUNDS = 3
-_LEAST_SHARE = 1e-3
+_MOST_ROUNDS = 3  # of following one minimum; a search that keeps changing it has not converged
+_LEAST_SHARE = 1e-3  # of a term, that the common components must leave for a start without them
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ def search_endogenous(
     def solve(point: Array, how: Solver) -> tuple[Array, Array]:
         params, projected = fit(trial(point).sharing(), how)
         scaled = weigh(projected, None if sample.weights is None else np.sqrt(sample.weights))
-        root = triangular_root(scaled.reshape(len(scaled), -1).T)[-n_instruments:, -n_instruments:]
+        root = triangular_root(scaled.T)[-n_instruments:, -n_instruments:]
         return params, root * np.sign(np.diag(root))[:, None] / unit
 
     def misfit(point: Array) -> Array:
@@ -110,14 +111,13 @@ def _start(sample: Sample, n_factors: int) -> Array:
     Plain 2SLS is a poor start: if the instruments carry the factors, the residual there may have
     none left, which makes γ zero at a second, inconsistent point.
     """
-    is_tall = sample.shape[0] >= sample.shape[1]
-    panels = sample.stacked() if is_tall else flip(sample.stacked())
-    scaled = panels / np.sqrt(sum_of_squares(panels, None))[:, None, None]
-    common = spectrum(scaled.reshape(-1, panels.shape[2]), n_factors).vectors
-    left = panels - panels @ common @ common.T
-    shares = sum_of_squares(left, None) / sum_of_squares(panels, None)
-    if shares[1:].min() > _LEAST_SHARE:
-        left = left if is_tall else flip(left)
+    index, variables = tall(sample.index), sample.stacked()
+    squares = sum_of_squares(variables, None)
+    panels = index.to_grid(variables / np.sqrt(squares)[:, None])
+    common = spectrum(panels.reshape(-1, panels.shape[2]), n_factors).vectors
+    scores = np.stack([index.matrix(values) @ common for values in variables])
+    if (1 - (scores**2).sum(axis=(1, 2)) / squares)[1:].min() > _LEAST_SHARE:
+        left = variables - np.stack([index.product(own, common) for own in scores])
         with suppress(PanelDataError):  # a term of low rank may need those components
             return two_stage_params(sample.unstacked(left))
     return two_stage_params(sample)

@@ -9,15 +9,15 @@ from panelhet.core.arrays import Array, combine, inner, weigh
 from panelhet.core.effects.additive import is_two_sided
 from panelhet.core.effects.sides import absorbed_effects, all_terms
 from panelhet.core.effects.sparse_effects import SparseEffects
-from panelhet.core.estimate import Convergence, Estimate, Factors
+from panelhet.core.estimate import AbsorbedCounts, Convergence, Estimate, Factors
 from panelhet.core.estimator import Estimator, Solver, minimum_cells
-from panelhet.core.factors.factor_operators import FactorOperators, annihilate, factor_operators
+from panelhet.core.factors.factor_operators import annihilate, factor_operators
 from panelhet.core.factors.instrumented import search_endogenous
-from panelhet.core.factors.minimum import Solution, hold_complete, solve_complete, standardise
+from panelhet.core.factors.minimum import Solution, complete_at, solve_complete
 from panelhet.core.factors.profile import Point
 from panelhet.core.factors.weighted.curvature import profiled
 from panelhet.core.factors.weighted.variable_projection import WeightedPoint
-from panelhet.core.factors.weighted_minimum import hold_weighted, solve_weighted
+from panelhet.core.factors.weighted_minimum import solve_weighted, weighted_at
 from panelhet.core.linear import Transformation, linear_estimate
 from panelhet.core.regression import regress, within
 from panelhet.core.sample import Sample, shared
@@ -42,15 +42,17 @@ class LeastSquares(Estimator):
     ) -> Array:
         """Carry the effects and factors into other cells, as far as the data determine them."""
         inside = super().heterogeneity_at(cells, fitted, sample, estimate)
-        # Where a small weight holds the fit, it and not the data decide what missing cells get.
+        # Where a penalty holds the fit, it and not the data decide what missing cells get.
         held = estimate.convergence is not None and estimate.convergence.divergent_cells is not None
         if held or not estimate.converged or not np.isnan(inside).any():
             return inside
         found, terms = estimate.factors, all_terms(sample, self.effects)
-        product = np.zeros(sample.shape) if found is None else found.loadings @ found.factors.T
-        outside = product[cells.rows, cells.columns]
+        outside = np.zeros(len(inside))
+        if found is not None:
+            outside = np.einsum("nr,nr->n", found.loadings[cells.entity], found.factors[cells.time])
+            fitted = fitted - sample.index.product(found.loadings, found.factors)
         if terms:
-            outside += SparseEffects(terms, sample.row_weights).predict(fitted - product, cells)
+            outside += SparseEffects(terms, sample.index, sample.row_weights).predict(fitted, cells)
         return np.where(np.isnan(inside), outside, inside)
 
 
@@ -63,8 +65,7 @@ def fit_least_squares(sample: Sample, n_factors: int, effects: str, solver: Solv
     if sample.instruments is not None:
         return _instrumented(sample, n_factors, effects, solver)
     if is_two_sided(sample, effects):
-        solution, best = solve_complete(sample, n_factors, effects, solver)
-        return _estimate(sample, effects, solution, best.point)
+        return _estimate(sample, effects, *solve_complete(sample, n_factors, effects, solver))
     return _estimate(sample, effects, *solve_weighted(sample, n_factors, effects, solver))
 
 
@@ -77,86 +78,82 @@ def least_squares_at(
     near: Factors | None,
     like: Convergence | None = None,
 ) -> Estimate:
-    """Fit all but β, which is held at ``params``. A search for factors starts from ``near``.
+    """Fit all but β, which is fixed at ``params``. A search for factors starts from ``near``.
 
     The influence weights are H⁻¹wX̃, for half the Hessian H of the profiled objective there.
-    If the search that ended ``like`` this needed the small weight, so does this one.
+    If the search that ended ``like`` this needed the penalty, so does this one.
     """
     if n_factors == 0:
         resid = within(sample, effects).sample.y_minus_xb(params)
-        return replace(
-            fit_least_squares(sample, 0, effects, solver),
-            params=params,
-            resid=resid,
-            remainder=resid,
-        )
+        fit = fit_least_squares(sample, 0, effects, solver)
+        return replace(fit, params=params, resid=resid, y_minus_xb=resid)
     if is_two_sided(sample, effects):
-        return _estimate(sample, effects, *hold_complete(sample, n_factors, effects, params))
-    runaway = None if like is None else like.divergent_cells
+        return _estimate(sample, effects, *complete_at(sample, n_factors, effects, params))
+    divergent_cells = None if like is None else like.divergent_cells
     return _estimate(
-        sample, effects, *hold_weighted(sample, n_factors, effects, solver, params, near, runaway)
+        sample,
+        effects,
+        *weighted_at(sample, n_factors, effects, solver, params, near, divergent_cells),
     )
 
 
 def _without_factors(sample: Sample, effects: str) -> Estimate:
     base = within(sample, effects)
     none = Factors(np.empty((sample.shape[0], 0)), np.empty((sample.shape[1], 0)))
-    operators, dimension, hidden = _room(sample, effects, none)
-    estimate = linear_estimate(base.sample, base.sample, Transformation(operators, dimension, ""))
-    return replace(estimate, paper_df=None if sample.instruments else sample.nobs, hidden=hidden)
+    how, n_absorbed = _transformation(sample, effects, none)
+    estimate = linear_estimate(base.sample, base.sample, how)
+    return replace(
+        estimate, paper_df=None if sample.instruments else sample.nobs, n_absorbed=n_absorbed
+    )
 
 
 def _estimate(
     sample: Sample, effects: str, solution: Solution, point: Point | WeightedPoint
 ) -> Estimate:
     base, factors = within(sample, effects), solution.factors
-    remainder, n_factors = base.sample.y_minus_xb(solution.params), factors.factors.shape[1]
+    y_minus_xb, n_factors = base.sample.y_minus_xb(solution.params), factors.factors.shape[1]
     if isinstance(point, Point):
-        resid = remainder - factors.loadings @ factors.factors.T
-        regressors = annihilate(base.sample.x, factors, sample.weights)
+        resid = y_minus_xb - sample.index.product(factors.loadings, factors.factors)
+        regressors = annihilate(sample.index, base.sample.x, factors, sample.weights)
         hessian: Array | None = point.hessian
     else:
-        panel = standardise(sample, effects)
-        resid = panel.orient(point.problem.cells.on_grid(point.resid))
+        resid = point.problem.cells.to_rows(point.resid)
         projected, hessian = profiled(point, solution.convergence.converged)
-        regressors = combine(np.linalg.inv(base.ols.basis).T, panel.orient(projected))
+        regressors = combine(np.linalg.inv(base.ols.basis).T, projected)
     absorber, remedy = f"the {n_factors} factors", "Use fewer factors, or remove the term."
-    projected_grid = Sample(resid, regressors, sample.weights, sample.names)
-    inverse = regress(projected_grid, 1e-3 * base.norms, absorber, remedy).basis
+    projected_sample = Sample(sample.index, resid, regressors, sample.weights, sample.names)
+    inverse = regress(projected_sample, 1e-3 * base.norms, absorber, remedy).basis
     # Away from a minimum the curvature means nothing, and X̃'X̃ stands in for it.
     if hessian is not None and np.linalg.eigvalsh(hessian)[0] > 0:
         inverse = base.ols.basis @ np.linalg.inv(np.linalg.cholesky(hessian)).T
-    operators, dimension, hidden = _room(sample, effects, factors)
+    how, n_absorbed = _transformation(sample, effects, factors)
     return Estimate(
         solution.params,
         combine(inverse @ inverse.T, weigh(regressors, sample.weights)),
         regressors,
         resid,
-        remainder,
-        operators,
-        dimension,
-        noise_trace=dimension,
+        y_minus_xb,
+        how.operators,
+        how.df_after_effects,
+        noise_trace=how.df_after_effects,
         paper_df=sample.nobs - factor_parameters(sample.shape, n_factors, 0),
         factors=factors,
         convergence=solution.convergence,
-        hidden=hidden,
+        n_absorbed=n_absorbed,
     )
 
 
-def _room(
+def _transformation(
     sample: Sample, effects: str, factors: Factors
-) -> tuple[FactorOperators, int, tuple[int, int, int]]:
-    """Return the operators, the dimensions that are left, and the parameters hidden from them."""
+) -> tuple[Transformation, AbsorbedCounts]:
+    """Describe what the effects and factors remove, and count what its operators leave out."""
     known, rank = absorbed_effects(sample, effects), within(sample, effects).rank
-    n_known = known.loadings.rank + known.factors.rank
-    dimension = (
-        sample.nobs - rank - factor_parameters(sample.shape, factors.factors.shape[1], n_known)
-    )
-    on_sides = sample.y.size - (sample.shape[0] - known.loadings.rank) * (
-        sample.shape[1] - known.factors.rank
-    )
-    hidden = 0, 0, max(0, rank - on_sides)
-    return factor_operators(known, factors, sample.weights), dimension, hidden
+    (n_entities, n_periods), n_factors = sample.shape, factors.factors.shape[1]
+    n_loadings, n_series = known.loadings.rank, known.factors.rank
+    df = sample.nobs - rank - factor_parameters(sample.shape, n_factors, n_loadings + n_series)
+    on_sides = n_entities * n_periods - (n_entities - n_loadings) * (n_periods - n_series)
+    operators = factor_operators(sample.index, known, factors, sample.weights)
+    return Transformation(operators, df, ""), AbsorbedCounts(crossing=max(0, rank - on_sides))
 
 
 def _instrumented(sample: Sample, n_factors: int, effects: str, solver: Solver) -> Estimate:

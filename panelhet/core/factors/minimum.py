@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelhet.core.arrays import Array, combine, flip, weigh
+from panelhet.core.arrays import Array, combine, weigh
 from panelhet.core.estimate import Convergence, Factors
 from panelhet.core.estimator import Solver
-from panelhet.core.factors.profile import Descent, Point, Profile
+from panelhet.core.factors.profile import Point, Profile
 from panelhet.core.factors.spectrum import leading_svd
 from panelhet.core.factors.starts import search
+from panelhet.core.index import PanelIndex
 from panelhet.core.regression import Within, within
 from panelhet.core.sample import Sample, shared
 
@@ -22,10 +23,10 @@ class Standardised:
     """
 
     within: Within
-    y: Array
-    x: Array
+    index: PanelIndex  # flipped, if there are more periods than entities
+    y: Array  # (n,)
+    x: Array  # (K, n)
     weights: Array | None
-    flipped: bool
 
     def params(self, theta: Array) -> Array:
         return self.within.ols.params + self.within.ols.basis @ theta
@@ -36,23 +37,19 @@ class Standardised:
     def start(self, solver: Solver) -> Array | None:
         return None if solver.start is None else self.theta(np.array(solver.start))
 
-    def orient(self, values: Array) -> Array:
-        """Turn a solver's panel to entities by periods."""
-        return np.ascontiguousarray(flip(values)) if self.flipped else values
-
     def factors(self, long: Array, short: Array) -> Factors:
-        return normalise(short, long) if self.flipped else normalise(long, short)
+        return normalise(short, long) if self.index.is_flipped else normalise(long, short)
 
 
 @shared
 def standardise(sample: Sample, effects: str) -> Standardised:
     base = within(sample, effects)
     y, x = base.sample.y_minus_xb(base.ols.params), combine(base.ols.basis.T, base.sample.x)
-    weights, flipped = sample.weights, sample.shape[0] < sample.shape[1]
-    if flipped:
-        y, x = np.ascontiguousarray(y.T), np.ascontiguousarray(flip(x))
-        weights = None if weights is None else np.ascontiguousarray(weights.T)
-    return Standardised(base, y, x, weights, flipped)
+    return Standardised(base, tall(sample.index), y, x, sample.weights)
+
+
+def tall(index: PanelIndex) -> PanelIndex:
+    return index.flipped() if index.shape[0] < index.shape[1] else index
 
 
 def normalise(loadings: Array, factors: Array) -> Factors:
@@ -80,15 +77,15 @@ class Solution:
 @shared
 def solve_complete(
     sample: Sample, n_factors: int, effects: str, solver: Solver
-) -> tuple[Solution, Descent]:
+) -> tuple[Solution, Point]:
     """Solve a panel whose weights are separable, and so only a change of scale."""
     panel = standardise(sample, effects)
-    best, ends = search(_profile(panel, n_factors), solver, panel.start(solver))
-    convergence = Convergence(best.converged, sum(end.converged for end in ends))
-    return _complete_solution(panel, best.point, convergence), best
+    ends = search(_profile(panel, n_factors), solver, panel.start(solver))
+    convergence = Convergence(ends[0].converged, sum(end.converged for end in ends))
+    return _complete_solution(panel, ends[0].point, convergence), ends[0].point
 
 
-def hold_complete(
+def complete_at(
     sample: Sample, n_factors: int, effects: str, params: Array
 ) -> tuple[Solution, Point]:
     """Find the best factors at given coefficients."""
@@ -99,12 +96,13 @@ def hold_complete(
 
 def _profile(panel: Standardised, n_factors: int) -> Profile:
     scale = None if panel.weights is None else np.sqrt(panel.weights)
-    return Profile(weigh(panel.y, scale), weigh(panel.x, scale), n_factors)
+    y, x = (np.ascontiguousarray(panel.index.to_grid(weigh(v, scale))) for v in (panel.y, panel.x))
+    return Profile(y, x, n_factors)
 
 
 def _complete_solution(panel: Standardised, point: Point, convergence: Convergence) -> Solution:
     long, short = point.scores, point.vectors
     if panel.weights is not None:
-        scale = np.sqrt(panel.weights)
+        scale = panel.index.to_grid(np.sqrt(panel.weights))
         long, short = long / scale[:, :1], short / scale[:1].T * scale[0, 0]
     return Solution(panel.params(point.theta), panel.factors(long, short), convergence)

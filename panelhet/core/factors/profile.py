@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from panelhet.core.arrays import Array, combine, inner
 from panelhet.core.factors.spectrum import spectrum
+
+P = TypeVar("P")
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,8 +20,8 @@ class Point:
     value: float
     gradient: Array
     hessian: Array
-    scores: Array
-    vectors: Array
+    scores: Array  # (N, R)
+    vectors: Array  # (T, R)
 
     @property
     def rounding(self) -> float:
@@ -34,8 +37,8 @@ class Profile:
     has the cross-products of y and x over the part that no factor may fit.
     """
 
-    y: Array
-    x: Array
+    y: Array  # (N, T)
+    x: Array  # (K, N, T)
     n_factors: int
     rest: Array | None = None
 
@@ -63,24 +66,28 @@ class Profile:
 
 
 @dataclass(frozen=True, eq=False)
-class Descent:
-    """Where Newton's method ended."""
+class OptimizeResult(Generic[P]):
+    """Where a descent from one start ended."""
 
-    point: Point
+    point: P
     converged: bool
     n_iter: int
 
 
 def descend(
-    profile: Profile, theta: Array, maxiter: int, tol: float, known: Sequence[Descent] = ()
-) -> Descent:
+    profile: Profile,
+    theta: Array,
+    maxiter: int,
+    tol: float,
+    known: Sequence[OptimizeResult[Point]] = (),
+) -> OptimizeResult[Point]:
     """Minimise from θ. A path that heads for one of the ``known`` minima returns it at once."""
     point = profile.at(theta)
     for n_iter in range(maxiter + 1):
         step, convex = _newton_step(point)
         decrement = -float(point.gradient @ step)
         if decrement <= tol**2 * point.value + point.rounding:
-            return Descent(point, convex or point.value <= 100 * point.rounding, n_iter)
+            return OptimizeResult(point, convex or point.value <= 100 * point.rounding, n_iter)
         for other in known if convex else ():
             miss = point.theta + step - other.point.theta
             if other.converged and miss @ point.hessian @ miss < 0.05 * decrement:
@@ -91,9 +98,9 @@ def descend(
         # So near the minimum, rounding can keep the gradient from falling any further.
         at_floor = convex and decrement <= 1e-11 * point.value
         if lower is None or (at_floor and _stalled(point, lower)):
-            return Descent(point, at_floor, n_iter)
+            return OptimizeResult(point, at_floor, n_iter)
         point = lower
-    return Descent(point, False, maxiter)
+    return OptimizeResult(point, False, maxiter)
 
 
 def _stalled(before: Point, after: Point) -> bool:

@@ -8,21 +8,22 @@ from scipy.linalg import lapack
 
 from panelhet.core.arrays import Array, combine, inner
 from panelhet.core.estimator import Solver
-from panelhet.core.factors.profile import Descent, Profile, descend
+from panelhet.core.factors.profile import OptimizeResult, Point, Profile, descend
 from panelhet.core.factors.spectrum import gram_spectrum
 from panelhet.core.regression import triangular_root
 
 # Screening is approximate, so minima this close to the lowest are all solved in full.
 _RIVALS = 1.05
-_SCREEN_TOL = 1e-4
+_SCREEN_TOL = 1e-4  # enough to tell minima apart
+# Beyond this many columns of y and x side by side, their cross-product costs more than it saves.
 _WIDEST_REDUCED = 200
 
 
-def search(profile: Profile, solver: Solver, start: Array | None) -> tuple[Descent, list[Descent]]:
-    """Return the lowest minimum, and the distinct ends of all the starts, lowest first."""
+def search(profile: Profile, solver: Solver, start: Array | None) -> list[OptimizeResult[Point]]:
+    """Return the distinct ends of all the starts. The first is the lowest, and solved in full."""
     ends = [] if start is None else [descend(profile, start, solver.maxiter, solver.tol)]
     n_own = solver.n_starts - len(ends)
-    screened: list[Descent] = []
+    screened: list[OptimizeResult[Point]] = []
     if n_own:
         reduced = _reduce(profile)
         small = _compress(reduced)
@@ -40,11 +41,11 @@ def search(profile: Profile, solver: Solver, start: Array | None) -> tuple[Desce
             ends.append(descend(profile, theta, budget, solver.tol, ends))
         screened = screened[n_rivals:]
     ends = _distinct(ends)
-    return ends[0], _distinct(ends + screened)
+    return [ends[0], *_distinct(ends + screened)[1:]]
 
 
-def _distinct(ends: list[Descent]) -> list[Descent]:
-    kept: list[Descent] = []
+def _distinct(ends: list[OptimizeResult[Point]]) -> list[OptimizeResult[Point]]:
+    kept: list[OptimizeResult[Point]] = []
     for end in sorted(ends, key=lambda end: end.point.value * (1 - 1e-10 * end.converged)):
         gaps = ((end.point.theta - other.point.theta, other.point) for other in kept)
         if all(abs(gap @ at.hessian @ gap) > 1e-6 * at.value + at.rounding for gap, at in gaps):

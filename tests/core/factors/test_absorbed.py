@@ -20,19 +20,20 @@ CASES = [
 class Dense:
     """The panel's observed cells, with the known terms projected out of whatever is regressed."""
 
-    def __init__(self, grid, design):
-        self.grid, self.known = grid, span(on_observed(grid, design))
-        self.y, self.x = self.free(grid.y)[:, 0], self.free(np.moveaxis(grid.x, 0, -1))
+    def __init__(self, sample, design):
+        self.sample, self.known = sample, span(on_observed(sample, design))
+        y, x = sample.index.to_grid(sample.y), sample.index.to_grid(sample.x)
+        self.y, self.x = self.free(y)[:, 0], self.free(np.moveaxis(x, 0, -1))
 
     def free(self, columns):
-        columns = on_observed(self.grid, columns)
+        columns = on_observed(self.sample, columns)
         return columns - self.known @ (self.known.T @ columns)
 
     def given_factors(self, factors):
-        return self.free(np.kron(np.eye(self.grid.shape[0]), factors))
+        return self.free(np.kron(np.eye(self.sample.shape[0]), factors))
 
     def given_loadings(self, loadings):
-        return self.free(np.einsum("ir,ts->itsr", loadings, np.eye(self.grid.shape[1])))
+        return self.free(np.einsum("ir,ts->itsr", loadings, np.eye(self.sample.shape[1])))
 
     def alternate(self, factors, params=None):
         """Return β, the residual and the tangent space of λf'. With ``params``, β is held."""
@@ -53,24 +54,23 @@ class Dense:
 
 @pytest.mark.parametrize(("kind", "weighting", "shape", "n_factors"), CASES)
 def test_joint_fit_equals_a_dense_alternation(kind, weighting, shape, n_factors):
-    grid, design = absorbing_panel(kind, weighting, shape, n_factors)
-    dense, fit = Dense(grid, design), fit_least_squares(grid, n_factors, "twoway", BRISK)
-    left = np.zeros(shape)
-    left[grid.observed] = dense.y - dense.x @ [1, -1]
+    sample, design = absorbing_panel(kind, weighting, shape, n_factors)
+    dense, fit = Dense(sample, design), fit_least_squares(sample, n_factors, "twoway", BRISK)
+    left, root = sample.index.to_grid(dense.y - dense.x @ [1, -1]), np.sqrt(sample.row_weights)
     start = np.linalg.svd(left)[2][:n_factors].T
     params, resid, tangent = dense.alternate(start)
     assert fit.converged
-    assert fit.convergence.runaway is None
+    assert fit.convergence.divergent_cells is None
     assert_allclose(fit.params, params, atol=1e-6)
-    assert_allclose(on_observed(grid, fit.resid)[:, 0], resid, atol=1e-5)
-    assert fit.df_resid == grid.nobs - dense.known.shape[1] - tangent.shape[1] - 2
+    assert_allclose(root * fit.resid, resid, atol=1e-5)
+    assert fit.df_resid == sample.nobs - dense.known.shape[1] - tangent.shape[1] - 2
     projected = dense.x - tangent @ (tangent.T @ dense.x)
-    assert_allclose(on_observed(grid, np.moveaxis(fit.regressors, 0, -1)), projected, atol=1e-4)
+    assert_allclose((root * fit.regressors).T, projected, atol=1e-4)
 
     other = fit.params + np.array([0.05, -0.03])
     resid = dense.alternate(start, other)[1]
     for near in (None, fit.factors):
-        held = least_squares_at(grid.sharing(), n_factors, "twoway", BRISK, other, near)
+        held = least_squares_at(sample.sharing(), n_factors, "twoway", BRISK, other, near)
         assert held.converged
         assert_allclose(held.params, other)
-        assert_allclose(on_observed(grid, held.resid)[:, 0], resid, atol=1e-5)
+        assert_allclose(root * held.resid, resid, atol=1e-5)

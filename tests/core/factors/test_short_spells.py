@@ -1,4 +1,4 @@
-"""Entities with short spells in a long grid, and units that their absorbed terms use up."""
+"""Entities with short spells in a long calendar, and units that their absorbed terms use up."""
 
 from dataclasses import replace
 
@@ -8,13 +8,12 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet import GroupedFE, InteractiveFE
+from panelhet.core import index
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.factors.least_squares import fit_least_squares
-from panelhet.core.factors.weighted import cells
-from panelhet.core.grid import Grid
 from panelhet.models.common.sizing import has_room
-from tests.core.factors.dense import absorbing_panel
+from tests.core.factors.dense import absorbing_panel, from_grids
 from tests.panels import build, make_panel
 
 
@@ -24,21 +23,21 @@ def spells(n=400, t=60, length=12):
     h = 2 * rng.standard_normal((n, 1)) * rng.standard_normal(t)
     x = h + rng.standard_normal((n, t))
     y = x + h + 0.5 * rng.standard_normal((n, t))
-    return Grid(y * seen, x[None] * seen, 1.0 * seen, ("x",))
+    return from_grids(y, x[None], 1.0 * seen)
 
 
 def test_the_first_step_converges_near_the_truth_in_any_units():
-    grid = spells()
-    found = solve_for_proxies(grid, 3, Solver())
+    sample = spells()
+    found = solve_for_proxies(sample, 3, Solver())
     assert found.convergence.converged
     assert_allclose(found.params, 1, atol=0.05)
-    other = replace(grid, y=1e6 * grid.y, x=1e-3 * grid.x, weights=50 * grid.weights)
+    other = replace(sample, y=1e6 * sample.y, x=1e-3 * sample.x, weights=50 * sample.weights)
     assert_allclose(solve_for_proxies(other, 3, Solver()).params, 1e9 * found.params, rtol=1e-6)
 
 
 def test_listing_the_cells_changes_no_number(monkeypatch):
     listed = fit_least_squares(spells(), 1, "twoway", Solver())
-    monkeypatch.setattr(cells, "_LISTED_BELOW", 0)
+    monkeypatch.setattr(index, "_DENSE_FROM", 0)
     masked = fit_least_squares(spells(), 1, "twoway", Solver())
     assert listed.converged
     for name in ("params", "influence", "resid"):
@@ -62,9 +61,9 @@ def test_an_entity_needs_an_observation_for_each_trend():
 
 @pytest.mark.parametrize("kind", ["trends", "region by period", "slopes"])
 def test_room_ends_where_the_degrees_of_freedom_do(kind):
-    grid = absorbing_panel(kind, "balanced", (8, 8))[0]
-    most = max(r for r in range(8) if has_room(grid.observed, 2, r, "twoway", grid))
-    left = fit_least_squares(grid, most, "twoway", Solver()).df_resid
+    sample = absorbing_panel(kind, "balanced", (8, 8))[0]
+    most = max(r for r in range(8) if has_room(sample.index, 2, r, "twoway", sample))
+    left = fit_least_squares(sample, most, "twoway", Solver()).df_resid
     # One factor more would take a row and a column from what is left, 2 by 3 or 1 by 3.
     assert left + 2 == (6 if kind == "slopes" else 3)
-    assert has_room(grid.observed, 2, most + 1)
+    assert has_room(sample.index, 2, most + 1)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,7 +12,7 @@ from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.factors.least_squares import fit_least_squares
 from panelhet.core.factors.profile import Profile
 from panelhet.core.factors.weighted import cells
-from panelhet.core.grid import Grid
+from tests.core.factors.dense import from_grids, index_of
 from tests.panels import annihilator, dummies
 
 
@@ -20,8 +22,7 @@ def factor_panel(n, t, seed=0, strength=1.0, weights=None):
     h, x = loadings @ factors, rng.standard_normal((2, n, t))
     x[0] += loadings * [1, -0.5] @ factors
     y = x[0] - x[1] + h + 0.5 * rng.standard_normal((n, t))
-    seen = 1 if weights is None else weights > 0
-    return Grid(y * seen, x * seen, weights, ("a", "b"))
+    return from_grids(y, x, weights)
 
 
 def tail(matrix, rank):
@@ -30,10 +31,11 @@ def tail(matrix, rank):
 
 @pytest.mark.parametrize("shape", [(20, 12), (170, 160)], ids=["complete", "truncated"])
 def test_derivatives_equal_finite_differences(shape):
-    grid = factor_panel(*shape)
-    profile, theta, step = Profile(grid.y, grid.x, 4), np.array([0.8, -0.7]), 1e-6
+    sample = factor_panel(*shape)
+    grid = sample.index.to_grid
+    profile, theta, step = Profile(grid(sample.y), grid(sample.x), 4), np.array([0.8, -0.7]), 1e-6
     point = profile.at(theta)
-    assert_allclose(point.value, tail(grid.remainder(theta), 4))
+    assert_allclose(point.value, tail(grid(sample.y_minus_xb(theta)), 4))
     for k, change in enumerate(step * np.eye(2)):
         up, down = profile.at(theta + change), profile.at(theta - change)
         assert_allclose(2 * point.gradient[k], (up.value - down.value) / (2 * step), rtol=1e-6)
@@ -51,7 +53,7 @@ def test_default_starts_match_a_grid_search(seed):
     betas = np.linspace(-3, 5, 161)
     best = betas[np.argmin([tail(y - beta * x, rank) for beta in betas])]
     lowest = minimize_scalar(lambda b: tail(y - b * x, rank), bounds=(best - 0.05, best + 0.05)).fun
-    fit = fit_least_squares(Grid(y, x[None], None, ("x",)), rank, "none", Solver())
+    fit = fit_least_squares(from_grids(y, x[None]), rank, "none", Solver())
     assert (fit.resid**2).sum() <= lowest * (1 + 1e-9)
 
 
@@ -86,15 +88,15 @@ def test_influence_weights_have_the_exact_curvature(weighted):
     """W = H⁻¹X̃, with H taken here from finite differences of the profiled gradient."""
     rng = np.random.default_rng(5)
     weights = rng.uniform(0.5, 2, (25, 18)) * (rng.random((25, 18)) > 0.1) if weighted else None
-    grid = factor_panel(25, 18, weights=weights)
-    fit = fit_least_squares(grid, 3, "twoway", Solver(tol=1e-11))
-    pull = (1 if weights is None else weights) * fit.regressors
+    sample = factor_panel(25, 18, weights=weights)
+    fit = fit_least_squares(sample, 3, "twoway", Solver(tol=1e-11))
+    pull, grid = sample.row_weights * fit.regressors, sample.index.to_grid
 
     def profiled(beta):
         # The weighted residual at a fixed β, by alternating projections from the fitted values.
-        w = np.ones(grid.shape) if weights is None else weights / weights.max()
-        remainder = grid.remainder(beta)
-        fitted = grid.remainder(fit.params) - fit.resid
+        w = np.ones(sample.shape) if weights is None else weights / weights.max()
+        remainder = grid(sample.y_minus_xb(beta))
+        fitted = grid(sample.y_minus_xb(fit.params) - fit.resid)
         for _ in range(4000 if weighted else 1):
             filled = w * remainder + (1 - w) * fitted
             centred = filled - filled.mean(0) - filled.mean(1, keepdims=True) + filled.mean()
@@ -104,7 +106,7 @@ def test_influence_weights_have_the_exact_curvature(weighted):
 
     step = 1e-4 * np.eye(2)[0]
     change = profiled(fit.params - step) - profiled(fit.params + step)
-    hessian_column = np.einsum("kit,it->k", grid.x, change) / 2e-4
+    hessian_column = np.einsum("kit,it->k", grid(sample.x), change) / 2e-4
     assert_allclose(np.tensordot(hessian_column, fit.influence, 1), pull[0], atol=2e-3)
 
 
@@ -125,9 +127,9 @@ def test_within_equals_dummies_on_sparse_disconnected_panels(seed):
     values, (rows, columns) = rng.standard_normal(shape), np.nonzero(weights)
     root = np.sqrt(weights[rows, columns])
     design = root[:, None] * np.hstack([dummies(rows), dummies(columns)])
-    effects = TwoWayEffects(weights)
+    effects = TwoWayEffects(index_of(weights), weights[rows, columns])
     expected = annihilator(design) @ (root * values[rows, columns]) / root
-    assert_allclose(effects.remove(values)[rows, columns], expected, atol=1e-10)
+    assert_allclose(effects.remove(values[rows, columns]), expected, atol=1e-10)
     assert effects.rank == np.linalg.matrix_rank(design)
 
 
@@ -149,17 +151,17 @@ def test_single_precision_shortcuts_end_at_the_same_minimum(effects, strength, u
     weights = rng.uniform(0.5, 2, (90, 40)) * (rng.random((90, 40)) > 0.1)
     x, error = rng.standard_normal((2, 90, 40))
     y = x + strength * rng.standard_normal((90, 8)) @ rng.standard_normal((8, 40)) + 0.3 * error
-    grid = Grid(unit * y * (weights > 0), x[None] * (weights > 0), weights, ("x",))
-    plain = fit_least_squares(grid, 8, effects, Solver())
+    sample = from_grids(unit * y, x[None], weights)
+    plain = fit_least_squares(sample, 8, effects, Solver())
     monkeypatch.setattr(cells, "_AMPLE", 0)
-    quick = fit_least_squares(grid, 8, effects, Solver())
+    quick = fit_least_squares(sample, 8, effects, Solver())
     assert quick.converged
     assert_allclose(quick.params, plain.params, rtol=1e-7)
     assert_allclose(quick.influence, plain.influence, atol=1e-8)
 
 
 def test_any_number_of_starts_stays_finite():
-    grid = factor_panel(12, 10)
-    grid = Grid(grid.y, grid.x[:1], None, ("a",))
-    few, many = (fit_least_squares(grid, 1, "twoway", Solver(n_starts=n)) for n in (8, 4200))
+    sample = factor_panel(12, 10)
+    sample = replace(sample, x=sample.x[:1], names=("a",))
+    few, many = (fit_least_squares(sample, 1, "twoway", Solver(n_starts=n)) for n in (8, 4200))
     assert (many.resid**2).sum() <= (few.resid**2).sum() * (1 + 1e-9)

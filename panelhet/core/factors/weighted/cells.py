@@ -3,59 +3,50 @@
 from functools import cache, cached_property
 
 import numpy as np
-from scipy import sparse
 
 from panelhet.core.arrays import Array
+from panelhet.core.effects.additive import weight_margins
+from panelhet.core.estimate import moved
+from panelhet.core.index import PanelIndex
 
-# With a smaller share of the sample observed, it is quicker to list the cells than to mask them.
-_LISTED_BELOW = 0.25
+# Shortcuts in single precision pay from this many cells on. They need full units to be accurate.
 _AMPLE = 30_000
+# A unit with a smaller share of its cells observed is thin: its own regression may be unstable.
+_THIN_BELOW = 0.5
 
 
-class CellSet:
-    """All cells of a sample or, where few are observed, those alone. Values on them are flat."""
+class WeightedCells:
+    """The m cells that a solver works on, of a tall matrix with N rows and T columns.
 
-    def __init__(self, weights: Array) -> None:
-        self.shape, self.grid_weights = weights.shape, weights
-        self.positions: Array | slice = slice(None)
-        self.listed = np.count_nonzero(weights) < _LISTED_BELOW * weights.size
-        if self.listed:
-            self.positions = np.flatnonzero(weights)
-            self._pattern = sparse.csr_array(weights)
-            self._counts = np.diff(self._pattern.indptr)
-        self.weights = self.pick(weights)
-        observed = weights > 0
-        self.has_thin_units = min(observed.mean(axis=0).min(), observed.mean(axis=1).min()) < 0.5
-        # Shortcuts in single precision need the cells to pay, and full units to be accurate.
-        self.is_ample = weights.size >= _AMPLE and not self.has_thin_units
+    They are the observed ones. But a dense panel's gaps are included too, with no weight, so that
+    its values are a matrix as they lie.
+    """
 
-    def pick(self, panels: Array) -> Array:
-        return np.ascontiguousarray(
-            panels.reshape(*panels.shape[:-2], self.grid_weights.size)[..., self.positions]
-        )
+    def __init__(self, observed: PanelIndex, weights: Array) -> None:
+        self.observed, self.shape = observed, observed.shape
+        self.index = PanelIndex(self.shape) if observed.is_dense else observed
+        self.matrix, self.product = self.index.matrix, self.index.product
+        self.weights = self.from_rows(weights)
+        shares = (side.counts().min() / side.shape[1] for side in (observed, observed.flipped()))
+        self.has_thin_units = min(shares) < _THIN_BELOW
+        self.is_ample = len(self.index) >= _AMPLE and not self.has_thin_units
 
-    def on_grid(self, values: Array) -> Array:
-        """Return a panel with these values in the observed cells, and zero elsewhere."""
-        panel = np.zeros(self.grid_weights.size)
-        panel[self.positions] = values * (self.weights > 0)
-        return panel.reshape(self.shape)
+    def from_rows(self, values: Array) -> Array:
+        """Turn (..., n) into (..., m)."""
+        return moved(values, self.observed, self.index) if self.index.is_dense else values
 
-    def matrix(self, values: Array) -> Array:
-        """Return the values as something to multiply by, without a copy."""
-        if not self.listed:
-            return values.reshape(self.shape)
-        return sparse.csr_array((values, self._pattern.indices, self._pattern.indptr), self.shape)
+    def to_rows(self, values: Array) -> Array:
+        """Turn (..., m) into (..., n)."""
+        return moved(values, self.index, self.observed) if self.index.is_dense else values
 
-    def product(self, left: Array, right: Array) -> Array:
-        """Return ``left @ right.T`` in the cells."""
-        if not self.listed:
-            return (left @ right.T).ravel()
-        rows = np.repeat(np.ascontiguousarray(left), self._counts, axis=0)
-        columns = np.ascontiguousarray(right).take(self._pattern.indices, axis=0)
-        return np.einsum("nr,nr->n", rows, columns)
+    @cached_property
+    def margins(self) -> tuple[Array, Array]:
+        """An (N, 1) and a (T, 1) array, whose outer product has the weights' totals."""
+        by_row, by_column = weight_margins(self.observed, self.to_rows(self.weights))
+        return by_row, by_column.T
 
     def row_grams(self, weights: Array, basis: Array) -> Array:
-        """Return basis' diag(w) basis for each row's weights w, with the rows last."""
+        """Return basis' diag(w) basis for each row's weights w: (R, R, N) for a (T, R) basis."""
         return _grams(self.matrix(weights).T, basis)
 
     def column_grams(self, weights: Array, basis: Array) -> Array:
@@ -64,7 +55,7 @@ class CellSet:
     @cached_property
     def tiles(self) -> list[tuple[Array, Array]]:
         """Batches of rows that are observed at about the same time, with their columns."""
-        observed = self.grid_weights > 0
+        observed = self.index.to_grid(self.weights > 0)
         order = np.lexsort((observed.sum(axis=1), observed.argmax(axis=1)))
         batches = np.array_split(order, max(8, len(order) // 128))
         return [(rows, np.flatnonzero(observed[rows].any(axis=0))) for rows in batches if len(rows)]
@@ -87,7 +78,7 @@ def _pairs(size: int) -> tuple[Array, Array, Array]:
 
 
 def inverse_roots(grams: Array) -> Array:
-    """Overwrite matrices, stacked along the last axis, with their inverse Cholesky factors.
+    """Overwrite an (R, R, N) stack of matrices with their inverse Cholesky factors.
 
     LAPACK spends its time on overhead at this size, so Cholesky's steps run on all at once.
     The ridge only matters where a matrix is singular.
@@ -102,7 +93,7 @@ def inverse_roots(grams: Array) -> Array:
 
 
 def inverses(grams: Array) -> Array:
-    """Overwrite matrices, stacked along the last axis, with their inverses."""
+    """Overwrite an (R, R, N) stack of matrices with their inverses."""
     work = inverse_roots(grams)
     for j in range(len(work)):
         work[j, : j + 1] = np.einsum("ri,rsi->si", work[j:, j], work[j:, : j + 1])
@@ -111,5 +102,5 @@ def inverses(grams: Array) -> Array:
 
 
 def solve_each(inverses: Array, sides: Array) -> Array:
-    """Multiply each row of ``sides`` by its own matrix."""
+    """Multiply each row of (N, R) ``sides`` by its own matrix in an (R, R, N) stack."""
     return np.einsum("rsi,si->ri", inverses, np.ascontiguousarray(sides.T)).T

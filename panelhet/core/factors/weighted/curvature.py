@@ -9,6 +9,7 @@ from panelhet.core.factors.weighted.cells import inverse_roots
 from panelhet.core.factors.weighted.trust_region import minimise_quadratic
 from panelhet.core.factors.weighted.variable_projection import WeightedPoint
 
+# With more parameters than this, the Hessian is never formed: it would take over 30 MB.
 _LARGEST_MATRIX = 2000
 
 
@@ -55,7 +56,7 @@ def _break_even(point: WeightedPoint) -> float:
     for rows, columns in cells.tiles:
         width = n_terms + len(columns) * point.short.shape[1]
         matrix += len(rows) * rank * width * (5 + width / 35) + 3 * width**2 + 1e5
-    per_cell = 1.3 * n_terms + (15 + 4 * rank if cells.listed else 5 + 0.4 * rank)
+    per_cell = 1.3 * n_terms + (5 + 0.4 * rank if cells.index.is_dense else 15 + 4 * rank)
     return matrix / max(len(cells.weights) * per_cell + 5e4 - size**2 / 4, 1)
 
 
@@ -69,7 +70,7 @@ def _matrix(point: WeightedPoint, exact: bool) -> Array:
     dense = np.einsum(
         "rsi,kis->kri", roots, [term @ point.span for term in weighted], optimize=True
     )
-    # The small weight ties the loadings to b'f, whose changes enter as further parameters.
+    # The penalty ties the loadings to b'f, whose changes enter as further parameters.
     overlaps = np.empty((0, size))
     if exact and problem.missing_cell_penalty and n_added:
         tied = np.einsum("iq,rji->qjri", by_row * problem.known_long, roots[:, point.n_fixed :])
@@ -78,10 +79,10 @@ def _matrix(point: WeightedPoint, exact: bool) -> Array:
         overlaps = np.pad(overlaps, ((0, 0), (n_terms, 0)))
     total = np.zeros((size + len(overlaps),) * 2)
     others = np.r_[:n_terms, size : len(total)]
-    resid = cells.on_grid(point.weighted_resid)
+    weights, resid = map(cells.index.to_grid, (cells.weights, point.weighted_resid))
     for rows, columns in cells.tiles:
         own, at = roots[:, :, rows], np.ix_(rows, columns)
-        spread = np.tensordot(point.span[columns], own, (1, 1)) * cells.grid_weights[at].T[:, None]
+        spread = np.tensordot(point.span[columns], own, (1, 1)) * weights[at].T[:, None]
         root = np.empty((len(others) + len(columns) * width, rank, len(rows)))
         root[: len(others)] = dense[:, :, rows]
         block = root[len(others) :].reshape(len(columns), width, rank, -1)
@@ -117,14 +118,14 @@ def _respond(point: WeightedPoint, curvature: Curvature, steps: Array, rtol: flo
 
 
 def profiled(point: WeightedPoint, is_minimum: bool) -> tuple[Array, Array | None]:
-    """Return x without what changes in the effects, loadings and factors could fit.
+    """Return x, by row, without what changes in the effects, loadings and factors could fit.
 
     At a minimum, also return half the Hessian in θ with those profiled out.
     """
     n_terms, cells = len(point.theta), point.problem.cells
     steps = np.eye(n_terms, n_terms + point.short.size + len(point.phi))
     _respond(point, Curvature(point, False, 15 * n_terms), steps, 1e-9)
-    projected = np.stack([cells.on_grid(point.response(step, False)[0]) for step in steps])
+    projected = np.stack([cells.to_rows(point.response(step, False)[0]) for step in steps])
     # The Hessian's error is the square of the responses'.
     curvature = Curvature(point, True, 15 * n_terms, rough=True)
     if not (is_minimum and _respond(point, curvature, steps, 1e-4)):

@@ -1,28 +1,21 @@
 """A trust-region Newton method on the weighted objective, from one start."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from panelhet.core.arrays import Array
+from panelhet.core.factors.profile import OptimizeResult
 from panelhet.core.factors.weighted.curvature import Curvature
 from panelhet.core.factors.weighted.trust_region import minimise_quadratic
 from panelhet.core.factors.weighted.variable_projection import WeightedPoint
 
 
-class End(NamedTuple):
-    """Where a descent ended."""
-
-    point: WeightedPoint
-    converged: bool
-    n_iter: int
-
-
-def descend_weighted(point: WeightedPoint, maxiter: int, tol: float, hold: bool = False) -> End:
-    """Minimise from a point; with ``hold``, at its θ. Stop early once the fit runs away."""
+def descend_weighted(
+    point: WeightedPoint, maxiter: int, tol: float, fix_beta: bool = False
+) -> OptimizeResult[WeightedPoint]:
+    """Minimise from a point; with ``fix_beta``, at its θ. Stop early once the fit diverges."""
 
     def free(direction: Array) -> Array:
-        direction[: hold * len(point.theta)] = 0
+        direction[: fix_beta * len(point.theta)] = 0
         return direction
 
     def curvature(path: Array) -> Array:
@@ -34,9 +27,9 @@ def descend_weighted(point: WeightedPoint, maxiter: int, tol: float, hold: bool 
         gradient = free(point.gradient())
         slope = float(gradient @ point.precondition(gradient))
         if slope <= tol**2 * point.value + point.rounding:
-            return End(point, not point.runs_away, n_iter)
+            return OptimizeResult(point, not point.diverges, n_iter)
         stalled = len(values) > 5 and values[-6] - point.value < 1e-4 * point.value
-        if n_iter == maxiter or (stalled and point.runs_away):
+        if n_iter == maxiter or (stalled and point.diverges):
             break
         closeness = slope / point.value
         rtol = max(min(0.2, closeness**0.2), 0.3 * tol / np.sqrt(closeness))
@@ -52,4 +45,4 @@ def descend_weighted(point: WeightedPoint, maxiter: int, tol: float, hold: bool 
         if gain_ratio > 0.01:
             point, hessian = trial, Curvature(trial, expected=hessian.n_products, rough=True)
             values.append(point.value)
-    return End(point, False, n_iter)
+    return OptimizeResult(point, False, n_iter)

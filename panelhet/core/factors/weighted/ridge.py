@@ -1,4 +1,4 @@
-"""Soft-impute for a sample that is mostly empty, in time that follows the observed cells.
+"""Soft-impute for a panel that is mostly empty, in time that follows the observed cells.
 
 Shrinking singular values by s is the same as a ridge s on λ and on f, so this alternates ridge
 regressions (Hastie, Mazumder, Lee and Zadeh, 2015). s is about the spectral norm of the noise.
@@ -9,32 +9,36 @@ from scipy.linalg import orthogonal_procrustes
 
 from panelhet.core.arrays import Array
 from panelhet.core.factors.spectrum import leading_svd
-from panelhet.core.factors.weighted.cells import CellSet, inverses, solve_each
+from panelhet.core.factors.weighted.cells import WeightedCells, inverses, solve_each
 
 # Shrunk loadings would bias θ. It gets just enough of the ridge to ignore a factor that has died.
 _RIDGE_FOR_THETA = 0.05
 
 
 class RidgeAlternation:
-    """Fits y − x·θ by two-way effects and ``rank`` shrunk factors, for y and x on a whole sample.
+    """Fits y − x·θ by two-way effects and ``rank`` shrunk factors, for y and x on a whole grid.
 
     Panels are scaled by the columns ``left`` and ``right``. A state lists θ, √s, and the columns'
     effects beside the factors. It is in units of y's own size, so that y's units change nothing.
     """
 
     def __init__(
-        self, cells: CellSet, y: Array, x: Array, left: Array, right: Array, rank: int
+        self, cells: WeightedCells, y: Array, x: Array, left: Array, right: Array, rank: int
     ) -> None:
         self._unit = np.linalg.norm(y) / np.sqrt(cells.weights.sum()) + 1e-150
-        self._cells, self._y, self._x = cells, cells.pick(y) / self._unit, cells.pick(x)
+        self._cells, self._y, self._x = (
+            cells,
+            cells.index.from_grid(y) / self._unit,
+            cells.index.from_grid(x),
+        )
         self._left, self._right = (side / np.sqrt((side**2).mean()) for side in (left, right))
         self._rank, self._penalised = rank, np.diag(np.arange(rank + 1) > 0)[:, :, None]
 
     def start(self, theta: Array, effects: Array) -> Array:
         """Return a first state, given θ and a panel of the two-way effects."""
         cells, theta, effects = self._cells, theta / self._unit, effects / self._unit
-        resid = self._y - theta @ self._x - cells.pick(effects)
-        _, values, vectors = leading_svd(cells.on_grid(cells.weights * resid), self._rank)
+        resid = self._y - theta @ self._x - cells.index.from_grid(effects)
+        _, values, vectors = leading_svd(cells.index.to_grid(cells.weights * resid), self._rank)
         factors = vectors * np.sqrt(values * effects.size / cells.weights.sum())
         return self._state(
             theta, resid, np.hstack([effects.T @ self._left / len(effects), factors])

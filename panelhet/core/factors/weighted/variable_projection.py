@@ -4,7 +4,7 @@ It is Σ w (y − x·θ − Dφ − a_i'k_t − g_i'b_t − λ_i'f_t)² on a tal
 sparse dummies D. Given the rest, each row's a_i and λ_i are a small regression, and are always
 solved exactly (Golub and Pereyra). What is left to search over is θ, b, f and φ.
 
-With a small weight ε it gains ε Σ u_i v_t (g_i'b_t + λ_i'f_t)², for the margins u and v of w. That
+With a penalty ε it gains ε Σ u_i v_t (g_i'b_t + λ_i'f_t)², for the margins u and v of w. That
 is nothing beside an observed cell's own weight, but it is all that holds the fit in a missing one.
 """
 
@@ -18,11 +18,10 @@ import numpy as np
 from scipy import sparse
 
 from panelhet.core.arrays import Array, column_products, divide, inner
-from panelhet.core.effects.additive import weight_margins
-from panelhet.core.factors.weighted.cells import CellSet, inverses, solve_each
+from panelhet.core.factors.weighted.cells import WeightedCells, inverses, solve_each
 
 # A fit this many times the largest observed residual is no longer held by the data.
-_RUNAWAY = 30.0
+_DIVERGENT = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,21 +32,21 @@ class WeightedProblem:
     of ``known_long``. ``dummies`` has any further terms, with a row for each cell.
     """
 
-    cells: CellSet
-    y: Array
-    x: Array
-    known_short: Array
-    known_long: Array
+    cells: WeightedCells
+    y: Array  # (m,)
+    x: Array  # (K, m)
+    known_short: Array  # (T, ·)
+    known_long: Array  # (N, ·)
     dummies: sparse.csr_array | None = None
-    small_weight: float = 0.0
+    missing_cell_penalty: float = 0.0
 
     @cached_property
     def margins(self) -> tuple[Array, Array]:
         """The columns εu and v."""
         if not self.missing_cell_penalty:
             return np.zeros((self.cells.shape[0], 1)), np.ones((self.cells.shape[1], 1))
-        by_row, by_column = weight_margins(self.cells.grid_weights)
-        return self.missing_cell_penalty * by_row, by_column.T
+        by_row, by_column = self.cells.margins
+        return self.missing_cell_penalty * by_row, by_column
 
     @cached_property
     def single_x(self) -> Array:
@@ -129,7 +128,7 @@ class WeightedPoint:
         problem, cells = self.problem, self.problem.cells
         if not cells.is_ample or problem.missing_cell_penalty or problem.dummies is not None:
             return None
-        by_row = cells.grid_weights.max(axis=1)
+        by_row = cells.matrix(cells.weights).max(axis=1)
         sizes = np.array([by_row.min(), by_row.max(), self.value])
         condition = (np.einsum("rri->i", self._inverses) * by_row).max()
         if (
@@ -146,7 +145,7 @@ class WeightedPoint:
         return point
 
     def under(self, problem: WeightedProblem) -> WeightedPoint:
-        """Return the same point of a problem that differs in its small weight."""
+        """Return the same point of a problem that differs in its penalty."""
         return WeightedPoint(problem, self.theta, self.short, self.phi)
 
     @cached_property
@@ -155,14 +154,14 @@ class WeightedPoint:
         return 1e-24 * float(self.problem.cells.weights @ self._target**2) + 1e-300
 
     def reach(self) -> Array:
-        """Return the size of each cell's fit, over that at which it counts as running away."""
+        """Return the size of each cell's fit, over that at which it counts as divergent."""
         largest = np.abs(self._target * (self.problem.cells.weights > 0)).max()
         # A trend may rightly be far out where it is not observed. A constant has no such excuse.
         fit = self._rows @ self.span.T if self.n_fixed < 2 else self.loadings @ self.factors.T
-        return np.abs(fit) / (_RUNAWAY * largest + 1e-300)
+        return np.abs(fit) / (_DIVERGENT * largest + 1e-300)
 
     @cached_property
-    def runs_away(self) -> bool:
+    def diverges(self) -> bool:
         """Whether the fit in some missing cell is growing without bound."""
         return not self.problem.missing_cell_penalty and bool(self.reach().max() > 1)
 

@@ -1,4 +1,4 @@
-"""Panels with gaps: the objective's derivatives, and the small weight where it has no minimum."""
+"""Panels with gaps: the objective's derivatives, and the penalty where it has no minimum."""
 
 from dataclasses import replace
 
@@ -12,25 +12,26 @@ from panelhet import InteractiveFE, datasets
 from panelhet.core.effects.additive import weight_margins
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.least_squares import fit_least_squares, least_squares_at
-from panelhet.core.factors.weighted.cells import CellSet
+from panelhet.core.factors.weighted.cells import WeightedCells
 from panelhet.core.factors.weighted.curvature import Curvature
 from panelhet.core.factors.weighted.variable_projection import WeightedPoint, WeightedProblem
-from panelhet.core.factors.weighted_minimum import SMALL_WEIGHT
-from panelhet.core.grid import Grid
+from panelhet.core.factors.weighted_minimum import MISSING_CELL_PENALTY
 from panelhet.core.regression import within
+from tests.core.factors.dense import from_grids, index_of
 
 
-@pytest.mark.parametrize("small_weight", [0, 0.05])
+@pytest.mark.parametrize("missing_cell_penalty", [0, 0.05])
 @pytest.mark.parametrize("spell", [9, 30], ids=["listed", "masked"])
-def test_derivatives_equal_finite_differences(spell, small_weight):
+def test_derivatives_equal_finite_differences(spell, missing_cell_penalty):
     rng = np.random.default_rng(0)
     since = (np.arange(40) - np.arange(90)[:, None]) % 40
-    cells = CellSet(rng.uniform(0.5, 2, since.shape) * (since < spell))
-    assert cells.listed == (spell == 9)
-    y, *x = cells.pick(rng.standard_normal((3, 90, 40)))
+    index = index_of(since < spell)
+    cells = WeightedCells(index, index.from_grid(rng.uniform(0.5, 2, since.shape)))
+    assert index.is_dense == (spell == 30)
+    y, *x = cells.index.from_grid(rng.standard_normal((3, 90, 40)))
     known = rng.standard_normal((40, 2)), rng.standard_normal((90, 2))
     x = np.linalg.solve(np.linalg.cholesky(cells.weights * x @ np.transpose(x)), x)  # orthonormal
-    problem = WeightedProblem(cells, y, x, *known, small_weight=small_weight)
+    problem = WeightedProblem(cells, y, x, *known, missing_cell_penalty=missing_cell_penalty)
     point = WeightedPoint(problem, np.array([0.3, -0.2]), rng.standard_normal((40, 4)))
     step = point.precondition(rng.standard_normal(162))
     step /= np.linalg.norm(step)
@@ -53,22 +54,26 @@ def without_minimum(weighted):
     y[:, 0] += 2 * rng.standard_normal(12)
     weights = rng.uniform(50, 200, (12, 8)) if weighted else np.ones((12, 8))
     weights[0, 0] = 0
-    return Grid(y * (weights > 0), x[None] * (weights > 0), weights, ("x",))
+    return from_grids(y, x[None], weights)
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-def test_the_small_weight_gives_the_minimum_and_curvature_of_its_objective(weighted):
-    grid = without_minimum(weighted)
-    fit = fit_least_squares(grid, 1, "none", Solver())
+def test_the_missing_cell_penalty_gives_the_minimum_and_curvature_of_its_objective(weighted):
+    sample = without_minimum(weighted)
+    fit = fit_least_squares(sample, 1, "none", Solver())
     assert fit.converged
-    assert np.array_equal(fit.convergence.runaway, [[0], [0]])
-    held = np.sqrt(SMALL_WEIGHT * np.multiply(*weight_margins(grid.weights)))
+    assert np.array_equal(fit.convergence.divergent_cells, [[0], [0]])
+    held = np.sqrt(
+        MISSING_CELL_PENALTY * np.multiply(*weight_margins(sample.index, sample.weights))
+    )
 
     def profiled(beta):
         def misfit(free):
             product = np.outer(free[:12], free[12:])
-            resid = np.sqrt(grid.weights) * (grid.remainder(beta) - product)
-            return np.concatenate([resid.ravel(), (held * product).ravel()])
+            resid = np.sqrt(sample.weights) * (
+                sample.y_minus_xb(beta) - sample.index.from_grid(product)
+            )
+            return np.concatenate([resid, (held * product).ravel()])
 
         start = np.concatenate([fit.factors.loadings[:, 0], fit.factors.factors[:, 0]])
         return (
@@ -78,25 +83,27 @@ def test_the_small_weight_gives_the_minimum_and_curvature_of_its_objective(weigh
     down, centre, up = (profiled(fit.params + shift) for shift in (-1e-3, 0, 1e-3))
     curvature = (up + down - 2 * centre) / 2e-6
     assert abs(up - down) / 4e-3 / curvature < 1e-5
-    assert_allclose(curvature * fit.influence, grid.weights * fit.regressors, rtol=1e-3, atol=1e-6)
+    assert_allclose(
+        curvature * fit.influence, sample.weights * fit.regressors, rtol=1e-3, atol=1e-6
+    )
 
     for like in (None, fit.convergence):
-        again = least_squares_at(grid, 1, "none", Solver(), fit.params, fit.factors, like)
+        again = least_squares_at(sample, 1, "none", Solver(), fit.params, fit.factors, like)
         assert again.converged
         assert_allclose(again.resid, fit.resid, atol=1e-6)
 
 
-def test_the_small_weight_follows_the_scale_of_the_weights():
-    grid = without_minimum(True)
+def test_the_missing_cell_penalty_follows_the_scale_of_the_weights():
+    sample = without_minimum(True)
     first, second = (
-        fit_least_squares(replace(grid, weights=scale * grid.weights), 1, "twoway", Solver())
+        fit_least_squares(replace(sample, weights=scale * sample.weights), 1, "twoway", Solver())
         for scale in (1, 1e-6)
     )
-    assert first.convergence.runaway is not None
+    assert first.convergence.divergent_cells is not None
     assert_allclose(first.params, second.params, rtol=1e-6)
-    assert np.vdot(grid.weights * first.resid, within(grid, "twoway").grid.x) == pytest.approx(
-        0, abs=1e-4
-    )
+    assert np.vdot(
+        sample.weights * first.resid, within(sample, "twoway").sample.x
+    ) == pytest.approx(0, abs=1e-4)
 
 
 def test_a_search_that_is_cut_short_is_not_passed_off_as_converged():

@@ -1,4 +1,4 @@
-"""Cheap steps that bring a start near its minimum, where Newton's are dear.
+"""Cheap steps that bring a start near its minimum, where Newton's are expensive.
 
 Factors that fit little but noise have far to turn, and each Newton step on the way inverts a matrix
 for every row. These steps invert none: they are alternating regressions that treat all weights as
@@ -8,26 +8,26 @@ the largest, with Nesterov's momentum, in single precision. Newton's method then
 import numpy as np
 
 from panelhet.core.arrays import Array, combine, flip
-from panelhet.core.effects.additive import weight_margins
 from panelhet.core.factors.weighted.variable_projection import WeightedProblem
 
+# These affect only the time, as Newton's method finishes from wherever the steps end.
 _MOST_STEPS = 400
 _SETTLED = 1e-5  # a step's change in the fit, over the residual
 _MOMENTUM = 0.97
 
 
-def approach(problem: WeightedProblem, theta: Array, short: Array) -> tuple[Array, Array]:
-    """Return a better θ and short side, for a problem on the whole sample and without dummies."""
-    shape, weights = problem.cells.shape, problem.cells.grid_weights
+def warm_start(problem: WeightedProblem, theta: Array, short: Array) -> tuple[Array, Array]:
+    """Return a better θ and short side, for a problem on the whole grid and without dummies."""
+    shape, weights = problem.cells.shape, problem.cells.matrix(problem.cells.weights)
     n_added, width = problem.known_long.shape[1], short.shape[1]
-    by_row, by_column = (np.sqrt(side) for side in weight_margins(weights))
-    scale = by_row * by_column
+    by_row, by_column = (np.sqrt(side) for side in problem.cells.margins)
+    scale = by_row * by_column.T
     kept, target = weights / scale**2, (problem.y - theta @ problem.x).reshape(shape) * scale
     unit = np.linalg.norm(target) + 1e-150
     kept, target = _single(kept / kept.max()), _single(target / unit)
     x = _single(problem.x.reshape(-1, *shape) * scale).reshape(len(theta), -1)
     # The fit is left'right. Rows own the last of these vectors, and columns the first ``width``.
-    right = np.hstack([short, problem.known_short]) * by_column.T
+    right = np.hstack([short, problem.known_short]) * by_column
     left = np.pad(problem.known_long * by_row, ((0, 0), (0, right.shape[1] - n_added)))
     sizes = np.linalg.norm(right, axis=0)
     sizes[:n_added] = unit / np.linalg.norm(left[:, :n_added], axis=0)
@@ -56,7 +56,7 @@ def approach(problem: WeightedProblem, theta: Array, short: Array) -> tuple[Arra
         before, run, last = now, (run + 1) * (value < last * (1 + 1e-6)), value
         if np.vdot(step, slopes) <= _SETTLED**2 * value + 1e-13:
             break
-    return theta + unit * moved, (right[:width].T * sizes[:width]) / by_column.T
+    return theta + unit * moved, (right[:width].T * sizes[:width]) / by_column
 
 
 def _single(values: Array) -> Array:
