@@ -115,7 +115,7 @@ class Fit:
     @property
     def total_influence(self) -> Array:
         """`influence`, and what comes in through a first estimate on which units were matched."""
-        if self.estimate.feedback is None or not self.settings.covariance.small_sample:
+        if self.estimate.first_step_adjustment is None or not self.settings.covariance.small_sample:
             return self.influence
         return self.influence + self.estimate.first_step_adjustment
 

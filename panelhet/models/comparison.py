@@ -197,5 +197,5 @@ def _found_counts(panel: Panel) -> list[int]:
 
 
 def _few_counts(panel: Panel) -> list[int]:
-    most = max_feasible_factors(usual_factors(short_side(panel)), panel, feasible_in(panel))
+    most = max_feasible_factors(usual_factors(short_side(panel)), panel, feasible_in(panel.sample))
     return sorted({1, (1 + most) // 2, most})

@@ -56,7 +56,7 @@ class InteractiveOptions(ModelOptions):
 
     def set_up(self, panel: Panel) -> Setup:
         effects = check_choice("effects", self.effects, EFFECTS)
-        default, is_feasible = usual_factors(short_side(panel)), feasible_in(panel, effects)
+        default, is_feasible = usual_factors(short_side(panel)), feasible_in(panel.sample, effects)
         # Each surplus factor adds to the bias of a lagged outcome, so there they are counted.
         wanted = "parallel" if self.n_factors is None and panel.lagged_outcome else self.n_factors
         count, chosen = choose_factors(panel, wanted, default, 0, effects, is_feasible, self.name)
@@ -90,7 +90,7 @@ class InteractiveOptions(ModelOptions):
         if correction.name != "jackknife":
             return correction
         count = self.n_factors if correction.half_factors is None else correction.half_factors
-        is_feasible = feasible_in(panel, self.effects, four_halves(panel.sample.index))
+        is_feasible = feasible_in(panel.sample, self.effects, four_halves(panel.sample.index))
         require_feasible(is_feasible, "half_factors", count, 0, panel, "the jackknife's halves")
         return replace(correction, half_factors=count)
 

@@ -29,7 +29,7 @@ class SplitOptions(MatchingOptions):
     metric: Metric = "euclidean"
 
     def feasible_in(self, panel: Panel) -> IsFeasible:
-        return feasible_in(panel, parts=four_halves(panel.sample.index))
+        return feasible_in(panel.sample, parts=four_halves(panel.sample.index))
 
     def with_matching(self, panel: Panel) -> Self:
         return replace(self, metric=check_metric(self.metric))
@@ -40,7 +40,7 @@ class SplitOptions(MatchingOptions):
     def check_correction(self, panel: Panel, correction: BiasCorrection) -> BiasCorrection:
         if correction.name == "jackknife":
             quarters = [m for half in four_halves(panel.sample.index) for m in four_halves(half)]
-            is_feasible, count = feasible_in(panel, parts=quarters), self.n_factors or 0
+            is_feasible, count = feasible_in(panel.sample, parts=quarters), self.n_factors or 0
             require_feasible(
                 is_feasible, "n_factors", count, 1, panel, "the jackknife of the split"
             )

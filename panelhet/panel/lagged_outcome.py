@@ -34,7 +34,7 @@ def columns_lagging_outcome(sample: Sample) -> list[int]:
         return []
     n_entities, n_periods = sample.shape
     # The largest outcome is in the trial, in case it is zero nearly everywhere.
-    row, column = (codes[0] for codes in sample.index.at(sample.y.argmax(keepdims=True)))
+    row, column = (codes[0] for codes in sample.index.at(sample.y[None].argmax(axis=1)))
     rows = np.append(np.arange(0, n_entities, -(-n_entities // _TRIAL_ENTITIES)), row)
     first = max(0, min(column - _TRIAL_PERIODS // 2, n_periods - _TRIAL_PERIODS))
     trial = sample.take(sample.index.take(rows, np.arange(n_periods)[first:][:_TRIAL_PERIODS]))

@@ -91,7 +91,8 @@ def _require_one_sample(first: Fit, second: Fit) -> None:
     if not (
         one.entities.equals(other.entities)
         and one.periods.equals(other.periods)
-        and np.array_equal(one.sample.index.cells, other.sample.index.cells)
+        and np.array_equal(one.sample.index.entity, other.sample.index.entity)
+        and np.array_equal(one.sample.index.time, other.sample.index.time)
     ):
         raise PanelDataError(
             f"The fits have different samples, of {one.sample.nobs:,} and {other.sample.nobs:,} rows. "

@@ -41,7 +41,7 @@ _RECORDS: dict[str, type] = {
     "resampling": Resampling,
 }
 # Versions 1 and 2 stored estimates as records too.
-_TAGGED = {tag: partial(dict, tag=tag) for tag in TAGS.values()}
+_TAGGED: dict[str, Any] = {tag: partial(dict, tag=tag) for tag in TAGS.values()}
 
 
 def load(fname: files.File | bytes) -> PanelResults:

@@ -89,7 +89,9 @@ def _count_by(criterion: str, panel: Panel, effects: str) -> tuple[int, int]:
 
 def _feasible_for_criteria(panel: Panel, effects: str) -> IsFeasible:
     # The ratios look two eigenvalues past the count, and the effects take one more.
-    return lambda count: count <= min(panel.sample.shape) - 3 and feasible_in(panel, effects)(count)
+    return lambda count: (
+        count <= min(panel.sample.shape) - 3 and feasible_in(panel.sample, effects)(count)
+    )
 
 
 def _default_max_factors(panel: Panel, effects: str) -> int:

@@ -66,7 +66,7 @@ class MatchingOptions(ModelOptions):
         return True
 
     def feasible_in(self, panel: Panel) -> IsFeasible:
-        return feasible_in(panel)
+        return feasible_in(panel.sample)
 
     @abstractmethod
     def with_matching(self, panel: Panel) -> Self:

@@ -53,10 +53,9 @@ def usable_rows(sample: Sample, minimum: tuple[int, int]) -> Array:
 
 
 def feasible_in(
-    panel: Panel, effects: str = "twoway", parts: list[PanelIndex] | None = None
+    sample: Sample, effects: str = "twoway", parts: list[PanelIndex] | None = None
 ) -> IsFeasible:
     """Return a test of whether the panel, or each of these parts, can carry so many factors."""
-    sample = panel.sample
     extra = [int(np.median(counts)) for counts in absorbed_by_unit(sample)]
     by_entity, by_period = np.add(EFFECTS[effects], extra).tolist()
 
