@@ -180,7 +180,7 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
     pooled = linear_estimate(levels, free, how)
     stages = tuple(replace(stage, y_minus_xb=stage.resid) for stage in pooled.first_stages)
     pooled = replace(pooled, y_minus_xb=pooled.resid, first_stages=stages)
-    if sample.instruments is not None:
+    if sample.instruments is not None or not n_terms:
         return pooled
     basis = regress(free, np.zeros(n_terms), "").basis
     # In this basis the entities' cross-products add up to the identity, whatever the units.

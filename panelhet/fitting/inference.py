@@ -134,6 +134,8 @@ def _thinly_supported(fit: Fit, found: Covariance) -> list[str]:
 
 def _compute(fit: Fit) -> Inference:
     name, estimate = fit.settings.covariance.name, fit.final
+    if not len(fit.params):  # "y ~ 1"
+        return Inference(Covariance(np.empty((0, 0)), estimate.df_resid))
     if name == "bootstrap":
         return Inference(*bootstrap(fit))
     if name != "freeman-weidner":
