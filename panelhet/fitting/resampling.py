@@ -10,9 +10,9 @@ from tqdm import tqdm
 
 from panelhet.core.arrays import Array
 from panelhet.core.estimator import Estimator
-from panelhet.core.grid import Grid
 from panelhet.core.inference.bootstrap import EntityDraws, GroupDraws, group_draws, spread
 from panelhet.core.inference.covariance import Covariance
+from panelhet.core.sample import Sample
 from panelhet.exceptions import OptionError, PanelDataError
 from panelhet.fitting.clusters import read_clusters
 from panelhet.fitting.fit import Fit, Setup, estimate_and_correct
@@ -22,8 +22,10 @@ from panelhet.fitting.threads import suitable_threads
 from panelhet.fitting.workers import run_tasks
 from panelhet.options import check_choice
 
+# A draw of groups only adds up scores. A draw of entities is a whole fit, so there are fewer.
 _DEFAULT_REPS = {"groups": 999, "entities": 199}
-_MANY_FACTORS = 0.1  # of the number of entities
+# With more factors than this share of the entities, they fit the noise of repeated entities.
+_MANY_FACTORS = 0.1
 _WHY_NOT = {
     "groups": "it has no entity groups",
     "entities": "a resampled entity would be matched with its own copy",
@@ -111,10 +113,10 @@ def _prepare_entities(fit: Fit) -> tuple[EntityDraws, int]:
     solver = replace(settings.solver, n_starts=1, start=tuple(fit.estimate.params))
     resampling = replace(settings.resampling, rng=None)
     refit = partial(_refit, estimator, replace(settings, solver=solver, resampling=resampling))
-    return EntityDraws(fit.panel.grid, clusters.codes, estimator.minimum, refit), clusters.count
+    return EntityDraws(fit.panel.sample, clusters.codes, estimator.minimum, refit), clusters.count
 
 
-def _refit(estimator: Estimator, settings: Settings, sample: Grid) -> Array:
+def _refit(estimator: Estimator, settings: Settings, sample: Sample) -> Array:
     with suitable_threads(sample.shape):
         estimate, correction = estimate_and_correct(estimator, sample.sharing(), settings)
     return (correction or estimate).params

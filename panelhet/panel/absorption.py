@@ -1,4 +1,4 @@
-"""The terms of ``absorb=``: codes and values on the grid, and never dummies."""
+"""The terms of ``absorb=``: codes and values by row, and never dummies."""
 
 from __future__ import annotations
 
@@ -23,24 +23,24 @@ from panelhet.panel.formula.categories import (
 )
 from panelhet.panel.formula.evaluation import Evaluator
 from panelhet.panel.formula.expressions import Expression
-from panelhet.panel.formula.on_sample import Reading
+from panelhet.panel.formula.factor_values import FactorValues
 from panelhet.panel.formula.parsing import factors_of, parse_sides
 from panelhet.panel.formula.scope import NewData, Scope
+from panelhet.panel.formula.syntax import refuse_other_effects
 from panelhet.panel.formula.terms import Terms
-from panelhet.panel.inputs import dialects, frames
+from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.labels import warn_of_lookalikes
 from panelhet.panel.rows.layout import Layout
-from panelhet.panel.rows.sample import Sample
+from panelhet.panel.rows.sample import RowSelection
 
-# For new rows: their codes in a term's cell_codes (-1 if unknown), and their values.
+# For new rows: their codes in a term's row_codes (-1 if unknown), and their values.
 NewTerm = tuple[Array | None, Array | None]
 
 
 @functools.lru_cache(maxsize=128)
 def parse_absorb(text: str) -> tuple[Terms, dict[str, Expression]]:
     """Return the terms, without any intercept, and their factors."""
-    if (ours := dialects.our_effects(text)) is not None:
-        raise PanelDataError(f"absorb={text!r} is not in patsy's notation. Write absorb={ours!r}.")
+    refuse_other_effects(text)
     left, right, _ = parse_sides(text, f"absorb={text!r}")
     terms = tuple(filter(None, right))
     if left or not terms:
@@ -74,12 +74,12 @@ class AbsorbedTerms:
     def terms(self) -> Terms:
         return parse_absorb(self.text)[0]
 
-    def read(self, sample: Sample) -> AbsorbedReading:
+    def read(self, sample: RowSelection) -> AbsorbedReading:
         """Evaluate the terms, and leave the rows with missing values out of ``sample``."""
         terms, factors = parse_absorb(self.text)
         if events := list(filter(self.scope.is_event, factors.values())):
             raise PanelDataError(f"{events[0].text} belongs in the formula, not in absorb.")
-        return AbsorbedReading(self.scope, terms, Reading(self.scope, factors, sample))
+        return AbsorbedReading(self.scope, terms, FactorValues(self.scope, factors, sample))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ class AbsorbedReading:
 
     scope: Scope
     terms: Terms
-    reading: Reading
+    reading: FactorValues
 
     @property
     def holds_constant(self) -> bool:
@@ -114,22 +114,24 @@ class AbsorbedReading:
             ]
             yield from (_Column(categories, numbers) for numbers in itertools.product(*choices))
 
-    def on_grid(self, layout: Layout) -> tuple[Absorbed, ...]:
-        sample, observed = self.reading.sample, layout.observed()
-        codes = {text: self._codes_on_grid(text, layout) for text in self._categories}
+    def in_sample(self, layout: Layout) -> tuple[Absorbed, ...]:
+        sample = self.reading.sample
+        codes = {text: self._codes_by_row(text, layout) for text in self._categories}
         absorbed = []
         for column in self._columns():
             values = []
             if (product := column.product(self._numbers)) is not None:
                 sample.refuse_not_finite(product, ":".join(text for text, _ in column.numbers))
                 values = list(layout.spread(sample.source, [product], 1))
-            absorbed.append(Absorbed.of([codes[t] for t in column.categories], values, observed))
+            absorbed.append(
+                Absorbed.of([codes[t] for t in column.categories], values, layout.index)
+            )
         return tuple(absorbed)
 
-    def _codes_on_grid(self, text: str, layout: Layout) -> Array:
+    def _codes_by_row(self, text: str, layout: Layout) -> Array:
         codes, source = self._categories[text].codes, self.reading.sample.source
         remedy = "Put it in the formula, where it becomes shares."
-        return layout.codes_by_cell(source, codes, 0, f"The absorbed category {text}", remedy)
+        return layout.codes_by_row(source, codes, f"The absorbed category {text}", remedy)
 
     def check(self, margins: Terms) -> None:
         """Refuse codes that would be read as numbers, and numbers that would be read as codes.
@@ -174,20 +176,19 @@ class AbsorbedReading:
     def in_new_rows(
         self, absorbed: tuple[Absorbed, ...], layout: Layout, new: NewData
     ) -> list[NewTerm | None]:
-        """Read from new rows what their entity and period do not tell of `on_grid`'s terms."""
-        observed = layout.observed()
+        """Read from new rows what their entity and period do not tell of `in_sample`'s terms."""
         found: list[NewTerm | None] = []
 
         def varies(text: str) -> bool:
-            return Absorbed.of([self._codes_on_grid(text, layout)], [], observed).varies_by_cell
+            return Absorbed.of([self._codes_by_row(text, layout)], [], layout.index).varies_by_cell
 
         for column, term in zip(self._columns(), absorbed, strict=True):
             if not term.varies_by_cell:
                 found.append(None)
                 continue
             codes = None
-            if term.cell_codes is not None:
-                fitted = term.cell_codes.ravel()[layout.cells]
+            if term.row_codes is not None:
+                fitted = term.row_codes[layout.rows]
                 codes = self._new_codes(list(filter(varies, column.categories)), fitted, new)
             numbers = {text: as_numbers(self._anew(text, new), text) for text, _ in column.numbers}
             values = column.product(numbers)

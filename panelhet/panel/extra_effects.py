@@ -1,4 +1,4 @@
-"""The options ``trends`` and ``absorb``, from what the user gives to the terms of the grid."""
+"""The options ``trends`` and ``absorb``, from what the user gives to the terms of the sample."""
 
 from collections.abc import Iterator
 from keyword import iskeyword
@@ -11,13 +11,13 @@ from panelhet.core.absorbed import Absorbed, trend_terms
 from panelhet.core.arrays import Array
 from panelhet.exceptions import OptionError, PanelDataError
 from panelhet.panel.absorption import AbsorbedTerms, parse_absorb
-from panelhet.panel.formula.pitfalls import check_odd_names
 from panelhet.panel.formula.scope import Scope
+from panelhet.panel.formula.syntax import check_odd_names
 from panelhet.panel.formula.terms import Terms
 from panelhet.panel.formula.variables import capture
 from panelhet.panel.inputs import frames
 from panelhet.panel.rows.layout import Layout
-from panelhet.panel.rows.sample import Sample, Source
+from panelhet.panel.rows.sample import RowSelection, Source
 from panelhet.panel.time.wording import offer_consecutive
 
 
@@ -30,25 +30,25 @@ class ExtraEffects:
         absorb: Any,
         frame: pd.DataFrame,
         environment: patsy.EvalEnvironment,
-        sample: Sample,
+        sample: RowSelection,
     ) -> None:
         self._trends, self._source = trends, sample.source
         self.terms = _read_absorb(absorb, frame, environment, sample.used.copy())
         self._reading = None if self.terms is None else self.terms.read(sample)
         self.hold_constant = trends > 0 or bool(self._reading and self._reading.holds_constant)
 
-    def on_grid(self, layout: Layout, margins: Terms = ()) -> tuple[Absorbed, ...]:
-        trends = trends_on_grid(self._trends, self._source, layout)
+    def in_sample(self, layout: Layout, margins: Terms = ()) -> tuple[Absorbed, ...]:
+        trends = entity_trends(self._trends, self._source, layout)
         if self._reading is None:
             return trends
         self._reading.check(margins)
-        return trends + self._reading.on_grid(layout)
+        return trends + self._reading.in_sample(layout)
 
     def notes(self) -> tuple[str, ...]:
         return () if self._reading is None else self._reading.notes()
 
 
-def trends_on_grid(degree: int, source: Source, layout: Layout) -> tuple[Absorbed, ...]:
+def entity_trends(degree: int, source: Source, layout: Layout) -> tuple[Absorbed, ...]:
     n_entities, n_periods = layout.shape
     if degree == 0:
         return ()
