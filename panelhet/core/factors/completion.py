@@ -7,6 +7,7 @@ grow without bound. No filled value enters a reported regression.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -83,37 +84,19 @@ class Completer:
         first = y - combine(theta, x) / self.entity_scale / self.period_scale if len(x) else y
         by_entity, by_period = self._effects.effects(self._index.from_grid(first))
         effects = self.scale(by_entity[:, None] + by_period)
-        method = self._alternate if self._mostly_empty and rank else self._refill
-        return method(self.scale(y), x, theta, effects, rank, tol, maxiter)
-
-    def _alternate(
-        self,
-        scaled: Array,
-        x: Array,
-        theta: Array,
-        effects: Array,
-        rank: int,
-        tol: float,
-        maxiter: int,
-    ) -> Completion:
-        assert self._kept_share is not None
+        scaled = self.scale(y)
+        if not (self._mostly_empty and rank):
+            return self._refill(scaled, x, theta, effects, rank, partial(_squarem, tol, maxiter))
         cells = WeightedCells(self._index, self._index.from_grid(self._kept_share))
         ridge = RidgeAlternation(cells, scaled, x, self.entity_scale, self.period_scale.T, rank)
         start = ridge.start(theta, effects)
-        state, converged = _squarem(ridge.sweep, start, max(tol, _FINE_IF_EMPTY), maxiter)
+        state, converged = _squarem(max(tol, _FINE_IF_EMPTY), maxiter, ridge.sweep, start)
         theta, fit = ridge.result(state)
         fit += self._kept_share * (scaled - combine(theta, x) - fit)
         return Completion(theta, fit, converged)
 
     def _refill(
-        self,
-        scaled: Array,
-        x: Array,
-        theta: Array,
-        effects: Array,
-        rank: int,
-        tol: float,
-        maxiter: int,
+        self, scaled: Array, x: Array, theta: Array, effects: Array, rank: int, iterate: Callable
     ) -> Completion:
         assert self._kept_share is not None
         n_terms, gaps = len(theta), np.flatnonzero(self._kept_share < 1 - 1e-9)
@@ -143,7 +126,7 @@ class Completer:
             return np.concatenate([state[:n_terms] + step, fit.take(gaps)]), float(noise)
 
         state = np.concatenate([theta, effects.take(gaps)])
-        state, converged = _squarem(sweep, state, tol, maxiter)
+        state, converged = iterate(sweep, state)
         return Completion(state[:n_terms], filled(state), converged)
 
 
@@ -158,7 +141,7 @@ def filled_singular_values(
 
 
 def _squarem(
-    sweep: Callable[[Array], tuple[Array, float]], state: Array, tol: float, maxiter: int
+    tol: float, maxiter: int, sweep: Callable[[Array], tuple[Array, float]], state: Array
 ) -> tuple[Array, bool]:
     """Iterate with Varadhan and Roland's squared extrapolation; a sweep also gives the scale."""
     longest = 4.0

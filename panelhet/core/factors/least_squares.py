@@ -17,7 +17,7 @@ from panelhet.core.factors.minimum import Solution, complete_at, solve_complete
 from panelhet.core.factors.profile import Point
 from panelhet.core.factors.weighted.curvature import profiled
 from panelhet.core.factors.weighted.variable_projection import WeightedPoint
-from panelhet.core.factors.weighted_minimum import solve_weighted, weighted_at
+from panelhet.core.factors.weighted_minimum import WeightedSearch
 from panelhet.core.linear import Transformation, linear_estimate
 from panelhet.core.regression import regress, within
 from panelhet.core.sample import Sample, shared
@@ -66,7 +66,7 @@ def fit_least_squares(sample: Sample, n_factors: int, effects: str, solver: Solv
         return _instrumented(sample, n_factors, effects, solver)
     if is_two_sided(sample, effects):
         return _estimate(sample, effects, *solve_complete(sample, n_factors, effects, solver))
-    return _estimate(sample, effects, *solve_weighted(sample, n_factors, effects, solver))
+    return _estimate(sample, effects, *WeightedSearch(sample, n_factors, effects, solver).solve())
 
 
 def least_squares_at(
@@ -89,12 +89,8 @@ def least_squares_at(
         return replace(fit, params=params, resid=resid, y_minus_xb=resid)
     if is_two_sided(sample, effects):
         return _estimate(sample, effects, *complete_at(sample, n_factors, effects, params))
-    divergent_cells = None if like is None else like.divergent_cells
-    return _estimate(
-        sample,
-        effects,
-        *weighted_at(sample, n_factors, effects, solver, params, near, divergent_cells),
-    )
+    search = WeightedSearch(sample, n_factors, effects, solver)
+    return _estimate(sample, effects, *search.at(params, near, like))
 
 
 def _without_factors(sample: Sample, effects: str) -> Estimate:
@@ -102,9 +98,8 @@ def _without_factors(sample: Sample, effects: str) -> Estimate:
     none = Factors(np.empty((sample.shape[0], 0)), np.empty((sample.shape[1], 0)))
     how, n_absorbed = _transformation(sample, effects, none)
     estimate = linear_estimate(base.sample, base.sample, how)
-    return replace(
-        estimate, paper_df=None if sample.instruments else sample.nobs, n_absorbed=n_absorbed
-    )
+    paper_df = None if sample.instruments else sample.nobs
+    return replace(estimate, paper_df=paper_df, n_absorbed=n_absorbed)
 
 
 def _estimate(
@@ -166,26 +161,21 @@ def _instrumented(sample: Sample, n_factors: int, effects: str, solver: Solver) 
 
     found = search_endogenous(sample, n_factors, effects, inner_fit, solver)
     last = trial = fit_least_squares(found.trial, n_factors, effects, found.solver)
-    endogenous, n_own = (
-        list(sample.instruments.endogenous),
-        len(trial.params) - len(sample.instruments.z),
-    )
+    endogenous = list(sample.instruments.endogenous)
+    n_own = len(sample.x) - len(endogenous)
     params, influence = found.params.copy(), np.empty_like(sample.x)
     influence[endogenous] = combine(found.response, trial.influence[n_own:])
     if n_own:
         own = np.setdiff1d(np.arange(len(params)), endogenous)
         given = replace(found.trial, x=sample.x[own], names=found.trial.names[:n_own], memo=None)
-        last = fit_least_squares(
-            given, n_factors, effects, replace(solver, start=tuple(params[own]))
-        )
+        warm = replace(solver, start=tuple(params[own]))
+        last = fit_least_squares(given, n_factors, effects, warm)
         passed_on = combine(inner(last.influence, sample.x[endogenous]), influence[endogenous])
         params[own], influence[own] = last.params, last.influence - passed_on
     fit = least_squares_at(
         sample, n_factors, effects, solver, params, last.factors, last.convergence
     )
-    projected = sample.unstacked(
-        np.concatenate([fit.resid[None], fit.regressors, trial.regressors[n_own:]])
-    )
+    projected = sample.unstacked(np.vstack([fit.resid, fit.regressors, trial.regressors[n_own:]]))
     how = Transformation(fit.operators, fit.df_after_effects, f"the {n_factors} factors")
     assert last.convergence is not None
     converged = found.converged and last.converged and not found.at_jump

@@ -1,6 +1,7 @@
 """A panel as the solvers want it, and its minimum where the weights are separable."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from panelhet.core.factors.starts import search
 from panelhet.core.index import PanelIndex
 from panelhet.core.regression import Within, within
 from panelhet.core.sample import Sample, shared
+
+V = TypeVar("V")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +40,12 @@ class Standardised:
     def start(self, solver: Solver) -> Array | None:
         return None if solver.start is None else self.theta(np.array(solver.start))
 
+    def oriented(self, first: V, second: V) -> tuple[V, V]:
+        """Turn what the entities and the periods have into the long and short side's, or back."""
+        return (second, first) if self.index.is_flipped else (first, second)
+
     def factors(self, long: Array, short: Array) -> Factors:
-        return normalise(short, long) if self.index.is_flipped else normalise(long, short)
+        return normalise(*self.oriented(long, short))
 
 
 @shared

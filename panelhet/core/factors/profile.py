@@ -8,8 +8,9 @@ import numpy as np
 
 from panelhet.core.arrays import Array, combine, inner
 from panelhet.core.factors.spectrum import spectrum
+from panelhet.core.factors.weighted.variable_projection import WeightedPoint
 
-P = TypeVar("P")
+P = TypeVar("P", bound="Point | WeightedPoint")
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +73,11 @@ class OptimizeResult(Generic[P]):
     point: P
     converged: bool
     n_iter: int
+
+
+def lowest_first(ends: list[OptimizeResult[P]]) -> list[OptimizeResult[P]]:
+    """Sort by value. Within rounding error, an end that has converged comes first."""
+    return sorted(ends, key=lambda end: end.point.value * (1 - 1e-10 * end.converged))
 
 
 def descend(

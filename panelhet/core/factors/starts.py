@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from panelhet.core.arrays import Array, combine, inner
 from panelhet.core.estimator import Solver
-from panelhet.core.factors.profile import OptimizeResult, Point, Profile, descend
+from panelhet.core.factors.profile import OptimizeResult, Point, Profile, descend, lowest_first
 from panelhet.core.factors.spectrum import gram_spectrum
 from panelhet.core.regression import triangular_root
 
@@ -46,7 +46,7 @@ def search(profile: Profile, solver: Solver, start: Array | None) -> list[Optimi
 
 def _distinct(ends: list[OptimizeResult[Point]]) -> list[OptimizeResult[Point]]:
     kept: list[OptimizeResult[Point]] = []
-    for end in sorted(ends, key=lambda end: end.point.value * (1 - 1e-10 * end.converged)):
+    for end in lowest_first(ends):
         gaps = ((end.point.theta - other.point.theta, other.point) for other in kept)
         if all(abs(gap @ at.hessian @ gap) > 1e-6 * at.value + at.rounding for gap, at in gaps):
             kept.append(end)

@@ -2,11 +2,16 @@
 
 import numpy as np
 
-from panelhet.core.arrays import Array
+from panelhet.core.arrays import Array, combine, flip
 from panelhet.core.factors.profile import OptimizeResult
 from panelhet.core.factors.weighted.curvature import Curvature
 from panelhet.core.factors.weighted.trust_region import minimise_quadratic
-from panelhet.core.factors.weighted.variable_projection import WeightedPoint
+from panelhet.core.factors.weighted.variable_projection import WeightedPoint, WeightedProblem
+
+# The warm start's tuning affects only the time, as Newton's method finishes from wherever it ends.
+_MOST_STEPS = 400
+_SETTLED = 1e-5  # a step's change in the fit, over the residual
+_MOMENTUM = 0.97
 
 
 def descend_weighted(
@@ -46,3 +51,59 @@ def descend_weighted(
             point, hessian = trial, Curvature(trial, expected=hessian.n_products, rough=True)
             values.append(point.value)
     return OptimizeResult(point, False, n_iter)
+
+
+def warm_start(problem: WeightedProblem, theta: Array, short: Array) -> tuple[Array, Array]:
+    """Return a better θ and short side, for a dense problem without dummies, by cheap steps.
+
+    Factors that fit little but noise have far to turn, and each Newton step on the way inverts a
+    matrix for every row. These steps invert none: they are alternating regressions that treat all
+    weights as the largest, with Nesterov's momentum, in single precision.
+    """
+    shape, weights = problem.cells.shape, problem.cells.matrix(problem.cells.weights)
+    n_added, width = problem.known_long.shape[1], short.shape[1]
+    by_row, by_column = (np.sqrt(side) for side in problem.cells.margins)
+    scale = by_row * by_column.T
+    kept, target = weights / scale**2, (problem.y - theta @ problem.x).reshape(shape) * scale
+    unit = np.linalg.norm(target) + 1e-150
+    kept, target = _single(kept / kept.max()), _single(target / unit)
+    x = _single(problem.x.reshape(-1, *shape) * scale).reshape(len(theta), -1)
+    # The fit is left'right. Rows own the last of these vectors, and columns the first ``width``.
+    right = np.hstack([short, problem.known_short]) * by_column
+    left = np.pad(problem.known_long * by_row, ((0, 0), (0, right.shape[1] - n_added)))
+    sizes = np.linalg.norm(right, axis=0)
+    sizes[:n_added] = unit / np.linalg.norm(left[:, :n_added], axis=0)
+    left, right = _single(left * sizes / unit), _single(right / sizes)
+    pull = np.empty_like(target)
+
+    def weighted_resid() -> Array:
+        np.matmul(right.T, left, out=pull)
+        return np.multiply(np.subtract(target, pull, out=pull), kept, out=pull)
+
+    moved, before, run, last = np.zeros(len(theta)), (left, right), 0, np.inf
+    for n_steps in range(_MOST_STEPS):
+        momentum, now = min(run / (run + 3), _MOMENTUM), (left, right)
+        left, right = (a + momentum * (a - b) for a, b in zip(now, before, strict=True))
+        own = right[n_added:]
+        left[n_added:] += (_inverse(own @ own.T) @ own) @ weighted_resid()
+        gram, slopes = left[:width] @ left[:width].T, left[:width] @ weighted_resid().T
+        step = _inverse(gram) @ slopes
+        right[:width] += step
+        value = float(np.vdot(pull, pull))
+        if n_steps % 2 == 0:
+            change = x @ pull.ravel()
+            target -= combine(change, x).reshape(target.shape)
+            moved += change
+        # Momentum builds up again from nothing whenever it has carried the fit uphill.
+        before, run, last = now, (run + 1) * (value < last * (1 + 1e-6)), value
+        if np.vdot(step, slopes) <= _SETTLED**2 * value + 1e-13:
+            break
+    return theta + unit * moved, (right[:width].T * sizes[:width]) / by_column
+
+
+def _single(values: Array) -> Array:
+    return np.array(flip(values), np.float32, order="C")
+
+
+def _inverse(gram: Array) -> Array:
+    return np.linalg.inv(gram + np.diag(1e-5 * gram.diagonal() + 1e-12))

@@ -144,8 +144,9 @@ class WeightedPoint:
         point.problem = replace(problem, cells=cells, x=problem.single_x)
         return point
 
-    def under(self, problem: WeightedProblem) -> WeightedPoint:
-        """Return the same point of a problem that differs in its penalty."""
+    def under(self, penalty: float) -> WeightedPoint:
+        """Return the same point under another penalty."""
+        problem = replace(self.problem, missing_cell_penalty=penalty)
         return WeightedPoint(problem, self.theta, self.short, self.phi)
 
     @cached_property
@@ -164,6 +165,13 @@ class WeightedPoint:
     def diverges(self) -> bool:
         """Whether the fit in some missing cell is growing without bound."""
         return not self.problem.missing_cell_penalty and bool(self.reach().max() > 1)
+
+    def divergent_cells(self) -> tuple[Array, Array]:
+        """Return the entities and periods of the missing cells that diverge, or of the nearest."""
+        observed, reach = self.problem.cells.observed, self.reach()
+        reach[observed.entity, observed.time] = 0
+        far = (reach.T if observed.is_flipped else reach) >= min(1, reach.max())
+        return np.divmod(np.flatnonzero(far), far.shape[1])
 
     def _collect(self, weighted: Array, short: Array) -> Array:
         dummies = self.problem.dummies
