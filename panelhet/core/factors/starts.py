@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from panelhet.core.arrays import Array, combine, inner
 from panelhet.core.estimator import Solver
-from panelhet.core.factors.profile import OptimizeResult, Point, Profile, descend
+from panelhet.core.factors.profile import OptimizeResult, Point, Profile, descend, lowest_first
 from panelhet.core.factors.spectrum import gram_spectrum
 from panelhet.core.regression import triangular_root
 
@@ -21,6 +21,8 @@ _WIDEST_REDUCED = 200
 
 def search(profile: Profile, solver: Solver, start: Array | None) -> list[OptimizeResult[Point]]:
     """Return the distinct ends of all the starts. The first is the lowest, and solved in full."""
+    if not len(profile.x):  # without regressors, the principal components are the minimum
+        return [OptimizeResult(profile.at(np.empty(0)), True, 0)]
     ends = [] if start is None else [descend(profile, start, solver.maxiter, solver.tol)]
     n_own = solver.n_starts - len(ends)
     screened: list[OptimizeResult[Point]] = []
@@ -46,7 +48,7 @@ def search(profile: Profile, solver: Solver, start: Array | None) -> list[Optimi
 
 def _distinct(ends: list[OptimizeResult[Point]]) -> list[OptimizeResult[Point]]:
     kept: list[OptimizeResult[Point]] = []
-    for end in sorted(ends, key=lambda end: end.point.value * (1 - 1e-10 * end.converged)):
+    for end in lowest_first(ends):
         gaps = ((end.point.theta - other.point.theta, other.point) for other in kept)
         if all(abs(gap @ at.hessian @ gap) > 1e-6 * at.value + at.rounding for gap, at in gaps):
             kept.append(end)

@@ -67,9 +67,8 @@ def _matrix(point: WeightedPoint, exact: bool) -> Array:
     (n_columns, width), rank, n_added = point.short.shape, point.span.shape[1], point.n_added
     size, roots = n_terms + point.short.size, inverse_roots(point.row_grams())
     weighted = [cells.matrix(cells.weights * term) for term in problem.x]
-    dense = np.einsum(
-        "rsi,kis->kri", roots, [term @ point.span for term in weighted], optimize=True
-    )
+    sides = np.reshape([term @ point.span for term in weighted], (n_terms, cells.shape[0], rank))
+    dense = np.einsum("rsi,kis->kri", roots, sides, optimize=True)
     # The penalty ties the loadings to b'f, whose changes enter as further parameters.
     overlaps = np.empty((0, size))
     if exact and problem.missing_cell_penalty and n_added:
@@ -95,7 +94,7 @@ def _matrix(point: WeightedPoint, exact: bool) -> Array:
         total[np.ix_(places, places)] -= root @ root.T
     total = total[:size] + overlaps.T @ total[size:]
     total = total[:, :size] + total[:, size:] @ overlaps
-    cross = np.stack([(term.T @ point.long).ravel() for term in weighted])
+    cross = np.reshape([term.T @ point.long for term in weighted], (n_terms, point.short.size))
     total[:n_terms] += np.hstack([np.eye(n_terms), cross])
     total[n_terms:, :n_terms] += cross.T
     blocks = cells.column_grams(cells.weights, point.long) + point.held[:, :, None] * by_column.T
@@ -123,6 +122,8 @@ def profiled(point: WeightedPoint, is_minimum: bool) -> tuple[Array, Array | Non
     At a minimum, also return half the Hessian in θ with those profiled out.
     """
     n_terms, cells = len(point.theta), point.problem.cells
+    if not n_terms:
+        return np.empty((0, len(cells.to_rows(point.resid)))), None
     steps = np.eye(n_terms, n_terms + point.short.size + len(point.phi))
     _respond(point, Curvature(point, False, 15 * n_terms), steps, 1e-9)
     projected = np.stack([cells.to_rows(point.response(step, False)[0]) for step in steps])
