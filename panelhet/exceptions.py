@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from itertools import islice
 
 from patsy import PatsyError
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
@@ -49,7 +50,7 @@ def explained(problem: str) -> Iterator[None]:
         raise PanelDataError(f"{problem}: {cause or type(error).__name__}") from error
 
 
-def warn(message: str, category: type[Warning]) -> None:
+def warn(message: str, category: type[Warning] = ValueWarning) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):

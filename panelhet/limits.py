@@ -7,7 +7,7 @@ import os
 
 from panelhet.exceptions import OptionError
 
-_BYTES_A_CELL = 48
+_BYTES_A_CELL = 48  # room for six float64 copies of a dummy
 
 LIMITS = {
     "categories without C()": 200,
@@ -44,7 +44,7 @@ def check_size(what: str, size: int, remedy: str) -> None:
 
 
 def most_dummy_cells() -> int:
-    """Return that limit or, where memory has room for the copies that a fit makes of more, more."""
+    """Return the limit for dummy cells, or as many as fit in memory if that is more."""
     try:
         import resource  # Unix only, like os.sysconf
 

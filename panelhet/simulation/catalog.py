@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from panelhet.core.arrays import Array
 
-_KERNEL_WIDTH = 1 / 8
+_KERNEL_WIDTH = 1 / 8  # as in the paper
 
 
 def uniform(rng: Generator, size: Any) -> Array:

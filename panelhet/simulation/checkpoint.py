@@ -47,7 +47,7 @@ def resume(path: Path, experiment: Experiment) -> Finished:
     # Functions cannot be compared, and their names prove nothing. What they return can be.
     if not _agree(header["panel"], current["panel"]):
         refuse("is from another design")
-    for number in _witnesses(finished):
+    for number in _replications_to_verify(finished):
         for name, outcome in experiment.replicate(number)[1].items():
             if not _agree(finished[number][name]["rows"], outcome["rows"]):
                 refuse(
@@ -99,7 +99,7 @@ def _header(experiment: Experiment) -> dict[str, Any]:
     }
 
 
-def _witnesses(finished: Finished) -> set[int]:
+def _replications_to_verify(finished: Finished) -> set[int]:
     """Return the first replication in which each estimator gave numbers, and in which it failed."""
     first: dict[tuple[str, bool], int] = {}
     for number in sorted(finished):

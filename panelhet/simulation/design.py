@@ -1,10 +1,8 @@
 """A recipe for random panels."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -98,7 +96,7 @@ class Design:
             raise OptionError(f"missing is a share, at least 0 and below 1, not {self.missing}.")
 
     @classmethod
-    def named(cls, name: str, **changes: Any) -> Design:
+    def named(cls, name: str, **changes: Any) -> Self:
         """Return a design that the manual lists, with any parameters changed.
 
         Parameters

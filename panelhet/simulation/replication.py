@@ -10,13 +10,12 @@ from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.exceptions import OptionError, warn
 from panelhet.fitting.threads import PROCESS_SETTINGS, thread_pools
 from panelhet.options import suggest
 
-_CRITICAL_VALUE = NormalDist().inv_cdf(0.975)
+_CRITICAL_VALUE = NormalDist().inv_cdf(0.975)  # of a 95% interval
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,7 @@ class Experiment:
         if not first.equals(self.panel(0)):
             raise OptionError(f"The design gives different panels from the same seed. {remedy}")
         if first.equals(self.panel(1)):
-            warn(f"The design gives the same panel in two replications. {remedy}", ValueWarning)
+            warn(f"The design gives the same panel in two replications. {remedy}")
 
     def replicate(self, number: int) -> tuple[int, dict[str, Outcome]]:
         # One BLAS thread wherever this runs, since the order of a sum changes its last digits.

@@ -1,21 +1,25 @@
-"""What a Monte Carlo run gives."""
-
-from __future__ import annotations
+"""What a Monte Carlo run gives: how well each estimator did, and how exactly the run tells."""
 
 import math
 import os
 from functools import cached_property
 from pathlib import Path
+from typing import Self
 
+import numpy as np
 import pandas as pd
+from scipy.stats import norm
 
+from panelhet.core.arrays import Array
 from panelhet.exceptions import OptionError
 from panelhet.simulation import checkpoint
-from panelhet.simulation.measures import MEASURES, measure
 from panelhet.simulation.printing import HEADINGS, show, text_table
 from panelhet.simulation.replication import Outcome
 
+MEASURES = list(HEADINGS)
+_UNKNOWN = math.nan, math.nan
 _NUMBERS = ["estimate", "std_error", "lower", "upper", "converged"]
+_COLUMNS = ["estimator", "replication", *_NUMBERS, "error", "warnings"]
 
 
 class Simulation:
@@ -38,7 +42,7 @@ class Simulation:
         self.reps = int(draws["replication"].nunique())
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Simulation:
+    def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read the replications that a checkpoint has so far, without fitting anything."""
         header, finished = checkpoint.read(Path(path))
         return cls(collect(finished, header["estimators"]), header["term"], header["truth"])
@@ -84,13 +88,51 @@ class Simulation:
     @cached_property
     def _measures(self) -> dict[str, dict[str, tuple[float, float]]]:
         return {
-            name: measure(draws[draws["error"] == ""], self.truth)
+            name: _measure(draws[draws["error"] == ""], self.truth)
             for name, draws in self.draws.groupby("estimator", sort=False)
         }
 
     def _measured(self, part: int) -> pd.DataFrame:
         values = [[pairs[key][part] for key in MEASURES] for pairs in self._measures.values()]
         return pd.DataFrame(values, pd.Index(list(self._measures), name="estimator"), MEASURES)
+
+
+def _measure(draws: pd.DataFrame, truth: float) -> dict[str, tuple[float, float]]:
+    """Return each measure of one estimator's successful fits, with its Monte Carlo error."""
+    error = draws["estimate"].to_numpy() - truth
+    std_error, lower, upper = draws[["std_error", "lower", "upper"]].to_numpy().T
+    # A fit that lacks the interval which the others have counts as a miss.
+    covers = (lower <= truth) & (truth <= upper)
+    bias, n = _mean(error), len(error)
+    sd = _root(_mean((error - bias[0]) ** 2 * n / (n - 1))) if n > 1 else _UNKNOWN
+    return {
+        "bias": bias,
+        "sd": sd,
+        "mean_se": _mean(std_error[~np.isnan(std_error)]),
+        "cdf": _mean(error <= 0),
+        "coverage": _UNKNOWN if np.isnan(lower).all() else _mean(covers),
+        "mc_cover": _mc_cover(error, bias[0], sd[0]),
+        "rmse": _root(_mean(error**2)),
+    }
+
+
+def _mean(values: Array) -> tuple[float, float]:
+    n = len(values)
+    mean = float(values.mean()) if n else math.nan
+    return mean, float(values.std(ddof=1)) / n**0.5 if n > 1 and math.isfinite(mean) else math.nan
+
+
+def _root(square: tuple[float, float]) -> tuple[float, float]:
+    root = math.sqrt(square[0])
+    return root, square[1] / (2 * root) if root else 0.0
+
+
+def _mc_cover(error: Array, bias: float, sd: float) -> tuple[float, float]:
+    if not sd > 0:
+        return _UNKNOWN
+    ratio, standardised = bias / sd, (error - bias) / sd
+    ratio_error = _mean(standardised - ratio * standardised**2 / 2)[1]  # the delta method
+    return 2 * float(norm.sf(abs(ratio))), 2 * float(norm.pdf(ratio)) * ratio_error
 
 
 def notes(simulation: Simulation) -> list[str]:
@@ -141,6 +183,4 @@ def collect(finished: checkpoint.Finished, names: list[str]) -> pd.DataFrame:
                 if not math.isfinite(values[0]):
                     values, error = [math.nan] * 4 + [False], error or "No finite estimate."
                 records.append([row, number, *values, error, "\n".join(outcome["warnings"])])
-    return pd.DataFrame(
-        records, columns=["estimator", "replication", *_NUMBERS, "error", "warnings"]
-    )
+    return pd.DataFrame(records, columns=_COLUMNS)

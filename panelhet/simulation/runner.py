@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 from tqdm import tqdm
 
 from panelhet.exceptions import OptionError, warn
@@ -110,8 +109,7 @@ def _warn_of_constant_failures(finished: Finished) -> None:
         if all(outcomes[name]["error"] for outcomes in finished.values()):
             warn(
                 f"{name!r} has failed in all {len(finished)} replications so far. The run goes on; "
-                f"interrupt it if this is a mistake. {outcome['error']}",
-                ValueWarning,
+                f"interrupt it if this is a mistake. {outcome['error']}"
             )
 
 

@@ -1,9 +1,9 @@
 import pytest
 
 from panelhet import InteractiveFE
-from panelhet.simulation import published, simulate
+from panelhet.simulation import simulate
 from panelhet.simulation.__main__ import main
-from panelhet.simulation.paper import main_table, matches
+from panelhet.simulation.paper import LAGGED, MAIN, SIZES, main_table, matches
 
 
 def classical_ols(panel):
@@ -18,7 +18,7 @@ def test_rows_of_the_first_table():
     result = simulate(part.design, chosen | {"OLS": classical_ols}, 40, progress=False)
     assert len(result.table) == 6
     for name, row in result.table.iterrows():
-        bias, sd, mean_se = published.MAIN["100"][name][:3]
+        bias, sd, mean_se = MAIN["100"][name][:3]
         assert row.failed == row.not_converged == 0
         # Three and a half Monte Carlo standard errors, by the paper's own spread.
         assert row.bias == pytest.approx(bias, abs=3.5 * sd / 40**0.5)
@@ -42,7 +42,7 @@ def test_tolerances(measure, theirs, inside, outside):
 
 @pytest.mark.parametrize(
     ("table", "figures"),
-    [("main", published.MAIN), ("sizes", published.SIZES), ("lagged", published.LAGGED)],
+    [("main", MAIN), ("sizes", SIZES), ("lagged", LAGGED)],
 )
 def test_the_command_prints_every_row(table, figures, capsys):
     main([table, "--reps", "2"])

@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.exceptions import OptionError
 from panelhet.simulation import Estimate, Simulation, simulate
-from panelhet.simulation.measures import MEASURES
+from panelhet.simulation.results import MEASURES
 from tests.simulation.toys import DESIGN, ESTIMATORS, run, slope
 
 

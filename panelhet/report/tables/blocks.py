@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from panelhet.report.tables.digits import Number
 from panelhet.report.tables.escape import one_line
 
-PAGE_WIDTH = 100
-NARROWEST_PAGE = 60
+PAGE_WIDTH = 100  # characters in a line of a summary, and by default of a comparison
+NARROWEST_PAGE = 60  # room for the widest label and one column of a comparison
 _GAP = 2  # characters between columns
 _NARROWEST = 12  # text is not wrapped more tightly than this
 

@@ -119,10 +119,7 @@ def _from_statsmodels(results: Any) -> Column:
     terms = (
         results.params.index if isinstance(results.params, pd.Series) else model.data.param_names
     )
-    params, bse, pvalues = (
-        pd.Series(np.asarray(values), index=terms)
-        for values in (results.params, results.bse, results.pvalues)
-    )
+    params, bse, pvalues = _by_term(terms, results.params, results.bse, results.pvalues)
     # A quantile regression says "nonrobust" whichever covariance it has.
     stated = None if isinstance(model, QuantReg) else getattr(results, "cov_type", None)
     covariance = _covariance_name(stated)
@@ -180,10 +177,7 @@ def _from_linearmodels(results: Any) -> Column:
 def _from_pyfixest(results: Any) -> Column:
     # pyfixest has no public accessors for these facts; its own tables read the same attributes.
     terms = [str(term) for term in results.coef().index]
-    params, bse, pvalues = (
-        pd.Series(np.asarray(values), index=terms)
-        for values in (results.coef(), results.se(), results.pvalue())
-    )
+    params, bse, pvalues = _by_term(terms, results.coef(), results.se(), results.pvalue())
     effects = results._fixef.split("+") if results._has_fixef else []
     instruments = [z for z in results._coefnames_z if z not in terms] if results._is_iv else []
     clusters = results._clustervar if results._is_clustered else []
@@ -204,6 +198,10 @@ def _from_pyfixest(results: Any) -> Column:
     }
     converged = getattr(results, "convergence", None)
     return Column(params, bse, pvalues, results.confint, results._method, known, converged)
+
+
+def _by_term(terms: Any, *columns: Any) -> list[pd.Series]:
+    return [pd.Series(np.asarray(values), index=terms) for values in columns]
 
 
 def _weighted(*weights: Any) -> str | None:

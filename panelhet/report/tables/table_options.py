@@ -18,7 +18,7 @@ from panelhet.report.tables.blocks import NARROWEST_PAGE, PAGE_WIDTH, Row
 from panelhet.report.tables.description import FACT_ORDER
 
 LONG_RUN = ", long run"  # after a regressor's name, the name of its long-run effect
-_USUAL_STARS = (0.1, 0.05, 0.01)
+_USUAL_STARS = (0.1, 0.05, 0.01)  # the convention of economics journals
 
 Terms = str | Iterable[str]
 
