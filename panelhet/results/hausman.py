@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.factors.least_squares import LeastSquares
 from panelhet.exceptions import OptionError, PanelDataError, show_some, warn
@@ -50,8 +49,7 @@ def hausman(restricted: PanelResults, general: PanelResults) -> ContrastResults:
     if is_simpler and general.df_resid > restricted.df_resid:
         warn(
             "The second fit has fewer parameters than the first, which makes this test reject too "
-            "often. Give the restricted fit first.",
-            ValueWarning,
+            "often. Give the restricted fit first."
         )
     names = [fit.panel.grid.names for fit in (first, second)]
     shared = [name for name in names[0] if name in names[1] and name != INTERCEPT]

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
 from panelhet.exceptions import OptionError, warn
@@ -94,8 +93,7 @@ class Prediction(ABC):
                 warn(
                     f"{n_unknown:,} of {len(h):,} predictions are NaN, as their entity or period "
                     "is new or not given, or the fit has no h there. "
-                    "Pass heterogeneity=False for X·β alone.",
-                    ValueWarning,
+                    "Pass heterogeneity=False for X·β alone."
                 )
             values = values + h
         return pd.Series(values, index, name="predicted")

@@ -4,7 +4,6 @@ import re
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, show_some, warn
@@ -12,9 +11,8 @@ from panelhet.panel.inputs.labels import levels_of
 from panelhet.panel.inputs.values import fold
 from panelhet.panel.time.calendars import infer_calendar
 from panelhet.panel.time.frequency import Frequency, read_freq
-from panelhet.panel.time.ordering import Timeline
-from panelhet.panel.time.spellings import FISCAL, is_fiscal_year, names_month
-from panelhet.panel.time.timeline import parts_per_year
+from panelhet.panel.time.spellings import FISCAL, Label
+from panelhet.panel.time.timeline import Timeline, parts_per_year
 from panelhet.panel.time.times import Counts, Dates, Parts, Times, are_years, count_months, to_dates
 from panelhet.panel.time.wording import show_order, show_period
 
@@ -46,7 +44,7 @@ def check_reading(line: Timeline, entities: Array, name: str, freq: Frequency | 
         or (None if freq else _dated_differently(line, visits, name))
     )
     if doubt:
-        warn(doubt, ValueWarning)
+        warn(doubt)
 
 
 def _visits(line: Timeline, entities: Array) -> tuple[Array, Array]:
@@ -85,7 +83,7 @@ def _fiscal_year(line: Timeline, name: str) -> str | None:
         years = [
             text for i in range(len(levels)) if i not in parts for text in (names[i], texts[i])
         ]
-        is_fiscal |= any(map(is_fiscal_year, years))
+        is_fiscal |= any(Label.parse(text).is_fiscal_year for text in years)
     if isinstance(times, Parts) and not (len(levels) > 1 and parts):
         counts = times.counted()
         is_own = not times.is_marked and _OWN_PERIOD.search(" ".join(names + texts))
@@ -93,7 +91,7 @@ def _fiscal_year(line: Timeline, name: str) -> str | None:
             counts is not None and (counts.unit, counts.width) == ("month", 1) and not is_own
         )
     kinds = {_PLAIN.sub("", text) for text in years if _YEAR.search(text) or FISCAL.search(text)}
-    is_named = any(map(names_month, texts))
+    is_named = any(Label.parse(text).month for text in texts)
     if not (is_fiscal or any(kinds)):
         return None
     if not (has_months or any(_FROM_JANUARY.search(names[i]) for i in parts)):

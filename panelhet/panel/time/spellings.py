@@ -61,7 +61,9 @@ def make_reading(
 
 
 @dataclass(frozen=True)
-class _Label:
+class Label:
+    """The numbers, month, other words and time of day in one label's text."""
+
     text: str
     numbers: tuple[str, ...]
     month: int | None
@@ -71,7 +73,7 @@ class _Label:
     is_fiscal: bool
 
     @classmethod
-    def parse(cls, text: str) -> "_Label":
+    def parse(cls, text: str) -> "Label":
         clock = offset = 0.0
         if match := _CLOCK.search(text):
             hour, minute, second, half, sign, zone_hours, zone_minutes = match.groups()
@@ -89,13 +91,18 @@ class _Label:
         month, is_fiscal = _MONTH_NUMBERS.get(name), bool(FISCAL.search(text))
         return cls(text, numbers, month, others, round(clock * 1e6), round(offset * 1e6), is_fiscal)
 
-    def without_second_year(self) -> "_Label | None":
+    def without_second_year(self) -> "Label | None":
         """Turn "Q1 2015/16" into the fiscal "Q1 2015"; None if it has no such pair of years."""
         for match in _SPAN.finditer(self.text):
             if (int(match[2]) - int(match[1])) % 100 == 1:
                 text = self.text[: match.end(1)] + self.text[match.end() :]
-                return replace(_Label.parse(text), is_fiscal=True)
+                return replace(Label.parse(text), is_fiscal=True)
         return None
+
+    @property
+    def is_fiscal_year(self) -> bool:
+        """Whether it is written as "2015/16" or "fy16"."""
+        return self.is_fiscal or self.without_second_year() is not None
 
     @property
     def per_year(self) -> int | None:
@@ -112,29 +119,14 @@ class _Label:
 def odd_ones_out(texts: list[str]) -> list[int]:
     """Return the positions of the labels whose format is not the commonest."""
     # Which words does not matter here: "Jan-Mar 2015" is like "Apr-Jun 2015".
-    shapes = [(label.shape[0], len(label.words)) for label in map(_Label.parse, texts)]
+    shapes = [(label.shape[0], len(label.words)) for label in map(Label.parse, texts)]
     common = max(set(shapes), key=lambda shape: (shapes.count(shape), str(shape)))
     return [i for i, shape in enumerate(shapes) if shape != common]
 
 
-def marked_per_year(text: str) -> int | None:
-    """Return 4 for "q1" and 12 for "jan"; None for a label without a mark."""
-    return _Label.parse(text).per_year
-
-
-def names_month(text: str) -> bool:
-    return _Label.parse(text).month is not None
-
-
-def is_fiscal_year(text: str) -> bool:
-    """Tell whether a label is written as "2015/16" or "fy16"."""
-    label = _Label.parse(text)
-    return label.is_fiscal or label.without_second_year() is not None
-
-
 def read_text(texts: list[str], *, within_year: bool = False) -> list[Reading]:
     """Return the plausible readings of folded labels, the most regular first."""
-    labels = [_Label.parse(text) for text in texts]
+    labels = [Label.parse(text) for text in texts]
     if len({label.shape for label in labels}) > 1 and not all(map(_DECIMAL.fullmatch, texts)):
         return []
     if any(len(number) > 18 for label in labels for number in label.numbers):
@@ -153,7 +145,7 @@ def read_text(texts: list[str], *, within_year: bool = False) -> list[Reading]:
     return [r for r in readings if r.is_usual or (r.calendar is not None and r.span <= usual[0])]
 
 
-def _readings(labels: list[_Label], within_year: bool) -> Iterator[Reading]:
+def _readings(labels: list[Label], within_year: bool) -> Iterator[Reading]:
     texts = [label.text for label in labels]
     sizes = {label.shape[0] for label in labels}
     named = [label.month is not None for label in labels]
@@ -178,7 +170,7 @@ def _readings(labels: list[_Label], within_year: bool) -> Iterator[Reading]:
             yield make_reading(values, times_of_numbers, values, is_usual=not readings)
 
 
-def _parts(labels: list[_Label], guess: int | None) -> Callable[[Array, Array], Parts]:
+def _parts(labels: list[Label], guess: int | None) -> Callable[[Array, Array], Parts]:
     marked, is_fiscal = labels[0].per_year, labels[0].is_fiscal
     return partial(Parts, per_year=marked or guess, is_marked=bool(marked), is_fiscal=is_fiscal)
 
@@ -197,7 +189,7 @@ def _full_years(written: list[str]) -> Array | None:
     return np.where(short, start + (years - start) % 100, years)
 
 
-def _numbered(labels: list[_Label]) -> list[Reading]:
+def _numbered(labels: list[Label]) -> list[Reading]:
     """Read labels with one number: "7", "t7", "wave 7", "FY99", "t-2"."""
     written = [label.numbers[0] for label in labels]
     values = np.array([int(text) for text in written])
@@ -242,7 +234,7 @@ def read_numbers(values: Array) -> list[Reading]:
     return [make_reading(values, times_of_numbers, values)]
 
 
-def _named_months(labels: list[_Label]) -> Iterator[Reading]:
+def _named_months(labels: list[Label]) -> Iterator[Reading]:
     """Read "Jan 2020", and "Jan-20", whose number may be a year or a day."""
     months = np.array([label.month for label in labels])
     written = [label.numbers[0] for label in labels]
@@ -254,7 +246,7 @@ def _named_months(labels: list[_Label]) -> Iterator[Reading]:
             yield make_reading(dates, Dates.of, dates, is_usual=False)
 
 
-def _parts_of_years(labels: list[_Label]) -> Iterator[Reading]:
+def _parts_of_years(labels: list[Label]) -> Iterator[Reading]:
     """Read "2020-1", "1/2020", "2020Q1", "Q1 20", "2020w7", and spans such as "2019/20"."""
     per_year = labels[0].per_year
     first, second = ([label.numbers[i] for label in labels] for i in (0, 1))
@@ -277,7 +269,7 @@ def _parts_of_years(labels: list[_Label]) -> Iterator[Reading]:
         yield make_reading(years * 100 + parts, make, years, parts)
 
 
-def _dates(labels: list[_Label]) -> Iterator[Reading]:
+def _dates(labels: list[Label]) -> Iterator[Reading]:
     clocks = np.array([label.clock for label in labels], "timedelta64[us]")
     offsets = np.array([label.offset for label in labels], "timedelta64[us]")
     for order in ("dmy", "mdy", "ymd"):
@@ -290,7 +282,7 @@ def _dates(labels: list[_Label]) -> Iterator[Reading]:
             yield make_reading(universal, Dates, local, universal, is_usual=order != "ymd")
 
 
-def _date_fields(label: _Label, order: str) -> dict[str, str]:
+def _date_fields(label: Label, order: str) -> dict[str, str]:
     if len(label.numbers[0]) == 4:
         order = "ymd"
     if label.month is None:
