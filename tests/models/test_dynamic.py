@@ -310,7 +310,7 @@ def test_the_serial_statistic_is_standard_normal_without_correlation(uneven):
         frame, rng = panel(300, 8, seed=seed), np.random.default_rng(seed)
         frame["w"] = rng.lognormal(size=len(frame)) if uneven else 1.0
         fit = fit_of(corrected(frame))
-        terms = serial_correlation_terms(fit.panel.grid, fit.final, fit.influence, "twoway")
+        terms = serial_correlation_terms(fit.panel.sample, fit.final, fit.influence, "twoway")
         statistics.append(terms.sum() / np.linalg.norm(terms))
     assert abs(np.mean(statistics)) < 3 / np.sqrt(60)
     assert abs(np.std(statistics) - 1) < 3 / np.sqrt(120)

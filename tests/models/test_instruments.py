@@ -123,9 +123,7 @@ def test_influence_weights_are_the_response_to_the_outcome(shape):
     results = build(InteractiveFE, frame, formula, n_factors=1).fit()
     change = 1e-3 * (frame["z"] + frame["p"])
     moved = build(InteractiveFE, frame.assign(y=frame["y"] + change), formula, n_factors=1).fit()
-    response = np.einsum(
-        "kit,it->k", results._fit.influence, np.nan_to_num(as_grid(frame.assign(c=change), "c"))
-    )
+    response = results._fit.influence @ change.to_numpy()
     assert_allclose(response, moved.params - results.params, rtol=0.1)
 
 
@@ -183,14 +181,16 @@ def carrying_the_factor(own):
 
 
 def test_a_jump_in_the_trial_regression_is_not_taken_for_its_slope():
-    grid = fit_of(build(InteractiveFE, priced(), FORMULAS["just"][0], n_factors=0).fit()).panel.grid
+    sample = fit_of(
+        build(InteractiveFE, priced(), FORMULAS["just"][0], n_factors=0).fit()
+    ).panel.sample
 
     def search(jump):
         def inner(trial, solver):
             fit = fit_least_squares(trial, 0, "twoway", solver)
             return fit.params + jump * np.sign(fit.params), fit.regressors
 
-        return search_endogenous(grid, 1, "twoway", inner, Solver())
+        return search_endogenous(sample, 1, "twoway", inner, Solver())
 
     smooth, broken = search(0), search(0.01)
     assert (smooth.at_jump, broken.at_jump) == (False, True)

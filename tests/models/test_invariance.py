@@ -88,14 +88,14 @@ def test_fitting_changes_neither_model_nor_data(model):
     frame = make_panel("gaps", n=40, t=36)
     original = frame.copy()
     built = build(model, frame)
-    state, grid = dict(vars(built)), copy.deepcopy(built._panel.grid)
+    state, sample = dict(vars(built)), copy.deepcopy(built._panel.sample)
     first = built.fit()
     built.fit(bias_correction="jackknife")
     for given in (first.params, first.resid):
         given.iloc[0] = 99
     assert_same_fit(built.fit(), first, rtol=0)
     assert vars(built) == state
-    assert built._panel.grid.memo is None
+    assert built._panel.sample.memo is None
     for name in ("y", "x", "weights"):
-        np.testing.assert_array_equal(getattr(built._panel.grid, name), getattr(grid, name))
+        np.testing.assert_array_equal(getattr(built._panel.sample, name), getattr(sample, name))
     pd.testing.assert_frame_equal(frame, original)

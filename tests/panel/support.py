@@ -49,15 +49,23 @@ def clean(n_entities=6, n_periods=15, seed=0):
     )
 
 
+def keep_cells(panel, cells, reason):
+    """Keep the cells in a mask that broadcasts to N by T."""
+    index = panel.sample.index
+    return panel.keep(index.from_grid(np.broadcast_to(cells, index.shape)), reason)
+
+
 def assert_same(panel, expected):
-    for name in ("y", "x", "weights", "observed"):
-        got, wanted = getattr(panel.grid, name), getattr(expected.grid, name)
+    assert panel.sample.shape == expected.sample.shape
+    np.testing.assert_array_equal(panel.sample.index.cells, expected.sample.index.cells)
+    for name in ("y", "x", "weights"):
+        got, wanted = getattr(panel.sample, name), getattr(expected.sample, name)
         assert np.shape(got) == np.shape(wanted)
         if wanted is None:
             assert got is None
         else:
             np.testing.assert_allclose(got, wanted, rtol=1e-12, atol=1e-12)
-    assert panel.grid.names == expected.grid.names
+    assert panel.sample.names == expected.sample.names
     assert panel.terms == expected.terms
 
 

@@ -7,7 +7,7 @@ import pytest
 from panelhet import PanelDataError
 from panelhet.core.regression import within
 from panelhet.storage.panel_state import panel_from_state, panel_to_state
-from tests.panel.support import assert_same, clean, read, read_xy
+from tests.panel.support import assert_same, clean, keep_cells, read, read_xy
 from tests.panels import MODELS, assert_same_fit, build, make_panel
 
 DATA = clean(12, 9).drop([3, 43, 44]).eval("size = id ** 2").eval("region = id % 3")
@@ -30,16 +30,16 @@ def test_the_columns_kept_are_those_that_raise_the_rank(terms, effects):
     whole = read(f"y ~ {terms}", DATA, effects=effects)
     design = pd.get_dummies(DATA[DUMMIES[effects]].astype(str)) if effects != "none" else DATA[[]]
     design, expected = np.column_stack([design, np.zeros(len(DATA))]).astype(float), []
-    for name, column in zip(whole.grid.names, whole.rows(whole.grid.x), strict=True):
+    for name, column in zip(whole.sample.names, whole.rows(whole.sample.x), strict=True):
         rank, design = np.linalg.matrix_rank(design), np.column_stack([design, column])
         expected += [name] * int(np.linalg.matrix_rank(design) - rank)
     panel = read(f"y ~ {terms}", DATA, effects=effects, collinear="drop")
-    assert list(panel.grid.names) == expected
-    assert set(panel.dropped) == set(whole.grid.names) - set(expected)
+    assert list(panel.sample.names) == expected
+    assert set(panel.dropped) == set(whole.sample.names) - set(expected)
     assert sorted(k for at in panel.terms.values() for k in at) == list(range(len(expected)))
     for copy in (panel, panel_from_state(panel_to_state(panel))):
         assert all(name in " ".join(copy.notes) for name in panel.dropped)
-        np.testing.assert_array_equal(copy.new_rows(DATA).x.T, panel.rows(panel.grid.x))
+        np.testing.assert_array_equal(copy.new_rows(DATA).x.T, panel.rows(panel.sample.x))
 
 
 def test_the_notes_give_each_cause():
@@ -55,18 +55,18 @@ def test_the_notes_give_each_cause():
 def test_a_column_that_only_lost_rows_identify_goes_with_them(other):
     data = DATA.eval("rare = x * (id == 0)")
     panel = read(f"y ~ size + rare + {other}", data, collinear="drop")
-    kept = panel.keep(np.arange(12)[:, None] > 0, "thin")
-    assert "rare" in panel.grid.names
+    kept = keep_cells(panel, np.arange(12)[:, None] > 0, "thin")
+    assert "rare" in panel.sample.names
     assert set(kept.dropped) == {"size", "rare"}
     assert_same(kept, read(f"y ~ {other}", data[data["id"] > 0]))
 
 
 def test_instruments_are_dropped_too_while_enough_remain():
     panel = read("y ~ size + w + [x ~ size:C(t) + I(2 * w)]", DATA, collinear="drop")
-    assert (panel.grid.names, panel.grid.instruments.endogenous) == (("w", "x"), (1,))
-    assert len(panel.grid.instruments.names) == 8
-    assert within(panel.grid, "twoway").rank == 12 + 9 - 1
-    assert read("y ~ w + [size ~ d]", DATA, collinear="drop").grid.instruments is None
+    assert (panel.sample.names, panel.sample.instruments.endogenous) == (("w", "x"), (1,))
+    assert len(panel.sample.instruments.names) == 8
+    assert within(panel.sample, "twoway").rank == 12 + 9 - 1
+    assert read("y ~ w + [size ~ d]", DATA, collinear="drop").sample.instruments is None
     with pytest.raises(PanelDataError, match=r"too few instruments: 0.*absorbed: size"):
         read("y ~ [x ~ size]", DATA, collinear="drop")
 
@@ -81,7 +81,7 @@ def test_arrays_drop_columns_and_take_them_in_new_rows():
     data = DATA.set_index(["id", "t"])
     exog = data[["size", "x", "w"]].to_numpy()
     panel = read_xy(data["y"], exog, collinear="drop")
-    assert panel.grid.names == ("x2", "x3")
+    assert panel.sample.names == ("x2", "x3")
     np.testing.assert_array_equal(panel.new_rows(exog).x, exog[:, 1:])
 
 
@@ -93,8 +93,8 @@ def test_a_panel_may_have_no_regressors():
         read_xy(data["y"], None),
         read_xy(data["y"], np.ones(len(data))),
     ):
-        assert (panel.grid.x.shape, panel.terms, panel.lagged_outcome) == ((0, 12, 9), {}, ())
-        np.testing.assert_array_equal(panel.rows(panel.grid.y), DATA["y"])
+        assert (panel.sample.x.shape, panel.terms, panel.lagged_outcome) == ((0, len(DATA)), {}, ())
+        np.testing.assert_array_equal(panel.rows(panel.sample.y), DATA["y"])
     assert read("y ~ 1", DATA).new_rows(DATA[["id", "t"]]).x.shape == (len(DATA), 0)
 
 

@@ -6,7 +6,7 @@ import pytest
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.exceptions import PanelDataError
-from tests.panel.support import TIMES, assert_same, clean, read, read_xy, shuffled
+from tests.panel.support import TIMES, assert_same, clean, keep_cells, read, read_xy, shuffled
 
 DATA = clean()
 
@@ -19,19 +19,19 @@ def test_keep_is_as_if_the_other_rows_were_absent(formula, options, also):
     cells = np.ones((6, 15), bool)
     for cell in [(0,), (..., 2), *also]:
         cells[cell] = False
-    panel = read(formula, data, **options).keep(cells, "thin")
+    panel = keep_cells(read(formula, data, **options), cells, "thin")
     expected = read(formula, data[cells[data["id"], data["t"]]], **options)
     assert_same(panel, expected)
     assert panel.left_out == {"thin": 20 + len(also)}
     for name in ("row_index", "entities", "periods", "period_steps"):
         assert getattr(panel, name).tolist() == getattr(expected, name).tolist()
-    assert panel.grid.x.flags.c_contiguous
+    assert panel.sample.x.flags.c_contiguous
     np.testing.assert_array_equal(panel.new_rows(DATA[20:25]).x, expected.new_rows(DATA[20:25]).x)
 
 
 def test_keeping_nothing_is_refused():
     with pytest.raises(PanelDataError, match="thin: 90"):
-        read("y ~ x", DATA).keep(np.zeros((6, 15), bool), "thin")
+        keep_cells(read("y ~ x", DATA), np.zeros((6, 15), bool), "thin")
 
 
 def test_later_edits_of_the_frame_change_nothing():
@@ -40,7 +40,7 @@ def test_later_edits_of_the_frame_change_nothing():
     data.loc[:, "x"] = 0.0
     data.index = data.index[::-1]
     cells = np.arange(6)[:, None] > 0
-    assert_same(panel.keep(cells, "thin"), read("y ~ g + lag(x)", DATA[15:]))
+    assert_same(keep_cells(panel, cells, "thin"), read("y ~ g + lag(x)", DATA[15:]))
 
 
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x - 1", "y ~ g + x", "y ~ g + x - 1"])
@@ -50,7 +50,7 @@ def test_with_intercept_is_the_pooled_design(formula):
     expected = read(formula.removesuffix(" - 1"), data, effects="none")
     assert_same(panel, expected)
     assert_same(panel.with_intercept(), expected)
-    np.testing.assert_array_equal(panel.new_rows(data).x.T, panel.rows(panel.grid.x))
+    np.testing.assert_array_equal(panel.new_rows(data).x.T, panel.rows(panel.sample.x))
 
 
 @pytest.mark.parametrize("effects", ["twoway", "none"])
@@ -59,7 +59,7 @@ def test_arrays_take_new_rows(effects, columns):
     data = DATA.assign(const=1.0).set_index(["id", "t"]).drop((0, 5))
     panel = read_xy(data["y"], data[columns], effects=effects)
     kept = columns if effects == "none" else ["x", "d"]
-    assert list(panel.grid.names) == kept
+    assert list(panel.sample.names) == kept
     for new in (data[columns[::-1]], data[columns].to_numpy(), data[kept].to_numpy()):
         np.testing.assert_array_equal(panel.new_rows(new).x, data[kept])
     new = panel.new_rows(data[columns].to_numpy()[:2], entity=[5, 9], time=np.array([np.nan, 3]))
@@ -98,12 +98,12 @@ def test_new_rows_have_nan_where_an_input_is_missing():
 def test_lags_of_new_rows_come_from_them_and_then_from_the_fit(case):
     data = DATA.assign(t=TIMES[case](DATA))
     panel = read("y ~ lag(y) + diff(x)", data[DATA["t"] < 12])
-    whole = read("y ~ lag(y) + diff(x)", data)
+    expected = read("y ~ lag(y) + diff(x)", data).sample.x.reshape(2, 6, -1)
     new = panel.new_rows(data[DATA["t"] >= 12])
-    np.testing.assert_array_equal(new.x.T.reshape(2, 6, 3), whole.grid.x[:, :, -3:])
+    np.testing.assert_array_equal(new.x.T.reshape(2, 6, 3), expected[:, :, -3:])
     assert (new.period_positions == -1).all()
     ahead = panel.new_rows(data[DATA["t"] >= 12].drop(columns="y")).x.reshape(6, 3, 2)
-    np.testing.assert_array_equal(ahead[:, 0].T, whole.grid.x[:, :, -3])
+    np.testing.assert_array_equal(ahead[:, 0].T, expected[:, :, -3])
     assert np.isnan(ahead[:, 1:]).all()
 
 
@@ -116,7 +116,7 @@ def test_lags_of_new_rows_need_the_fits_calendar():
 
 
 CLUSTERED = shuffled(DATA.assign(state=DATA["id"] // 2, y=DATA["y"].where(DATA.index != 1)))
-STATES = np.where(np.arange(90) == 1, -1, DATA["id"] // 2).reshape(6, 15)
+STATES = (DATA["id"] // 2).drop(1)
 
 
 @pytest.mark.parametrize(
@@ -139,15 +139,15 @@ def test_clusters_by_entity_time_and_index_level():
     panel = read("y ~ x", CLUSTERED.set_index(["state", "t"]))
     assert panel.cluster_codes("state")[1] == "state"
     np.testing.assert_array_equal(panel.cluster_codes("state")[0], STATES)
-    assert panel.cluster_codes("id")[0][:, 1].tolist() == [-1, 1, 2, 3, 4, 5]
-    assert panel.cluster_codes("t")[0][0, :3].tolist() == [0, -1, 2]
+    assert panel.cluster_codes("id")[0].tolist() == DATA["id"].drop(1).tolist()
+    assert panel.cluster_codes("t")[0].tolist() == DATA["t"].drop(1).tolist()
     by_period = pd.Series(np.arange(15) // 5, name="era")
-    assert panel.cluster_codes(by_period)[0][1].tolist() == by_period.tolist()
+    assert panel.cluster_codes(by_period)[0].tolist() == (DATA["t"] // 5).drop(1).tolist()
 
 
 def test_missing_cluster_labels_get_minus_one():
     codes, _ = read("y ~ x", DATA.assign(s=DATA["id"].where(DATA["id"] > 0))).cluster_codes("s")
-    assert codes[:, 0].tolist() == [-1, 0, 1, 2, 3, 4]
+    assert codes[::15].tolist() == [-1, 0, 1, 2, 3, 4]
 
 
 def test_doubtful_clusters_are_refused():
@@ -155,7 +155,7 @@ def test_doubtful_clusters_are_refused():
     groups = pd.Series([0, 0, 1, 1, 2, 2])
     with pytest.raises(PanelDataError, match="could stand for id or t"):
         panel.cluster_codes(groups)
-    assert panel.cluster_codes(groups.rename_axis("t"))[0][0].tolist() == groups.tolist()
+    assert panel.cluster_codes(groups.rename_axis("t"))[0].tolist() == groups.tolist() * 6
     for bad, message in [("gg", "Did you mean 'g'"), ([1, 2], "2 values"), (groups[1:], "every")]:
         with pytest.raises(PanelDataError, match=message):
             panel.cluster_codes(bad)

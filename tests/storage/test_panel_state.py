@@ -13,7 +13,7 @@ from scipy import special  # noqa: F401
 
 from panelhet.exceptions import PanelDataError
 from panelhet.storage.panel_state import panel_from_state, panel_to_state
-from tests.panel.support import SAME, assert_same, cases, clean, read, read_xy
+from tests.panel.support import SAME, assert_same, cases, clean, keep_cells, read, read_xy
 
 DATA = clean()
 
@@ -66,12 +66,12 @@ def test_variables_transforms_and_later_steps_survive(restore, options):
     formula = "y ~ C(g, Sum) + cr(x, knots=knots) + log(w * scale['by']) + special.expit(lag(y))"
     data = DATA.assign(notes=[[i] for i in range(90)], y=DATA["y"].where(DATA.index != 20))
     panel = read(formula, data, data["t"] < 13, **options)
-    panel = panel.keep(np.arange(6)[:, None] > 0, "thin").with_intercept()
+    panel = keep_cells(panel, np.arange(6)[:, None] > 0, "thin").with_intercept()
     restored = restore(panel)
     assert_restored(restored, panel, data)
     assert_restored(restore(restored), panel, data)
     cells = np.arange(5)[:, None] > 0
-    assert_same(restored.keep(cells, "thin"), panel.keep(cells, "thin"))
+    assert_same(keep_cells(restored, cells, "thin"), keep_cells(panel, cells, "thin"))
     np.testing.assert_array_equal(restored.cluster_codes("d")[0], panel.cluster_codes("d")[0])
 
 

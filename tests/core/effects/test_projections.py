@@ -13,8 +13,12 @@ from panelhet.exceptions import PanelDataError
 from tests.core.factors.dense import TERMS, WEIGHTS, absorbing_panel, on_observed, span
 
 
-def dense_residual(grid, design):
-    basis, y = span(on_observed(grid, design)), on_observed(grid, grid.y)
+def weighted(sample, values):
+    return (values * np.sqrt(sample.row_weights))[:, None]
+
+
+def dense_residual(sample, design):
+    basis, y = span(on_observed(sample, design)), weighted(sample, sample.y)
     return y - basis @ (basis.T @ y), basis
 
 
@@ -22,29 +26,30 @@ def dense_residual(grid, design):
 @pytest.mark.parametrize("weighting", WEIGHTS)
 @pytest.mark.parametrize("kind", TERMS)
 def test_residual_and_rank(kind, weighting, shape):
-    grid, design = absorbing_panel(kind, weighting, shape)
-    expected, basis = dense_residual(grid, design)
-    remove, rank = projection(grid, "twoway")
+    sample, design = absorbing_panel(kind, weighting, shape)
+    expected, basis = dense_residual(sample, design)
+    remove, rank = projection(sample, "twoway")
     assert rank == basis.shape[1]
-    assert_allclose(on_observed(grid, remove(grid.y)), expected, atol=1e-9)
-    assert_allclose(remove(grid.stacked())[0], remove(grid.y), atol=1e-9)
+    assert_allclose(weighted(sample, remove(sample.y)), expected, atol=1e-9)
+    assert_allclose(remove(sample.stacked())[0], remove(sample.y), atol=1e-9)
 
 
 @pytest.mark.parametrize("kind", TERMS)
 def test_leverage_and_prediction(kind):
-    grid, design = absorbing_panel(kind, "gaps and weights", (24, 9))
-    effects = SparseEffects(all_terms(grid, "twoway"), grid.weights)
-    basis = dense_residual(grid, design)[1]
-    assert_allclose(effects.leverage()[grid.observed], (basis**2).sum(axis=1), atol=1e-9)
+    sample, design = absorbing_panel(kind, "gaps and weights", (24, 9))
+    effects = SparseEffects(all_terms(sample, "twoway"), sample.index, sample.weights)
+    basis = dense_residual(sample, design)[1]
+    assert_allclose(effects.leverage(), (basis**2).sum(axis=1), atol=1e-9)
 
-    rows, columns = np.indices(grid.shape).reshape(2, -1)
-    seen = on_observed(grid, design)
+    cells = np.indices(sample.shape).reshape(2, -1)
+    rows = sample.index.find(*cells)
+    seen = on_observed(sample, design)
     inverse = np.linalg.pinv(seen, 1e-9)
     determined = np.abs(design @ inverse @ seen - design).max(axis=1) < 1e-7
-    expected = np.where(determined, design @ inverse @ on_observed(grid, grid.y)[:, 0], np.nan)
-    # A missing cell's occupation is not in the grid.
-    asked = grid.observed.ravel() | (kind not in ("occupation", "all"))
-    found = effects.predict(grid.y, Cells(rows, columns))
+    expected = np.where(determined, design @ inverse @ weighted(sample, sample.y)[:, 0], np.nan)
+    # A missing cell's occupation is not in the sample.
+    asked = (rows >= 0) | (kind not in ("occupation", "all"))
+    found = effects.predict(sample.y, Cells(*cells, rows))
     assert_allclose(found[asked], expected[asked], atol=1e-8)
     assert determined.all() == (kind != "many regions")
 
@@ -52,10 +57,10 @@ def test_leverage_and_prediction(kind):
 @pytest.mark.parametrize("kind", [kind for kind in TERMS if kind != "many regions"])
 def test_conjugate_gradients_take_over_from_large_components(kind, monkeypatch):
     monkeypatch.setattr(block_cholesky, "_LARGEST_DENSE", 3)
-    grid, design = absorbing_panel(kind, "gaps and weights", (36, 12))
-    expected, basis = dense_residual(grid, design)
-    effects = SparseEffects(all_terms(grid, "twoway"), grid.weights)
-    assert_allclose(on_observed(grid, effects.remove(grid.y)), expected, atol=1e-7)
+    sample, design = absorbing_panel(kind, "gaps and weights", (36, 12))
+    expected, basis = dense_residual(sample, design)
+    effects = SparseEffects(all_terms(sample, "twoway"), sample.index, sample.weights)
+    assert_allclose(weighted(sample, effects.remove(sample.y)), expected, atol=1e-7)
     # It may miss redundant columns, which errs towards fewer degrees of freedom.
     assert basis.shape[1] <= effects.rank <= design.shape[1]
     with pytest.raises(PanelDataError, match="leverage"):

@@ -22,9 +22,9 @@ from panelhet import (
 )
 from panelhet.core.inference import by_unit
 from panelhet.core.inference.by_cell import robust
-from panelhet.core.inference.clusters import Clusters
-from panelhet.core.matching.group_operators import remove_group_effects
-from panelhet.core.matching.one_sample import OneSample
+from panelhet.core.inference.covariance import Clusters
+from panelhet.core.matching.group_regression import remove_group_effects
+from panelhet.core.matching.grouped import Grouped
 from tests.panels import (
     MODELS,
     SHAPES,
@@ -92,7 +92,8 @@ def test_equals_its_definition(model, correction, name):
     results = build(model, frame).fit(cov_type, options | EFFECTS_ONLY, correction)
     e = as_grid(frame.assign(e=frame["y"] - frame[["x", "z"]] @ results.params_uncorrected), "e")
     operators = dense_operators(results)
-    expected = by_definition(name, results._fit.influence, e, *operators, model is InteractiveFE)
+    influence = results._fit.influence.reshape(2, N, T)
+    expected = by_definition(name, influence, e, *operators, model is InteractiveFE)
     if np.linalg.eigvalsh(expected)[0] > 0:
         assert_allclose(results.cov_params(), expected, rtol=1e-6)
     else:
@@ -105,8 +106,7 @@ def test_equals_its_definition(model, correction, name):
 def test_jackknife_influence_weights_reproduce_the_estimate(model, shape):
     frame = make_panel(shape, n=40, t=36)
     results = build(model, frame).fit(bias_correction="jackknife", n_halvings=2)
-    y = np.nan_to_num(as_grid(frame, "y"))
-    assert_allclose(np.einsum("kit,it->k", results._fit.influence, y), results.params)
+    assert_allclose(results._fit.influence @ frame["y"].to_numpy(), results.params)
 
 
 @pytest.mark.parametrize("name", ANALYTIC)
@@ -126,12 +126,9 @@ def test_grouped_variance_is_unbiased_with_gaps_and_weights(name):
     """At the true β, its expectation is the sum of its values at each cell's own unit error."""
     fit = build(GroupedFE, make_panel("gaps and weights", n=20, t=14)).fit()._fit
     estimate, operators = fit.estimate, fit.estimate.operators
-    weights = operators.weights
-    rows, columns = np.nonzero(weights)
-    errors = np.zeros((len(rows), *weights.shape))
-    errors[np.arange(len(rows)), rows, columns] = weights[rows, columns] ** -0.5
+    errors = np.diag(operators.weights**-0.5)
     groups = operators.entity_groups, operators.time_groups
-    resids = remove_group_effects(errors, weights, *groups)[0].panels
+    remove_group_effects(resids := errors.copy(), operators.index, operators.weights, *groups)
     clusters = {
         "entity": Clusters(0, np.arange(20)),
         "coarse": Clusters(0, np.arange(20) % 3),
@@ -139,10 +136,10 @@ def test_grouped_variance_is_unbiased_with_gaps_and_weights(name):
     }
     expectation = 0
     for error, resid in zip(errors, resids, strict=True):
-        given = replace(estimate, remainder=error, resid=resid), fit.influence
+        given = replace(estimate, y_minus_xb=error, resid=resid), fit.influence
         found = by_unit.clustered(*given, clusters[name]) if name in clusters else robust(*given)
         expectation += np.diag(found.matrix)
-    true = (np.einsum("kit,nit->kn", fit.influence, errors) ** 2).sum(axis=1)
+    true = ((fit.influence @ errors) ** 2).sum(axis=1)
     assert_allclose(expectation, true, rtol=0.05)
 
 
@@ -207,7 +204,7 @@ def test_driscoll_kraay_counts_lags_on_the_calendar():
     frame = make_panel().query("time % 4 < 2").copy()
     frame["time"] = frame["time"] // 4 * 10 + frame["time"] % 4  # 0, 1, 10, 11, 20, ...
     results = build(InteractiveFE, frame, n_factors=0, effects="entity").fit()
-    scores = (results._fit.influence * results._fit.estimate.resid).sum(axis=1)
+    scores = (results._fit.influence * results._fit.estimate.resid).reshape(2, N, -1).sum(axis=1)
     kernel = np.kron(np.eye(6), [[1, 0.75], [0.75, 1]])
     influence_of_means = 1 + 2 * 0.75 * 6 / 12 / 11**2
     expected = scores @ kernel @ scores.T * 12 / 11 / influence_of_means
@@ -234,7 +231,7 @@ def test_a_new_covariance_refits_nothing_and_changes_nothing(monkeypatch):
         model.fit(cov_kwds={"groups": "region"}, bias_correction="jackknife"),
         results.bse,
     )
-    monkeypatch.setattr(OneSample, "fit", None)
+    monkeypatch.setattr(Grouped, "fit", None)
     for groups in ("region", frame["region"][::-1], frame["region"].to_numpy()):
         assert_same_fit(results.get_robustcov_results("cluster", groups=groups), expected)
     pd.testing.assert_series_equal(results.bse, before)

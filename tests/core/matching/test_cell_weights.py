@@ -6,11 +6,11 @@ from numpy.testing import assert_allclose
 
 from panelhet import NeighborFE
 from panelhet.core.absorbed import trend_terms
-from panelhet.core.grid import Grid
-from panelhet.core.matching.neighbor import Neighborhood
+from panelhet.core.matching.neighbor import Neighbor
 from panelhet.core.matching.surroundings import NeighborMeans, Surroundings, flatness_weights
 from panelhet.exceptions import OptionError
 from panelhet.simulation import Design
+from tests.core.factors.dense import from_grids
 from tests.panels import SHAPES, as_grid, assert_same_fit, build, make_panel
 
 
@@ -59,12 +59,13 @@ def test_influence_weights_give_the_estimate_and_annul_the_effects(shape, trends
     frame, rng = make_panel(shape), np.random.default_rng(0)
     y, x, z, w = (np.nan_to_num(as_grid(frame, column)) for column in "yxzw")
     absorbed = trend_terms(trends, 30, np.arange(24))
-    grid = Grid(y, np.stack([x, z]), None if (w == 1).all() else w, ("x", "z"), absorbed=absorbed)
-    fit = Neighborhood(4, True).fit(grid, (rng.random((30, 2)), rng.random((24, 2))))
+    sample = from_grids(y, np.stack([x, z]), None if (w == 1).all() else w, absorbed)
+    points = rng.random((30, 2)), rng.random((24, 2))
+    fit = Neighbor(points, "euclidean", 4, True).match(sample, points)
     effects = rng.random((30, 1)) * (1 + trends * np.arange(24)) + rng.random(24)
-    applied = np.einsum("kit,lit->lk", fit.influence, np.stack([y, x, z, effects]))
+    applied = sample.index.from_grid(np.stack([y, x, z, effects])) @ fit.influence.T
     assert_allclose(applied, [fit.params, [1, 0], [0, 1], [0, 0]], atol=1e-8)
-    assert not fit.influence[:, w == 0].any()
+    assert fit.influence.shape == (2, np.count_nonzero(w))
 
 
 def test_weights_remove_most_of_the_bias_from_outlying_units():

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,9 +7,10 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
 
 from panelhet import GroupedFE, InteractiveFE, NeighborFE, SplitGroupedFE
-from panelhet.core.grid import Grid, Instruments
 from panelhet.core.matching.proxies import JointProxies, matchable_terms
+from panelhet.core.sample import Instruments
 from panelhet.simulation import Design
+from tests.core.factors.dense import from_grids
 from tests.panels import as_grid, assert_same_fit, build, make_panel
 
 
@@ -58,8 +61,8 @@ def test_dummies_and_terms_of_low_rank_are_not_matched_on(missing):
     seen = rng.random((40, 30)) >= missing
     terms = np.stack([staggered, noisy, exposure, counts]) * seen
     weights = seen * rng.uniform(0.5, 2, (40, 30))
-    kept = matchable_terms(Grid(y * seen, terms, weights, tuple("abcd")))
-    likeness = np.corrcoef([term[seen] for term in [*kept, *terms]])[: len(kept), len(kept) :]
+    kept = matchable_terms(from_grids(y, terms, weights))
+    likeness = np.corrcoef([*kept, *terms[:, seen]])[: len(kept), len(kept) :]
     assert likeness.argmax(axis=1).tolist() == [1, 3]
 
 
@@ -68,10 +71,10 @@ def test_an_endogenous_term_enters_only_through_the_residual():
     resid, own, instrument, one, other = rng.standard_normal((5, 30, 24))
     found = []
     for endogenous in (instrument + one, instrument + other):
-        instruments = Instruments(instrument[None], ("z",), (1,))
+        instruments = Instruments(instrument.reshape(1, -1), ("z",), (1,))
         terms = np.stack([own, endogenous])
-        grid = Grid(resid + own + endogenous, terms, None, ("w", "x"), instruments=instruments)
-        found.append(JointProxies(grid, 4, np.ones(2)).at(np.ones(2)))
+        sample = replace(from_grids(resid + own + endogenous, terms), instruments=instruments)
+        found.append(JointProxies(sample, 4, np.ones(2)).at(np.ones(2)))
     for first, second in zip(*found, strict=True):
         assert first.shape[1] == 3 * 4
         assert_allclose(pdist(first), pdist(second))

@@ -8,7 +8,7 @@ import pytest
 
 from panelhet import PanelDataError
 from panelhet.storage.panel_state import panel_from_state, panel_to_state
-from tests.panel.support import clean, read, read_xy, shuffled
+from tests.panel.support import clean, keep_cells, read, read_xy, shuffled
 
 
 @pytest.fixture
@@ -19,12 +19,12 @@ def data():
 
 
 def dummies(panel):
-    columns = []
-    for term in panel.grid.absorbed:
-        cells = 0 if term.cell_codes is None else term.cell_codes
-        codes = panel.rows(term.entity_codes + 100 * term.period_codes + 10_000 * cells)
-        values = 1.0 if term.values is None else term.values
-        values = panel.rows(np.broadcast_to(values, panel.grid.shape))
+    columns, index = [], panel.sample.index
+    for term in panel.sample.absorbed:
+        codes = term.entity_codes[index.entity] + 100 * term.period_codes[index.time]
+        codes = panel.rows(codes + 10_000 * (0 if term.row_codes is None else term.row_codes))
+        at = (index.entity, index.time, slice(None))[term.values_by]
+        values = 1.0 if term.values is None else panel.rows(term.values[at])
         columns += [values * (codes == code) for code in np.unique(codes)]
     return np.column_stack(columns)
 
@@ -50,9 +50,9 @@ TERMS = [
 @pytest.mark.parametrize("terms", TERMS)
 def test_absorbed_terms_span_what_patsy_makes(data, terms):
     panel = read("y ~ x", data, absorb=terms)
-    assert (panel.absorb, panel.grid.names) == (terms, ("x",))
+    assert (panel.absorb, panel.sample.names) == (terms, ("x",))
     assert_spans(panel, terms, data)
-    cells = np.random.default_rng(0).random(panel.grid.shape) < 0.8
+    cells = np.random.default_rng(0).random(panel.sample.shape) < 0.8
     cells[2] = False
     for copied in (
         panel,
@@ -61,14 +61,14 @@ def test_absorbed_terms_span_what_patsy_makes(data, terms):
         panel_from_state(panel_to_state(panel)),
     ):
         assert_spans(copied.with_intercept(), terms, data)
-        assert_spans(copied.keep(cells, "test"), terms, data)
+        assert_spans(keep_cells(copied, cells, "test"), terms, data)
 
 
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x + g"])
 def test_trends_follow_the_calendar(data, formula):
     data = data[data["t"] != 4]
     panel = read(formula, data, trends=2)
-    kept = panel.keep(np.arange(9) != 1, "test")
+    kept = keep_cells(panel, np.arange(9) != 1, "test")
     for one in (panel, kept, panel_from_state(panel_to_state(kept))):
         assert one.trends == 2
         assert_spans(one, "C(id) + C(id):t + C(id):I(t**2)", data)
@@ -87,8 +87,8 @@ def test_trends_refuse_uneven_periods_and_too_high_a_degree(data):
 )
 def test_categories_and_trends_absorb_the_intercept(data, options, names):
     expected = ("Intercept", "x")[-names:]
-    assert read("y ~ x", data, effects="none", **options).grid.names == expected
-    assert read("y ~ x", data, **options).with_intercept().grid.names == expected
+    assert read("y ~ x", data, effects="none", **options).sample.names == expected
+    assert read("y ~ x", data, **options).with_intercept().sample.names == expected
 
 
 def test_rows_without_an_absorbed_input_are_counted_and_teach_nothing(data):
@@ -96,8 +96,8 @@ def test_rows_without_an_absorbed_input_are_counted_and_teach_nothing(data):
     panel = read("y ~ center(x)", data, absorb="C(g):center(v)")
     counts = data["t"].value_counts()
     assert panel.left_out == {"missing C(g)": counts[3], "missing y": counts[5]}
-    assert panel.grid.x.sum() == pytest.approx(0, abs=1e-12)
-    assert panel.grid.absorbed[0].values.sum() == pytest.approx(0, abs=1e-12)
+    assert panel.sample.x.sum() == pytest.approx(0, abs=1e-12)
+    assert panel.sample.absorbed[0].values.sum() == pytest.approx(0, abs=1e-12)
     with pytest.raises(PanelDataError, match=r"C\(g\) is missing"):
         read("y ~ x", data, absorb="C(g)", missing="raise")
 
@@ -111,14 +111,14 @@ def test_whole_numbers_that_get_slopes_are_noted(data):
 
 def test_levels_have_no_limit():
     data = clean(6000, 3)
-    (term,) = read("y ~ x", data, absorb="C(id):x").grid.absorbed
+    (term,) = read("y ~ x", data, absorb="C(id):x").sample.absorbed
     assert term.entity_codes.ravel().tolist() == list(range(6000))
 
 
 def test_means_of_cells_average_numbers_and_refuse_mixed_categories(data):
     twice = pd.concat([data, data.assign(v=data["v"] + 1, g="z")], ignore_index=True)
-    (term,) = read("y ~ x", twice, absorb="C(region):v", aggregate="mean").grid.absorbed
-    np.testing.assert_allclose(term.values[data["id"], data["t"]], data["v"] + 0.5)
+    (term,) = read("y ~ x", twice, absorb="C(region):v", aggregate="mean").sample.absorbed
+    np.testing.assert_allclose(term.values, data.sort_values(["id", "t"])["v"] + 0.5)
     with pytest.raises(PanelDataError, match=r"C\(g\) varies within cells"):
         read("y ~ x", twice, absorb="C(g)", aggregate="mean")
 
@@ -163,12 +163,12 @@ def test_new_rows_get_the_codes_and_values_of_the_fit(data):
     panel = read("y ~ x", data, absorb=absorb, trends=1)
     new = data.iloc[:7].copy()
     new.loc[new.index[0], ["g", "v"]] = "new", np.nan
-    cells = new["id"].to_numpy()[1:], new["t"].to_numpy()[1:]
+    rows = panel.sample.index.find(new["id"].to_numpy()[1:], new["t"].to_numpy()[1:])
     for one in (panel, panel_from_state(panel_to_state(panel))):
         *fixed, (codes, no_values), (no_codes, values) = one.new_absorbed(new)
         assert [*fixed, no_values, no_codes] == [None] * 5
-        assert codes.tolist() == [-1, *one.grid.absorbed[3].cell_codes[cells]]
-        np.testing.assert_allclose(values, [np.nan, *one.grid.absorbed[4].values[cells]])
+        assert codes.tolist() == [-1, *one.sample.absorbed[3].row_codes[rows]]
+        np.testing.assert_allclose(values, [np.nan, *one.sample.absorbed[4].values[rows]])
     assert panel.new_rows(new[["x"]]).x.shape == (7, 1)
     with pytest.raises(PanelDataError, match=r"no column 'g'.*heterogeneity=False"):
         panel.new_absorbed(new[["x"]])

@@ -56,7 +56,7 @@ def test_other_syntax_is_named_and_never_translated(formula, piece, ours):
 
 def test_a_frame_named_like_an_operator_is_not_taken_for_one():
     df = DATA  # noqa: F841
-    np.testing.assert_array_equal(read("y ~ df.x", DATA).grid.x, read("y ~ x", DATA).grid.x)
+    np.testing.assert_array_equal(read("y ~ df.x", DATA).sample.x, read("y ~ x", DATA).sample.x)
     with pytest.raises(PanelDataError, match="no column 'ww'"):
         read("y ~ I(df.x * ww)", DATA)
     with pytest.raises(PanelDataError, match="no attribute 'xx'"):
@@ -73,7 +73,9 @@ def test_a_column_whose_name_reads_as_an_expression():
     with pytest.warns(SpecificationWarning, match="'w' was not there to remove"):
         read("y ~ x - w", data)
     panel = read("y ~ Q('x-w') + I(x - w) + x * w - x:w", data)
-    np.testing.assert_array_equal(panel.rows(panel.grid.x[:2]), [data["d"], data["x"] - data["w"]])
+    np.testing.assert_array_equal(
+        panel.rows(panel.sample.x[:2]), [data["d"], data["x"] - data["w"]]
+    )
 
 
 @pytest.mark.parametrize("effects", ["twoway", "none"])
@@ -82,15 +84,15 @@ def test_a_column_named_intercept(effects):
     with pytest.raises(PanelDataError, match=r"Q\('Intercept'\)"):
         read("y ~ Intercept + x", data, effects=effects)
     panel = read("y ~ Q('Intercept')", data, effects=effects)
-    np.testing.assert_array_equal(panel.rows(panel.grid.x[-1]), data["w"])
+    np.testing.assert_array_equal(panel.rows(panel.sample.x[-1]), data["w"])
 
 
 @pytest.mark.parametrize("term", ["bs(x, df=4)", "center(x)", "builtins.C(g)"])
 def test_qualified_transforms_keep_what_they_learnt(term):
     assert patsy.builtins
     panel, bare = read(f"y ~ patsy.{term}", DATA), read(f"y ~ {term.split('.')[-1]}", DATA)
-    np.testing.assert_array_equal(panel.grid.x, bare.grid.x)
-    np.testing.assert_allclose(panel.new_rows(DATA[:9]).x, panel.rows(panel.grid.x).T[:9])
+    np.testing.assert_array_equal(panel.sample.x, bare.sample.x)
+    np.testing.assert_allclose(panel.new_rows(DATA[:9]).x, panel.rows(panel.sample.x).T[:9])
 
 
 def test_five_hundred_terms_are_fitted():
@@ -149,4 +151,4 @@ def test_nested_differences_evaluate_their_argument_twice_in_all():
     assert len(calls) <= 2
     weights = (-1) ** np.arange(13) * special.comb(12, np.arange(13))
     expected = [np.convolve(row, weights, "valid") for row in DATA["x"].to_numpy().reshape(6, 15)]
-    np.testing.assert_allclose(panel.grid.x[0], expected)
+    np.testing.assert_allclose(panel.sample.x[0], np.ravel(expected))

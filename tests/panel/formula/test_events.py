@@ -7,7 +7,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet import PanelDataError
 from panelhet.storage.panel_state import panel_from_state, panel_to_state
-from tests.panel.support import clean, months, read, shuffled
+from tests.panel.support import clean, keep_cells, months, read, shuffled
 
 STARTS = {0: 4, 1: 7, 2: 7, 3: 11}
 
@@ -25,14 +25,14 @@ def by_definition(data, times, window=(-5, 4)):
 
 
 def assert_dummies(panel, data, times, window=(-5, 4)):
-    assert panel.grid.names == tuple(f"event(d)[{k}]" for k in times)
+    assert panel.sample.names == tuple(f"event(d)[{k}]" for k in times)
     expected = by_definition(data.loc[panel.row_index], times, window)
-    np.testing.assert_array_equal(panel.rows(panel.grid.x).T, expected)
+    np.testing.assert_array_equal(panel.rows(panel.sample.x).T, expected)
 
 
 def event_positions(panel):
     return {
-        title: {time: name and panel.grid.names.index(name) for time, name in names.items()}
+        title: {time: name and panel.sample.names.index(name) for time, name in names.items()}
         for title, names in panel.events.items()
     }
 
@@ -71,7 +71,7 @@ def test_positions_and_notes_survive_every_change(data):
     )
     for copied in (panel_from_state(panel_to_state(panel)), pickle.loads(pickle.dumps(panel))):
         assert (copied.events, copied.notes) == (panel.events, panel.notes)
-        kept = copied.keep(~np.isin(np.arange(15), list(STARTS.values())), "test")
+        kept = keep_cells(copied, ~np.isin(np.arange(15), list(STARTS.values())), "test")
         assert event_positions(kept) == {"event(d)": {-2: 1, -1: None, 1: 2}}
         assert "no coefficient, in 1 period: 0" in kept.notes[0]
 
@@ -79,7 +79,7 @@ def test_positions_and_notes_survive_every_change(data):
 def test_interactions_give_a_series_each(data):
     panel = read("y ~ event(d, (-1, 1)):C(id % 2)", data)
     assert list(panel.events) == ["event(d):C(id % 2)[0]", "event(d):C(id % 2)[1]"]
-    odd = panel.rows(panel.grid.x[event_positions(panel)["event(d):C(id % 2)[1]"][1]])
+    odd = panel.rows(panel.sample.x[event_positions(panel)["event(d):C(id % 2)[1]"][1]])
     np.testing.assert_array_equal(odd, (data["t"] > data["start"]) & (data["id"] % 2 == 1))
 
 
@@ -106,7 +106,7 @@ def test_a_missing_start_does_not_lose_the_controls_silently(data):
     with pytest.warns(ValueWarning, match=r"\(id 4, 5\) have no value of the treatment"):
         read("y ~ event(t >= start)", data)
     panel = read("y ~ event(t >= start.fillna(np.inf))", data)
-    np.testing.assert_array_equal(panel.rows(panel.grid.x).T, by_definition(data, USUAL))
+    np.testing.assert_array_equal(panel.rows(panel.sample.x).T, by_definition(data, USUAL))
 
 
 def test_a_reversal_is_refused_unless_the_subset_ends_before_it(data):
@@ -145,7 +145,7 @@ def test_uneven_periods_are_refused(data):
 
 def test_the_users_own_event_wins(data):
     named = data.rename(columns={"d": "event"})
-    assert read("y ~ event", named).grid.names == ("event",)
+    assert read("y ~ event", named).sample.names == ("event",)
     assert list(read("y ~ event(event)", named).events) == ["event(event)"]
 
     def event(values, scale):
@@ -153,7 +153,7 @@ def test_the_users_own_event_wins(data):
 
     panel = read("y ~ event(x, scale=2)", data)
     assert panel.events == {}
-    np.testing.assert_array_equal(panel.rows(panel.grid.x[0]), event(data["x"], 2))
+    np.testing.assert_array_equal(panel.rows(panel.sample.x[0]), event(data["x"], 2))
 
 
 def test_new_rows_are_dated_by_themselves_and_the_fit(data):
@@ -171,4 +171,4 @@ def test_new_rows_are_dated_by_themselves_and_the_fit(data):
 
 def test_rows_of_a_cell_share_their_event_time(data):
     panel = read("y ~ event(d)", pd.concat([data, data]), aggregate="mean")
-    np.testing.assert_array_equal(panel.grid.x, read("y ~ event(d)", data).grid.x)
+    np.testing.assert_array_equal(panel.sample.x, read("y ~ event(d)", data).sample.x)

@@ -33,9 +33,9 @@ def test_columns_equal_those_of_patsy_on_the_complete_rows(formula):
     data.loc[[3, 50], "y"] = np.nan
     y, x = patsy.dmatrices(formula, data.dropna())
     panel = read(formula, data, effects="none")
-    assert list(panel.grid.names) == x.design_info.column_names
-    np.testing.assert_allclose(panel.rows(panel.grid.x).T, x, atol=1e-12)
-    np.testing.assert_allclose(panel.rows(panel.grid.y), y[:, 0], atol=1e-12)
+    assert list(panel.sample.names) == x.design_info.column_names
+    np.testing.assert_allclose(panel.rows(panel.sample.x).T, x, atol=1e-12)
+    np.testing.assert_allclose(panel.rows(panel.sample.y), y[:, 0], atol=1e-12)
     slices = x.design_info.term_name_slices
     assert panel.terms == {name: list(range(at.start, at.stop)) for name, at in slices.items()}
     np.testing.assert_allclose(panel.new_rows(data.dropna()[5:9]).x, x[5:9], atol=1e-12)
@@ -44,7 +44,7 @@ def test_columns_equal_those_of_patsy_on_the_complete_rows(formula):
 @pytest.mark.parametrize("formula", ["y ~ g + x", "y ~ g + x - 1", "y ~ 0 + g + x"])
 def test_an_absorbed_intercept_leaves_a_reference_category(formula):
     panel = read(formula, clean())
-    assert panel.grid.names == ("g[T.b]", "g[T.c]", "x")
+    assert panel.sample.names == ("g[T.b]", "g[T.c]", "x")
     assert panel.terms == {"g": [0, 1], "x": [2]}
 
 
@@ -52,7 +52,7 @@ def test_unused_categories_get_no_dummy():
     data = clean()
     data["g"] = pd.Categorical(data["g"], ["z", "c", "b", "a"])
     data.loc[data["g"] == "b", "y"] = np.nan
-    assert read("y ~ g", data).grid.names == ("g[T.a]",)
+    assert read("y ~ g", data).sample.names == ("g[T.a]",)
 
 
 @pytest.mark.parametrize("column", ["id", "t", "w", "y", "x", "d", "g"])
@@ -137,7 +137,7 @@ def test_few_numbers_as_text_are_categories_only_on_request():
     data = clean().assign(d=lambda data: data["d"].map({0: "0%", 1: "12%"}))
     with pytest.raises(PanelDataError, match=r"write C\(d\)"):
         read("y ~ d", data)
-    assert read("y ~ C(d)", data).grid.names == ("C(d)[T.12%]",)
+    assert read("y ~ C(d)", data).sample.names == ("C(d)[T.12%]",)
 
 
 def test_numbers_with_units_and_many_names_are_not_dummies():
@@ -157,7 +157,7 @@ def test_lookalike_categories_warn():
 def test_small_integers_and_booleans_do_arithmetic_as_numbers():
     data = clean().assign(n=lambda d: (30 * d["w"]).astype("int8"), b=lambda d: d["d"] == 1)
     panel = read("y ~ I(n ** 12) + I(b + b) + I(b & (n > 30)):x + np.multiply(n, n)", data)
-    columns = dict(zip(panel.grid.names, panel.rows(panel.grid.x), strict=True))
+    columns = dict(zip(panel.sample.names, panel.rows(panel.sample.x), strict=True))
     np.testing.assert_allclose(columns["I(n ** 12)"], (30 * data["w"]) ** 12)
     np.testing.assert_array_equal(columns["I(b + b)"], 2 * data["d"])
     np.testing.assert_array_equal(columns["np.multiply(n, n)"], (30 * data["w"]) ** 2)
@@ -207,14 +207,14 @@ def test_bad_formulas_get_errors_that_name_the_cause(formula, message):
 
 def test_bad_values_in_rows_left_out_do_no_harm():
     data = clean()
-    assert read("y ~ np.log(x)", data, data["x"] > 0).grid.nobs == (data["x"] > 0).sum()
+    assert read("y ~ np.log(x)", data, data["x"] > 0).sample.nobs == (data["x"] > 0).sum()
 
 
 def test_columns_may_be_named_as_functions_are():
     data = clean().assign(C=lambda d: d["w"], I=lambda d: d["d"], lag=lambda d: d["x"])
     panel = read("y ~ C + I(I * 2) + C(g) + lag(lag)", data)
     expected = read("y ~ w + I(d * 2) + C(g) + lag(x)", data)
-    np.testing.assert_array_equal(panel.grid.x, expected.grid.x)
+    np.testing.assert_array_equal(panel.sample.x, expected.sample.x)
 
 
 def test_the_callers_variables_follow_their_rows():
@@ -222,12 +222,12 @@ def test_the_callers_variables_follow_their_rows():
     series, array, power = shuffled(data["x"]), data["w"].to_numpy(), 2  # noqa: F841
     panel = read("y ~ series + I(array ** power) + data['d']", data, data["t"] > 2)
     expected = read("y ~ x + I(w ** 2) + d", data[data["t"] > 2])
-    np.testing.assert_array_equal(panel.grid.x, expected.grid.x)
+    np.testing.assert_array_equal(panel.sample.x, expected.sample.x)
 
 
 def test_numpy_needs_no_import():
     panel = eval("read('y ~ np.log(w)', data)", {"read": read, "data": clean()})
-    np.testing.assert_allclose(panel.rows(panel.grid.x)[0], np.log(clean()["w"]))
+    np.testing.assert_allclose(panel.rows(panel.sample.x)[0], np.log(clean()["w"]))
 
 
 def test_a_function_that_writes_to_its_argument_leaves_the_data_alone():

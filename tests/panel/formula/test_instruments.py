@@ -5,7 +5,7 @@ import pytest
 
 from panelhet import PanelDataError
 from panelhet.storage.panel_state import panel_from_state, panel_to_state
-from tests.panel.support import clean, read, read_xy, shuffled
+from tests.panel.support import clean, keep_cells, read, read_xy, shuffled
 
 
 @pytest.fixture
@@ -15,8 +15,8 @@ def data():
 
 
 def instruments_of(panel):
-    found = panel.grid.instruments
-    endogenous = [panel.grid.names[k] for k in found.endogenous]
+    found = panel.sample.instruments
+    endogenous = [panel.sample.names[k] for k in found.endogenous]
     return endogenous, dict(zip(found.names, panel.rows(found.z), strict=True))
 
 
@@ -41,26 +41,29 @@ def test_brackets_give_the_columns_of_plain_formulas(
     panel = read(formula, data)
     used = data.index.isin(panel.row_index)
     x, z = (read(f"y ~ {terms}", data, used) for terms in (regressors, instruments))
-    assert panel.grid.names == x.grid.names
-    np.testing.assert_array_equal(panel.grid.x, x.grid.x)
-    cells = np.random.default_rng(0).random(panel.grid.shape) < 0.8
+    assert panel.sample.names == x.sample.names
+    np.testing.assert_array_equal(panel.sample.x, x.sample.x)
+    cells = np.random.default_rng(0).random(panel.sample.shape) < 0.8
     for got, wanted in [
         (panel, z),
         (panel.with_intercept(), z),
         (pickle.loads(pickle.dumps(panel)), z),
-        (panel_from_state(panel_to_state(panel)).keep(cells, "test"), z.keep(cells, "test")),
+        (
+            keep_cells(panel_from_state(panel_to_state(panel)), cells, "test"),
+            keep_cells(z, cells, "test"),
+        ),
     ]:
         assert instruments_of(got)[0] == endogenous
-        assert got.grid.instruments.names == wanted.grid.names
-        np.testing.assert_array_equal(got.grid.instruments.z, wanted.grid.x)
+        assert got.sample.instruments.names == wanted.sample.names
+        np.testing.assert_array_equal(got.sample.instruments.z, wanted.sample.x)
 
 
 def test_other_brackets_keep_their_meaning(data):
     scale = {"[a ~ b]": 2.0}
     panel = read("y ~ I(x * scale['[a ~ b]']) + I(v * np.array([1, 3])[~0])", data)
-    assert panel.grid.instruments is None
+    assert panel.sample.instruments is None
     expected = [data["x"] * scale["[a ~ b]"], data["v"] * 3]
-    np.testing.assert_array_equal(panel.rows(panel.grid.x), expected)
+    np.testing.assert_array_equal(panel.rows(panel.sample.x), expected)
 
 
 def test_missing_instruments_drop_rows_but_new_rows_need_none(data):
@@ -98,13 +101,13 @@ def from_arrays(data, **options):
 @pytest.mark.parametrize("endogenous", ["x", ["x"], 2, [-1]])
 def test_arrays_give_the_same_instruments(data, endogenous):
     data = data.assign(z=data["z"].mask(data["t"] == 2))
-    expected = read("y ~ w + [x ~ z + v]", data).grid.instruments
+    expected = read("y ~ w + [x ~ z + v]", data).sample.instruments
     for given in (
         data[["z", "v"]].sort_index(),
         data[["z", "v"]].to_numpy(),
         data[["z", "v"]].set_axis(["x", "w"], axis=1),
     ):
-        found = from_arrays(data, endogenous=endogenous, instruments=given).grid.instruments
+        found = from_arrays(data, endogenous=endogenous, instruments=given).sample.instruments
         assert found.endogenous == expected.endogenous == (1,)
         np.testing.assert_array_equal(found.z, expected.z)
 

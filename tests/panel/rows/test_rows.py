@@ -48,7 +48,7 @@ def test_doubtful_subsets_are_refused(subset, message):
 
 def test_weights_are_matched_by_index():
     panel = read("y ~ x", shuffled(DATA), weights=DATA["w"])
-    np.testing.assert_array_equal(panel.grid.weights.ravel(), DATA["w"])
+    np.testing.assert_array_equal(panel.sample.weights.ravel(), DATA["w"])
     assert panel.weights_name == "w"
     with pytest.raises(PanelDataError, match="index of weights does not match"):
         read("y ~ x", DATA.set_index("id"), weights=DATA["w"])
@@ -84,9 +84,9 @@ def test_lags_equal_their_definition_across_gaps():
     with pytest.warns(ValueWarning, match="missing for every entity"):
         panel = read("y ~ lag(g) + lag(y) + lag(lag(x)) + diff(x) + np.log(lag(w, -1))", data)
     expected = read("y ~ g1 + y1 + x2 + dx + np.log(lead)", by_hand)
-    np.testing.assert_array_equal(panel.grid.x, expected.grid.x)
+    np.testing.assert_array_equal(panel.sample.x, expected.sample.x)
     assert panel.row_index.equals(expected.row_index)
-    assert sum(panel.left_out.values()) == len(data) - panel.grid.nobs
+    assert sum(panel.left_out.values()) == len(data) - panel.sample.nobs
 
 
 def test_lags_reach_outside_the_subset_and_into_incomplete_rows():
@@ -95,7 +95,7 @@ def test_lags_reach_outside_the_subset_and_into_incomplete_rows():
     panel = read("y ~ x + lag(y, k)", data, LATE)
     assert panel.periods.tolist() == [4, 5, 6, *range(8, 15)]
     np.testing.assert_array_equal(
-        panel.grid.x[1], DATA["y"].values.reshape(6, 15)[:, panel.periods - 2]
+        panel.sample.x[1], DATA["y"].values.reshape(6, 15)[:, panel.periods - 2].ravel()
     )
 
 
@@ -160,9 +160,9 @@ def test_aggregation_takes_cell_means_after_transformations(weights):
     means = rows[["y", "g", "x"]].mul(w, axis=0).groupby(cells).sum().div(totals, axis=0)
     assert panel.row_index.equals(means.index)
     assert panel.row_index.names == ["id", "t"]
-    np.testing.assert_allclose(panel.rows(panel.grid.y), means["y"], atol=1e-14)
-    np.testing.assert_allclose(panel.rows(panel.grid.x).T, means[["g", "x"]], atol=1e-14)
-    np.testing.assert_allclose(panel.rows(panel.grid.weights), totals if weights else 1)
+    np.testing.assert_allclose(panel.rows(panel.sample.y), means["y"], atol=1e-14)
+    np.testing.assert_allclose(panel.rows(panel.sample.x).T, means[["g", "x"]], atol=1e-14)
+    np.testing.assert_allclose(panel.rows(panel.sample.weights), totals if weights else 1)
     assert (panel.n_aggregated, panel.left_out) == (376, {"missing x": 24})
 
 
@@ -170,9 +170,9 @@ def test_aggregation_takes_cell_means_after_transformations(weights):
 def test_a_lag_of_aggregated_rows_is_the_earlier_cells_mean(weights):
     rows = sales()
     plain = read("np.log(y) ~ x", rows, aggregate="mean", weights=weights)
-    cells = pd.DataFrame({"y": plain.rows(plain.grid.y)}, plain.row_index)
+    cells = pd.DataFrame({"y": plain.rows(plain.sample.y)}, plain.row_index)
     panel = read("np.log(y) ~ lag(np.log(y))", rows, aggregate="mean", weights=weights)
-    np.testing.assert_allclose(panel.grid.x, read("y ~ lag(y)", cells).grid.x, atol=1e-14)
+    np.testing.assert_allclose(panel.sample.x, read("y ~ lag(y)", cells).sample.x, atol=1e-14)
 
 
 KEYS = {"entity": DATA["id"].to_numpy(), "time": DATA["t"].to_numpy()}
@@ -195,12 +195,12 @@ INDEXED = DATA.set_index(["id", "t"])
         (in_polars(DATA)["y"], in_polars(DATA[["x", "d"]]), KEYS),
     ],
 )
-def test_arrays_give_the_formulas_grid(endog, exog, keys):
+def test_arrays_give_the_formulas_sample(endog, exog, keys):
     panel, expected = read_xy(endog, exog, **keys), read("y ~ x + d", DATA)
-    np.testing.assert_array_equal(panel.grid.y, expected.grid.y)
-    np.testing.assert_array_equal(panel.grid.x, expected.grid.x)
+    np.testing.assert_array_equal(panel.sample.y, expected.sample.y)
+    np.testing.assert_array_equal(panel.sample.x, expected.sample.x)
     assert panel.formula is None
-    assert panel.terms == {name: [k] for k, name in enumerate(panel.grid.names)}
+    assert panel.terms == {name: [k] for k, name in enumerate(panel.sample.names)}
 
 
 def test_masked_entries_are_missing():
@@ -230,10 +230,10 @@ def test_bad_arrays_are_refused(endog, exog, message):
         read_xy(endog, exog, **KEYS)
 
 
-def test_the_grid_owns_its_memory():
+def test_the_sample_owns_its_memory():
     y, x, w = (DATA[name].to_numpy(copy=True) for name in "yxw")
-    grid = read_xy(y, x, weights=w, **KEYS).grid
-    for made, given in ((grid.y, y), (grid.x, x), (grid.weights, w)):
+    sample = read_xy(y, x, weights=w, **KEYS).sample
+    for made, given in ((sample.y, y), (sample.x, x), (sample.weights, w)):
         assert made.flags.c_contiguous
         assert made.dtype == np.float64
         assert not np.shares_memory(made, given)

@@ -20,9 +20,9 @@ def test_messy_frames_read_as_the_clean_one(case):
     assert panel.period_steps.tolist() == list(range(14))
     new = panel.new_rows(data, **keys) if case == "Series as keys" else panel.new_rows(data)
     placed = new.period_positions >= 0
-    assert placed.sum() == panel.grid.nobs
-    cells = new.entity_positions[placed], new.period_positions[placed]
-    np.testing.assert_array_equal(new.x[placed].T, panel.grid.x[:, cells[0], cells[1]])
+    assert placed.sum() == panel.sample.nobs
+    rows = panel.sample.index.find(new.entity_positions[placed], new.period_positions[placed])
+    np.testing.assert_array_equal(new.x[placed].T, panel.sample.x[:, rows])
     if before is not None:
         pd.testing.assert_frame_equal(data, before)
 
@@ -34,15 +34,15 @@ def test_a_gap_that_all_entities_share_shows(case):
     assert read("y ~ x", data).period_steps.tolist() == [*range(9), *range(10, 15)]
 
 
-def test_the_grid_is_the_pivoted_frame():
+def test_the_sample_is_the_pivoted_frame():
     data = shuffled(clean().assign(t=TIMES["{:%b %Y}"](clean())))
     panel = read("y ~ x", data)
     assert panel.periods[:2].tolist() == ["Jul 2019", "Aug 2019"]
     wide = data.pivot(index="id", columns="t", values="y").loc[panel.entities, panel.periods]
-    np.testing.assert_array_equal(panel.grid.y, wide)
+    np.testing.assert_array_equal(panel.sample.y, wide.to_numpy().ravel())
     assert panel.row_index.equals(data.index)
-    np.testing.assert_array_equal(panel.rows(panel.grid.x), [data["x"]])
-    assert (panel.entity_name, panel.time_name, panel.grid.weights) == ("id", "t", None)
+    np.testing.assert_array_equal(panel.rows(panel.sample.x), [data["x"]])
+    assert (panel.entity_name, panel.time_name, panel.sample.weights) == ("id", "t", None)
 
 
 def labelled(labels):

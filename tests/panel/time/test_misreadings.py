@@ -22,9 +22,9 @@ def panel(times):
 
 
 def assert_lags_are_right(data, n_rows=None, **options):
-    grid = read("y ~ lag(x)", data, **options).grid
-    assert grid.nobs == (n_rows or len(data) - 20)
-    np.testing.assert_array_equal(grid.x[0], grid.y)
+    sample = read("y ~ lag(x)", data, **options).sample
+    assert sample.nobs == (n_rows or len(data) - 20)
+    np.testing.assert_array_equal(sample.x[0], sample.y)
 
 
 def fiscal_months():
@@ -159,9 +159,9 @@ def test_losses_at_the_ends_or_outside_the_subset_do_not_warn():
     late = data.assign(x=data["x"].mask(data["t"] < 2003))
     assert read("y ~ lag(lag(x)) + lag(x, -2)", late).periods.tolist() == [2005, 2006]
     data = panel(WITH_GAP)
-    assert read("y ~ lag(x)", data, data["t"] != 2005).grid.nobs == 120
+    assert read("y ~ lag(x)", data, data["t"] != 2005).sample.nobs == 120
     early = data[(data["t"] > 2004) | (data["id"] == 0)]  # one entity's own gap
-    assert read("y ~ lag(x)", early).grid.nobs == 63
+    assert read("y ~ lag(x)", early).sample.nobs == 63
 
 
 def test_the_warning_comes_once_for_a_model(tmp_path):

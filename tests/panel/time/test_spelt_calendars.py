@@ -162,7 +162,7 @@ def lag_is_right(data, time, **options):
     panel = read("y ~ lag(x)", data, time=time, **options)
     expected = data[data.groupby("id")["x"].diff() == 1]
     return panel.row_index.equals(expected.index) and np.array_equal(
-        panel.rows(panel.grid.x)[0], expected["x"] - 1
+        panel.rows(panel.sample.x)[0], expected["x"] - 1
     )
 
 
