@@ -15,8 +15,7 @@ from panelhet.core.effects.sparse_effects import SparseEffects
 from panelhet.core.estimate import Estimate, Operators
 from panelhet.core.estimator import Estimator, Solver
 from panelhet.core.index import ROWS
-from panelhet.core.linear import Transformation, linear_estimate
-from panelhet.core.regression import regress, within
+from panelhet.core.regression import Transformation, linear_estimate, regress, within
 from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError, show_some
 

@@ -30,8 +30,7 @@ from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.labels import recode
 from panelhet.panel.lagged_outcome import columns_lagging_outcome
 from panelhet.panel.rows import alignment, keys
-from panelhet.panel.rows.layout import Layout
-from panelhet.panel.rows.placement import Placement
+from panelhet.panel.rows.layout import Layout, Placement
 from panelhet.panel.rows.sample import RowSelection, no_rows_left
 
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 from panelhet import CCE, GroupedFE, InteractiveFE, NeighborFE, PanelDataError, SplitGroupedFE
-from panelhet.core.matching.pairing import cluster
+from panelhet.core.matching.grouped import pair_up
 from tests.panels import SHAPES, as_grid, assert_same_fit, build, dummies, make_panel
 
 pytestmark = pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
@@ -74,8 +74,8 @@ def test_own_proxies_and_metric():
     entities, periods = own_proxies()
     model = build(GroupedFE, make_panel(), proxies=(entities[::-1], periods), metric="cityblock")
     results = model.fit()
-    assert results.entity_groups.tolist() == cluster(entities.to_numpy(), "cityblock").tolist()
-    assert results.time_groups.tolist() == cluster(periods.to_numpy(), "cityblock").tolist()
+    assert results.entity_groups.tolist() == pair_up(entities.to_numpy(), "cityblock").tolist()
+    assert results.time_groups.tolist() == pair_up(periods.to_numpy(), "cityblock").tolist()
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -9,10 +9,9 @@ from panelhet.core.estimate import AbsorbedCounts, Estimate, Operators
 from panelhet.core.estimator import Estimator, Solver, minimum_cells
 from panelhet.core.halves import Subsample
 from panelhet.core.index import Selection
-from panelhet.core.linear import Transformation, linear_estimate
 from panelhet.core.matching.nearest import NEARLY_EUCLIDEAN, Metric
 from panelhet.core.matching.proxies import Points, ProxyRule
-from panelhet.core.regression import within
+from panelhet.core.regression import Transformation, linear_estimate, within
 from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError
 

@@ -11,10 +11,9 @@ from panelhet.core.effects.sides import Projection, absorbed_effects, projection
 from panelhet.core.effects.sparse_effects import SparseEffects
 from panelhet.core.estimate import Estimate, Operators
 from panelhet.core.index import PanelIndex
-from panelhet.core.linear import Transformation
 from panelhet.core.matching.estimator import count_absorbed, regress_on_differences
 from panelhet.core.matching.group_operators import GroupOperators
-from panelhet.core.regression import within
+from panelhet.core.regression import Transformation, within
 from panelhet.core.sample import Sample
 
 _ABSORBER = "the group effects"

@@ -13,8 +13,7 @@ from panelhet.core.index import Selection
 from panelhet.core.matching.estimator import MatchingEstimator
 from panelhet.core.matching.first_step_adjustment import allow_for_first_step
 from panelhet.core.matching.group_regression import regress_on_groups
-from panelhet.core.matching.nearest import Metric
-from panelhet.core.matching.pairing import cluster
+from panelhet.core.matching.nearest import Metric, Space
 from panelhet.core.matching.proxies import Points, find_proxies
 from panelhet.core.sample import Sample
 
@@ -64,11 +63,43 @@ def cluster_within(points: Array, blocks: Array | None, metric: Metric) -> Array
     """Cluster within blocks, which absorbs their effects. Units without proxies stay alone."""
     known = ~np.isnan(points[:, 0])
     if blocks is None and known.all():
-        return cluster(points, metric)
+        return pair_up(points, metric)
     first_members = np.arange(len(points))
     for rows in members(np.zeros(len(points), int) if blocks is None else blocks):
         rows = rows[known[rows]]
-        groups = cluster(points[rows], metric)
+        groups = pair_up(points[rows], metric)
         first_members[rows] = rows[np.unique(groups, return_index=True)[1]][groups]
     # Those that stay alone come last.
     return renumber(first_members + len(points) * ~known)
+
+
+def pair_up(points: Array, metric: Metric = "euclidean") -> Array:
+    """Cluster (n, d) points into twos and threes, numbered in order of first member.
+
+    The paper merges, over and over, the lone point that is nearest to any other. No group is ever
+    closed to newcomers, since a group of four splits at once. So a lone point always joins its
+    nearest neighbour, and one pass in order of that distance does the same in O(n log n).
+    """
+    n = len(points)
+    if n < 4:
+        return np.zeros(n, dtype=int)
+    space = Space(points, metric)
+    lengths, neighbours = space.nearest(1)
+    order = np.argsort(lengths[:, 0], kind="stable")
+    groups: list[tuple[int, ...]] = [()] * n
+    for point, neighbour in zip(order.tolist(), neighbours[order, 0].tolist(), strict=True):
+        if groups[point]:
+            continue
+        joined = (*(groups[neighbour] or (neighbour,)), point)
+        for group in _best_pairs(space, joined) if len(joined) == 4 else (joined,):
+            for member in group:
+                groups[member] = group
+    return renumber(np.fromiter(map(min, groups), int, n))
+
+
+def _best_pairs(space: Space, four: tuple[int, ...]) -> tuple[tuple[int, int], ...]:
+    a, b, c, d = sorted(four)
+    pairings = ((a, b), (c, d)), ((a, c), (b, d)), ((a, d), (b, c))
+    ab, ac, ad, bc, bd, cd = space.among([a, b, c, d])
+    totals = [ab + cd, ac + bd, ad + bc]
+    return pairings[totals.index(min(totals))]

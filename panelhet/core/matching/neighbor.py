@@ -12,7 +12,6 @@ from panelhet.core.arrays import Array, divide, inner, weigh
 from panelhet.core.effects.additive import projection
 from panelhet.core.estimate import Estimate
 from panelhet.core.estimator import Solver
-from panelhet.core.linear import Transformation
 from panelhet.core.matching.estimator import (
     MatchingEstimator,
     count_absorbed,
@@ -23,7 +22,7 @@ from panelhet.core.matching.nearest import Space
 from panelhet.core.matching.neighbor_operators import NeighborOperators
 from panelhet.core.matching.proxies import Points, find_proxies, matchable_terms
 from panelhet.core.matching.surroundings import NeighborMeans, Surroundings, flatness_weights
-from panelhet.core.regression import within
+from panelhet.core.regression import Transformation, within
 from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError
 

@@ -8,7 +8,7 @@ import pandas as pd
 from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, count_of, explained, show_some
 from panelhet.panel.inputs import frames, labels
-from panelhet.panel.rows.placement import Placement
+from panelhet.panel.rows.layout import Placement
 from panelhet.panel.rows.sample import positions
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist, pdist, squareform
 
+from panelhet.core.matching.grouped import pair_up
 from panelhet.core.matching.nearest import Space
-from panelhet.core.matching.pairing import cluster
 
 
 def as_the_paper_prints_it(points, metric):
@@ -41,7 +41,7 @@ def test_equals_the_literal_algorithm(kind, metric):
     rng = np.random.default_rng(1)
     for _ in range(25):
         points = points_of(kind, rng)
-        groups = cluster(points, metric)
+        groups = pair_up(points, metric)
         found = [np.flatnonzero(groups == g).tolist() for g in range(groups.max() + 1)]
         assert found == as_the_paper_prints_it(points, metric)
 
@@ -49,7 +49,7 @@ def test_equals_the_literal_algorithm(kind, metric):
 @pytest.mark.parametrize("metric", ["mahalanobis", "seuclidean", "cosine"])
 def test_metrics_that_learn_from_all_the_points(metric):
     points = np.random.default_rng(2).standard_normal((40, 3)) * [1, 10, 100]
-    groups = cluster(points, metric)
+    groups = pair_up(points, metric)
     found = [np.flatnonzero(groups == g).tolist() for g in range(groups.max() + 1)]
     assert found == as_the_paper_prints_it(points, metric)
 
