@@ -24,8 +24,8 @@ from panelhet.exceptions import PanelDataError, show_some
 class SlopeOperators(Operators):
     """Makes the clustered covariance Pesaran's, which rests on the spread of entities' slopes.
 
-    The estimate's ``y_minus_xb`` is then the residual at the mean-group coefficients. Where some entity
-    has no slopes of its own (``own_slopes`` is false), it is the pooled residual.
+    The estimate's ``y_minus_xb`` is then the residual at the mean-group coefficients. Where some
+    entity has no slopes of its own (``own_slopes`` is false), it is the pooled residual.
     """
 
     own_slopes: bool
@@ -125,7 +125,8 @@ class CommonCorrelated(Estimator):
     """The "pooled" or the "mean-group" estimator. The entities' labels are for errors.
 
     ``averages`` has periods' places on the calendar, and for each the series to use in place of a
-    sample's own averages. Their lags reach back before the sample, so halves and resamples keep them.
+    sample's own averages. Their lags reach back before the sample, so halves and resamples
+    keep them.
     """
 
     kind: str

@@ -119,9 +119,12 @@ class Convergence:
 class AbsorbedCounts(NamedTuple):
     """Absorbed parameters that A and B do not remove, by where their dummies lie."""
 
-    within_entities: int = 0
-    within_periods: int = 0
-    crossing: int = 0
+    within_entities: int
+    within_periods: int
+    crossing: int
+
+
+NONE_ABSORBED = AbsorbedCounts(0, 0, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +172,7 @@ class Estimate:
     df_after_effects: int
     noise_trace: float
     paper_df: int | None = None
-    n_absorbed: AbsorbedCounts = AbsorbedCounts()
+    n_absorbed: AbsorbedCounts = NONE_ABSORBED
     n_unused: int = 0
     factors: Factors | None = None
     proxies: tuple[Array, Array] | None = None

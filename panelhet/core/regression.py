@@ -8,7 +8,7 @@ from scipy import linalg
 
 from panelhet.core.arrays import Array, combine, inner, sum_of_squares, weigh
 from panelhet.core.effects.additive import projection
-from panelhet.core.estimate import AbsorbedCounts, Estimate, Operators
+from panelhet.core.estimate import NONE_ABSORBED, AbsorbedCounts, Estimate, Operators
 from panelhet.core.identification import check_identified
 from panelhet.core.sample import Sample, shared
 from panelhet.exceptions import PanelDataError
@@ -122,7 +122,7 @@ class Transformation:
     remedy: str = "Remove it from the model."
     adjoint: Callable[[Array], Array] = lambda values: values
     n_unused: int = 0
-    n_absorbed: AbsorbedCounts = AbsorbedCounts()
+    n_absorbed: AbsorbedCounts = NONE_ABSORBED
 
 
 def linear_estimate(levels: Sample, transformed: Sample, how: Transformation) -> Estimate:

@@ -133,7 +133,7 @@ class Sample:
 
 
 def shared(step: Callable[Concatenate[Sample, P], R]) -> Callable[Concatenate[Sample, P], R]:
-    """Reuse a step's result on a sample made by `Sample.sharing`. Its arguments must be hashable."""
+    """Reuse a step's result on a sample made by `Sample.sharing`. Arguments must be hashable."""
 
     @functools.wraps(step)
     def remembered(sample: Sample, /, *args: P.args, **kwargs: P.kwargs) -> R:

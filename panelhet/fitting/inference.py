@@ -101,8 +101,8 @@ def _cautions(fit: Fit, found: Covariance) -> Iterator[Notice]:
             _MANY_TERMS * fit.estimate.df_after_effects, 5
         ):
             yield Notice(
-                f"The regressors use {len(fit.params):,} of {fit.estimate.df_after_effects:,} degrees of "
-                "freedom, which these standard errors do not allow for."
+                f"The regressors use {len(fit.params):,} of {fit.estimate.df_after_effects:,} "
+                "degrees of freedom, which these standard errors do not allow for."
             )
     if found.repaired:
         yield Notice(

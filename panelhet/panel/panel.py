@@ -116,7 +116,7 @@ class Panel(Placement):
         return {name: found for name, found in design.categories.items() if name in whole}
 
     def keep(self, rows: Array, reason: str) -> Panel:
-        """Leave out the rows outside an (n,) mask of the sample, and count them under ``reason``."""
+        """Leave out the rows outside an (n,) mask, and count them under ``reason``."""
         stays = rows[self.layout.rows]
         if stays.all():
             return self

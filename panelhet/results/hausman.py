@@ -93,8 +93,9 @@ def _require_one_sample(first: Fit, second: Fit) -> None:
         and np.array_equal(one.sample.index.time, other.sample.index.time)
     ):
         raise PanelDataError(
-            f"The fits have different samples, of {one.sample.nobs:,} and {other.sample.nobs:,} rows. "
-            "Fit both with subset= the rows that they share, or take them from compare_estimators."
+            f"The fits have different samples, of {one.sample.nobs:,} and {other.sample.nobs:,} "
+            "rows. Fit both with subset= the rows that they share, or take them from "
+            "compare_estimators."
         )
     if not np.allclose(one.sample.y, other.sample.y, atol=0):
         raise PanelDataError("The fits have different outcomes. Fit both to the same one.")

@@ -54,9 +54,9 @@ def _factors_within_theory(fit: Fit) -> Factors:
             f"strictly exogenous regressors, and {show_some(panel.lagged_outcome)} holds a lag of "
             "the outcome. Use bias_correction='dynamic' and conf_int()."
         )
-    elif not sample.index.is_balanced:
+    elif (n_cells := sample.index.n_cells) > sample.nobs:
         need = (
-            f"a balanced panel, and {sample.index.n_cells - sample.nobs:,} of {sample.index.n_cells:,} cells are "
+            f"a balanced panel, and {n_cells - sample.nobs:,} of {n_cells:,} cells are "
             "missing. Keep entities and periods that have no gaps."
         )
     elif sample.weights is not None and np.ptp(sample.weights) > 0:

@@ -18,8 +18,9 @@ from panelhet.models.interactive import InteractiveFE
 from panelhet.models.split import SplitGroupedFE
 from panelhet.simulation.command import Part, Study
 from panelhet.simulation.design import Design
+from panelhet.simulation.printing import HEADINGS, show, text_table
 from panelhet.simulation.replication import Estimate
-from panelhet.simulation.results import HEADINGS, Simulation, show, text_table
+from panelhet.simulation.results import Simulation
 
 Estimators = dict[str, Callable[..., dict[str, Estimate]]]
 # Published figures, by part and estimator. A row has the first few of `COLUMNS`.

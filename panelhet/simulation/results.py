@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Self
@@ -14,22 +13,13 @@ from scipy.stats import norm
 from panelhet.core.arrays import Array
 from panelhet.exceptions import OptionError
 from panelhet.simulation import checkpoint
+from panelhet.simulation.printing import HEADINGS, show, text_table
 from panelhet.simulation.replication import Outcome
 
 MEASURES = list(HEADINGS)
 _UNKNOWN = math.nan, math.nan
 _NUMBERS = ["estimate", "std_error", "lower", "upper", "converged"]
 _COLUMNS = ["estimator", "replication", *_NUMBERS, "error", "warnings"]
-HEADINGS = {
-    "bias": "Bias",
-    "sd": "SD",
-    "mean_se": "Mean se",
-    "cdf": "CDF",
-    "coverage": "Cover",
-    "mc_cover": "MC cover",
-    "rmse": "RMSE",
-}
-_FORMATS = {"cdf": ".2f", "coverage": ".1%", "mc_cover": ".1%"}
 
 
 class Simulation:
@@ -194,20 +184,3 @@ def collect(finished: checkpoint.Finished, names: list[str]) -> pd.DataFrame:
                     values, error = [math.nan] * 4 + [False], error or "No finite estimate."
                 records.append([row, number, *values, error, "\n".join(outcome["warnings"])])
     return pd.DataFrame(records, columns=_COLUMNS)
-
-
-def show(measure: str, value: float, spec: str = ".4f") -> str:
-    """Format a measure: shares in their own way, and the rest by ``spec``."""
-    return "n/a" if math.isnan(value) else format(value, _FORMATS.get(measure, spec))
-
-
-def text_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """Lay out cells under a header, with the first column to the left."""
-    lines = [header, *rows]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    rule = "  ".join("=" * width for width in widths)
-    top, *body = (
-        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
-        for line in lines
-    )
-    return "\n".join([rule, top, rule, *body, rule])

@@ -1,4 +1,4 @@
-"""A Panel and its formula as plain values, for saved results. The keys here are part of their format."""
+"""A Panel and its formula as plain values. The keys here are part of the saved format."""
 
 import copyreg
 import sys

@@ -8,7 +8,7 @@ import warnings
 from importlib.metadata import version
 from pathlib import Path
 
-from panelhet.simulation.results import text_table
+from panelhet.simulation.printing import text_table
 from tests.benchmarks.timing import Case, measure, peak_memory
 
 FOLDER = Path(__file__).parents[2] / "docs" / "tables"

@@ -1,6 +1,6 @@
 """The layouts of the studies' tables."""
 
-from panelhet.simulation.results import text_table
+from panelhet.simulation.printing import text_table
 
 
 def cross_table(corner, cells):

@@ -16,8 +16,7 @@ from panelhet.core.arrays import Array, combine, sum_of_squares, weigh
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.minimum import tall
 from panelhet.core.factors.spectrum import spectrum
-from panelhet.core.linear import two_stage_params
-from panelhet.core.regression import triangular_root, within
+from panelhet.core.regression import triangular_root, two_stage_params, within
 from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError
 

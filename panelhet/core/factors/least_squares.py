@@ -18,8 +18,7 @@ from panelhet.core.factors.profile import Point
 from panelhet.core.factors.weighted.curvature import profiled
 from panelhet.core.factors.weighted.variable_projection import WeightedPoint
 from panelhet.core.factors.weighted_minimum import WeightedSearch
-from panelhet.core.linear import Transformation, linear_estimate
-from panelhet.core.regression import regress, within
+from panelhet.core.regression import Transformation, linear_estimate, regress, within
 from panelhet.core.sample import Sample, shared
 
 

@@ -22,7 +22,7 @@ Match = Callable[[Sample, Points], Estimate]
 
 # A variable's noise counts as at least this share of its spread, or it would drown the others.
 _LEAST_NOISE = 0.2
-# A term of this rank or less, such as a trend or an interaction of the two sides, is not matched on.
+# A term of this rank or less, such as an exposure times a shock, is not matched on.
 _LOW_RANK = 4
 
 
@@ -100,10 +100,10 @@ class JointProxies:
     """
 
     def __init__(self, sample: Sample, n_proxies: int, first: Array) -> None:
-        if n_proxies > min(sample.shape) - 2:
+        if n_proxies > (most := min(sample.shape) - 2):
             raise PanelDataError(
                 f"n_proxies={n_proxies} is too many for {sample.shape[0]} entities and "
-                f"{sample.shape[1]} periods. The largest value that works is {min(sample.shape) - 2}."
+                f"{sample.shape[1]} periods. The largest value that works is {most}."
             )
         self._sample, self._rank = within(sample, "twoway").sample, n_proxies
         self._completer = Completer(sample.index, sample.weights)
