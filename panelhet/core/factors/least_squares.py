@@ -147,7 +147,7 @@ def _transformation(
     df = sample.nobs - rank - factor_parameters(sample.shape, n_factors, n_loadings + n_series)
     on_sides = n_entities * n_periods - (n_entities - n_loadings) * (n_periods - n_series)
     operators = factor_operators(sample.index, known, factors, sample.weights)
-    return Transformation(operators, df, ""), AbsorbedCounts(crossing=max(0, rank - on_sides))
+    return Transformation(operators, df, ""), AbsorbedCounts(0, 0, max(0, rank - on_sides))
 
 
 def _instrumented(sample: Sample, n_factors: int, effects: str, solver: Solver) -> Estimate:
