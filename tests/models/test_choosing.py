@@ -149,7 +149,7 @@ def test_a_small_panel_gets_notes():
 
 
 def test_comparison_raises_the_users_own_mistakes():
-    with pytest.raises(PanelDataError, match="'entity': it is absorbed"):
+    with pytest.raises(PanelDataError, match=r"'entity' \(absorbed by"):
         compare_all(make_panel(), "y ~ x + entity")
     with pytest.raises(PanelDataError, match="Did you mean 'grouped'"):
         compare_all(make_panel(), estimators=["groupd"])
