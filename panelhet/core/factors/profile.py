@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from panelhet.core.arrays import Array, combine, inner
 from panelhet.core.factors.spectrum import spectrum
-from panelhet.core.factors.weighted.variable_projection import WeightedPoint
 
-P = TypeVar("P", bound="Point | WeightedPoint")
+P = TypeVar("P")
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +74,7 @@ class OptimizeResult(Generic[P]):
     n_iter: int
 
 
-def lowest_first(ends: list[OptimizeResult[P]]) -> list[OptimizeResult[P]]:
+def lowest_first(ends: list[OptimizeResult[Any]]) -> list[OptimizeResult[Any]]:
     """Sort by value. Within rounding error, an end that has converged comes first."""
     return sorted(ends, key=lambda end: end.point.value * (1 - 1e-10 * end.converged))
 
