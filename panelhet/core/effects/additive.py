@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from scipy import sparse
 
 from panelhet.core.arrays import Array, divide, flip
 from panelhet.core.effects.sides import EFFECTS, absorbed_effects, all_terms
@@ -11,46 +13,74 @@ from panelhet.core.effects.sparse_effects import SparseEffects
 from panelhet.core.index import PanelIndex
 from panelhet.core.sample import Sample, shared
 
+# A sparse panel whose units are linked this widely goes to conjugate gradients.
+_WIDEST_BAND = 2000
+
 
 class Laplacian:
     """Solves for one side's effects once the other side's are eliminated.
 
     Their normal equations are those of a graph, whose (..., T, T) ``links`` are overwritten. Taking
     each pivot as the sum of the links that remain involves no subtraction. A pivot is then exactly
-    zero where a connected part of the panel ends, so the rank needs no tolerance.
+    zero where a connected part of the panel ends, so the rank needs no tolerance. Links between
+    units that are ``band`` or more apart must be zero.
     """
 
-    def __init__(self, links: Array) -> None:
+    def __init__(self, links: Array, band: int | None = None) -> None:
+        size, band = links.shape[-1], band or links.shape[-1]
         self._links, self._pivots = links, np.zeros(links.shape[:-1])
-        for j in range(links.shape[-1] - 1):
-            onward = links[..., j, j + 1 :]
+        self._onward = [slice(j + 1, j + band) for j in range(size - 1)]
+        for j, later in enumerate(self._onward):
+            earlier = slice(max(0, j + 1 - band), j)
+            through = self._pivots[..., None, earlier] * links[..., None, earlier, j]
+            onward = links[..., j, later] + (through @ links[..., earlier, later])[..., 0, :]
             self._pivots[..., j] = onward.sum(axis=-1)
-            shares = divide(onward, self._pivots[..., j, None])
-            links[..., j + 1 :, j + 1 :] += onward[..., :, None] * shares[..., None, :]
-            links[..., j, j + 1 :] = shares
+            links[..., j, later] = divide(onward, self._pivots[..., j, None])
         self.rank = int(np.count_nonzero(self._pivots))
 
     def solve(self, sums: Array) -> Array:
         """Return the (..., T) effects, given the sums by period, which are overwritten."""
-        n = sums.shape[-1]
-        for j in range(n - 1):
-            sums[..., j + 1 :] += self._links[..., j, j + 1 :] * sums[..., j, None]
+        steps = list(enumerate(self._onward))
+        for j, later in steps:
+            sums[..., later] += self._links[..., j, later] * sums[..., j, None]
         effects = divide(sums, self._pivots)
-        for j in range(n - 2, -1, -1):
-            effects[..., j] += (self._links[..., j, j + 1 :] * effects[..., j + 1 :]).sum(axis=-1)
+        for j, later in reversed(steps):
+            effects[..., j] += (self._links[..., j, later] * effects[..., later]).sum(axis=-1)
         return effects
 
 
+def _banded(links: sparse.sparray, band: int) -> Array:
+    """Return a T by T array that is right within 2·``band`` above its diagonal, and stores no more."""
+    size, width = links.shape[0], 2 * band
+    if width >= size:
+        return links.toarray()
+    upper, stored = sparse.triu(links, 1), np.zeros(size * (width + 1))
+    stored[upper.row.astype(np.intp) * width + upper.col] = upper.data
+    return as_strided(stored, (size, size), (width * stored.itemsize, stored.itemsize))
+
+
+def _longest_spell(index: PanelIndex) -> int:
+    """Return the most periods from an entity's first to its last or, on a dense panel, T."""
+    if index.is_dense or index.is_flipped:
+        return index.shape[1]
+    ends = np.flatnonzero(np.diff(index.entity, append=-1))
+    return int((index.time[ends] - index.time[np.append(0, ends[:-1] + 1)]).max()) + 1
+
+
 class TwoWayEffects:
-    """The weighted two-way within transformation. The long side's effects are eliminated first."""
+    """The weighted two-way within transformation. The long side's effects are eliminated first.
+
+    Short spells link only periods that are near each other, and so leave a band matrix.
+    """
 
     def __init__(self, index: PanelIndex, weights: Array) -> None:
-        self._is_flipped = index.shape[1] > index.shape[0]
+        spell = _longest_spell(index)
+        self._is_flipped, band = spell > index.shape[0], min(spell, index.shape[0])
         self._long = long = index.flipped() if self._is_flipped else index
         totals = long.sums(weights)
         self._weights, self._shares = weights, weights * long.spread(divide(1.0, totals))
         links = long.matrix(weights).T @ long.matrix(self._shares)
-        self._laplacian = Laplacian(links if long.is_dense else links.toarray())  # type: ignore[attr-defined]
+        self._laplacian = Laplacian(links if long.is_dense else _banded(links, band), band)
         self.rank = int(np.count_nonzero(totals)) + self._laplacian.rank
 
     def effects(self, values: Array) -> tuple[Array, Array]:
@@ -85,7 +115,10 @@ def projection(sample: Sample, effects: str) -> tuple[Callable[[Array], Array], 
     """Return what removes the effects and absorbed terms from (..., n) arrays, and its rank."""
     by_entity, by_period = EFFECTS[effects]
     (n_entities, n_periods), index, weights = sample.shape, sample.index, sample.weights
-    if sample.absorbed and not is_two_sided(sample, effects):
+    is_tangled = not index.is_dense and min(_longest_spell(index), n_entities) > _WIDEST_BAND
+    if not is_two_sided(sample, effects) and (
+        sample.absorbed or (is_tangled and effects == "twoway")
+    ):
         general = SparseEffects(all_terms(sample, effects), index, sample.row_weights)
         return general.remove, general.rank
     if sample.absorbed:

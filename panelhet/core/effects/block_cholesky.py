@@ -1,7 +1,8 @@
 """Solves the singular normal equations of several sets of dummies, and finds their rank.
 
 This is a block Cholesky factorisation, a set at a time. What is left of a set's own block falls
-apart into connected components, mostly tiny, and each is factorised on its own.
+apart into connected components, mostly tiny, and each is factorised on its own. A component that is
+too large goes to conjugate gradients, with all the later sets.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,102 +11,144 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import cg
 
 from panelhet.core.arrays import Array, divide
+from panelhet.core.effects.conjugate_gradients import REDUNDANT, SchurSystem
 from panelhet.exceptions import PanelDataError
 
-# A column with less than this share of its sum of squares left is taken to be redundant.
-_REDUNDANT = 1e-10
 _LARGEST_BATCHED = 8
 _FAIRLY_FULL, _ROWS_AT_ONCE = 0.03, 4096
-# From a component this large on, the rest is solved by conjugate gradients.
-_LARGEST_DENSE = 6000
+# A component this large takes seconds, and over a gigabyte.
+LARGEST_DENSE = 6000
 
 
 class BlockCholesky:
-    """Factorises ``gram``, whose columns come in sets of these ``sizes``, the largest first.
+    """Factorises ``gram``, whose columns come in sets of these ``sizes``.
 
-    ``rank`` is exact unless conjugate gradients are needed. It then counts one redundant column in
-    each connected component, which may be too few.
+    The sets with the most columns go first, which keeps what is left sparse. Components of up to
+    ``largest`` columns are factorised.
     """
 
-    def __init__(self, gram: sparse.csr_array, sizes: Sequence[int]) -> None:
-        self._scale = sparse.diags_array(divide(1.0, np.sqrt(gram.diagonal())), format="csr")
-        gram = self._scale @ gram @ self._scale
-        self._stages: list[tuple[sparse.csr_array, sparse.csr_array]] = []
-        self.rank = 0
-        for size in sizes:
-            own = gram[:size, :size]
-            live = sparse.diags_array(1.0 * (own.diagonal() > _REDUNDANT), format="csr")
-            own = live @ own @ live
-            components = connected_components(own, directed=False)[1]
-            if np.bincount(components).max() > _LARGEST_DENSE:
-                kept = gram.diagonal() > _REDUNDANT
-                self.rank += int(kept.sum()) - len(np.unique(components[kept[:size]]))
+    def __init__(
+        self, gram: sparse.csr_array, sizes: Sequence[int], largest: int = LARGEST_DENSE
+    ) -> None:
+        gram, order = sparse.csr_array(gram), np.argsort(np.negative(sizes), kind="stable")
+        sets = np.repeat(np.argsort(order), sizes)
+        self._scale = divide(1.0, np.sqrt(gram.diagonal()))
+        entries = gram.data * self._scale[gram.indices] * self._scale.repeat(np.diff(gram.indptr))
+        gram = sparse.csr_array((entries, gram.indices, gram.indptr), gram.shape)
+        # What is left of the columns that are still open is gram − links'·links.
+        links, diagonal = sparse.csr_array((0, len(sets))), gram.diagonal()
+        is_open = diagonal > 0
+        self._stages: list[tuple[Array, sparse.csr_array, sparse.csr_array]] = []
+        for k in range(len(sizes)):
+            own = np.flatnonzero(is_open & (sets == k))
+            if not len(own):
+                continue
+            rows, shared = gram[own], links[:, own]
+            components = _components(rows[:, own], shared)
+            is_small = np.bincount(components)[components] <= largest
+            if is_small.any():
+                if not is_small.all():
+                    own, rows, shared = own[is_small], rows[is_small], shared[:, is_small]
+                left = rows - _cross_product(shared, links) if shared.nnz else rows
+                root = _inverse_root(left[:, own].tocoo(), components[is_small])
+                is_open[own] = False
+                link = root.T.tocsr() @ _only(left, is_open)
+                self._stages.append((own, root, link))
+                diagonal -= np.bincount(link.indices, link.data**2, len(sets))
+                is_open &= diagonal > REDUNDANT
+                links = sparse.vstack([links, link], format="csr") if links.nnz else link
+            if not is_small.all():
+                is_open &= ~_nested(gram, sets, k)
                 break
-            root = _inverse_root(own.tocoo(), components)
-            link = (root.T @ gram[:size, size:]).tocsr()
-            gram = gram[size:, size:] - _cross_product(link)
-            self._stages.append((root, link))
-            self.rank += root.shape[1]
-        self._rest = gram
+        self._rest = rest = np.flatnonzero(is_open)
+        self._system = None
+        if len(rest):
+            self._system = SchurSystem(gram[rest][:, rest], links[:, rest], diagonal[rest])
+
+    @property
+    def is_factorised(self) -> bool:
+        return self._system is None
+
+    @property
+    def rank(self) -> int:
+        """The rank or, unless `rank_is_exact`, an upper bound."""
+        n_columns = sum(root.shape[1] for _, root, _ in self._stages) + len(self._rest)
+        return n_columns - (0 if self._system is None else self._system.redundant[0])
+
+    @property
+    def rank_is_exact(self) -> bool:
+        return self._system is None or self._system.redundant[1]
 
     def _forward(self, sides: Array) -> tuple[list[Array], Array]:
-        sides, parts = self._scale @ sides, []
-        for root, link in self._stages:
-            parts.append(root.T @ sides[: root.shape[0]])
-            sides = sides[root.shape[0] :] - link.T @ parts[-1]
+        sides, parts = sparse.diags_array(self._scale, format="csr") @ sides, []
+        for own, root, link in self._stages:
+            parts.append(root.T @ sides[own])
+            sides = sides - link.T @ parts[-1]
         return parts, sides
 
     def solve(self, sides: Array, norms: Array) -> Array:
         """Return one solution for each column of ``sides``, from a variable with that norm."""
-        parts, solution = self._forward(sides)
-        if len(solution):
-            solution = np.column_stack(list(map(self._iterate, solution.T, norms)))
-        for (root, link), part in zip(self._stages[::-1], parts[::-1], strict=True):
-            solution = np.vstack([root @ (part - link @ solution), solution])
-        return self._scale @ solution
+        (parts, sides), solution = self._forward(sides), np.zeros(sides.shape)
+        if self._system is not None:
+            solution[self._rest] = self._system.solve(sides[self._rest], norms)
+        for (own, root, link), part in zip(self._stages[::-1], parts[::-1], strict=True):
+            solution[own] = root @ (part - link @ solution)
+        return self._scale[:, None] * solution
 
     def quadratic_forms(self, sides: Array) -> Array:
         """Return s' gram⁺ s for each column s of a sparse matrix."""
-        parts, rest = self._forward(sides)
-        if rest.shape[0]:
+        if not self.is_factorised:
             raise PanelDataError(
-                f"Over {_LARGEST_DENSE:,} absorbed categories are linked, too many to find each "
+                f"Over {LARGEST_DENSE:,} absorbed categories are linked, too many to find each "
                 "row's leverage. Use cov_type='robust' or 'HC1'."
             )
-        return np.sum([(part**2).sum(axis=0) for part in parts], axis=0)
-
-    def _iterate(self, side: Array, norm: float) -> Array:
-        diagonal = self._rest.diagonal()
-        jacobi = sparse.diags_array(divide(1.0, diagonal * (diagonal > _REDUNDANT)))
-        live = side * (diagonal > _REDUNDANT)
-        # The system is singular, so it has no solution for what is only rounding error.
-        solution, failed = cg(
-            self._rest, live, rtol=0, atol=1e-11 * norm + 1e-300, maxiter=20_000, M=jacobi
-        )
-        if failed:
-            raise PanelDataError(
-                "The absorbed terms cannot be told apart from each other and the effects: too few "
-                "entities link their categories. Absorb coarser categories."
-            )
-        return solution
+        return np.sum([(part**2).sum(axis=0) for part in self._forward(sides)[0]], axis=0)
 
 
-def _cross_product(link: sparse.csr_array) -> sparse.csr_array:
-    """Return link'link. Columns that are fairly full multiply far quicker as dense ones."""
-    n_rows, size = link.shape
-    is_full = np.bincount(link.indices, minlength=size) > _FAIRLY_FULL * n_rows
-    full, thin = link[:, is_full], link @ sparse.diags_array(1.0 * ~is_full, format="csr")
-    among_full = np.zeros((full.shape[1],) * 2)
+def _components(block: sparse.csr_array, shared: sparse.csr_array) -> Array:
+    """Label the columns that block − shared'·shared connects, without forming it."""
+    size, entries = block.shape[0] + shared.shape[0], np.ones(block.nnz + shared.nnz)
+    starts = np.concatenate([block.indptr, block.nnz + shared.indptr[1:]])
+    graph = sparse.csr_array(
+        (entries, np.concatenate([block.indices, shared.indices]), starts), (size, size)
+    )
+    return connected_components(graph, directed=False)[1][: block.shape[0]]
+
+
+def _only(matrix: sparse.csr_array, columns: Array) -> sparse.csr_array:
+    """Return a matrix of the same shape, with the entries in a mask of its columns."""
+    kept = matrix[:, np.flatnonzero(columns)]
+    indices = np.flatnonzero(columns).astype(kept.indices.dtype)[kept.indices]
+    return sparse.csr_array((kept.data, indices, kept.indptr), matrix.shape)
+
+
+def _nested(gram: sparse.csr_array, sets: Array, first: int) -> Array:
+    """Mask the columns that one earlier set spans, as firm by year dummies do those of years."""
+    nested = np.zeros(len(sets), bool)
+    for k in range(first, sets.max()):
+        rows = gram[np.flatnonzero(sets == k)]
+        explained = np.bincount(rows.indices, rows.data**2, len(sets))
+        if explained[sets == k].max() < 1 + REDUNDANT:  # the set's own columns are orthogonal
+            nested |= (sets > k) & (explained > 1 - REDUNDANT)
+    return nested
+
+
+def _cross_product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
+    """Return left'·right. Columns that are fairly full multiply far quicker as dense ones."""
+    n_rows = left.shape[0]
+    is_full = [
+        np.bincount(m.indices, None, m.shape[1]) > _FAIRLY_FULL * n_rows for m in (left, right)
+    ]
+    full = left[:, is_full[0]], right[:, is_full[1]]
+    among_full = np.zeros((full[0].shape[1], full[1].shape[1]))
     for first in range(0, n_rows, _ROWS_AT_ONCE):
-        dense = full[first : first + _ROWS_AT_ONCE].toarray()
-        among_full += dense.T @ dense
-    place = sparse.eye_array(size, format="csr")[is_full]
-    with_thin = thin.T.tocsr() @ full @ place
-    rest = thin.T.tocsr() @ thin + place.T.tocsr() @ sparse.csr_array(among_full) @ place
-    return rest + with_thin + with_thin.T
+        one, other = (columns[first : first + _ROWS_AT_ONCE].toarray() for columns in full)
+        among_full += one.T @ other
+    down, across = (sparse.eye_array(len(mask), format="csr")[mask] for mask in is_full)
+    of_full = sparse.csr_array(among_full) @ across + full[0].T.tocsr() @ _only(right, ~is_full[1])
+    return _only(left, ~is_full[0]).T.tocsr() @ right + down.T.tocsr() @ of_full
 
 
 def _inverse_root(matrix: sparse.coo_array, components: Array) -> sparse.csr_array:
@@ -131,10 +174,10 @@ def _dense_roots(blocks: Array) -> Iterator[Array]:
     """Yield stacks of inverse roots, with a column of zeros for each lost dimension."""
     if blocks.shape[1] <= _LARGEST_BATCHED:
         values, vectors = np.linalg.eigh(blocks)
-        yield vectors * divide(1.0, np.sqrt(values * (values > _REDUNDANT)))[:, None, :]
+        yield vectors * divide(1.0, np.sqrt(values * (values > REDUNDANT)))[:, None, :]
         return
     for block in blocks:
-        upper, pivots, rank, _ = lapack.dpstrf(block, tol=_REDUNDANT)
+        upper, pivots, rank, _ = lapack.dpstrf(block, tol=REDUNDANT)
         root = np.zeros_like(block)
         root[pivots[:rank] - 1, :rank] = np.triu(lapack.dtrtri(upper[:rank, :rank])[0])
         yield root[None]

@@ -6,36 +6,87 @@ import numpy as np
 from scipy import sparse
 
 from panelhet.core.absorbed import Absorbed, Cells
-from panelhet.core.arrays import Array
-from panelhet.core.effects.block_cholesky import BlockCholesky
+from panelhet.core.arrays import Array, divide, renumber
+from panelhet.core.effects.block_cholesky import LARGEST_DENSE, BlockCholesky
 from panelhet.core.index import PanelIndex
+from panelhet.exceptions import PanelDataError
 
 _LEVERAGE_CHUNK = 20_000
+# Beyond this many linked categories, conjugate gradients are quicker than factorising.
+_QUICKLY_FACTORISED = 300
+# A slope with less than this share of its norm left holds rounding error.
+_ROUNDING = 1e-11
 
 
 class Dummies:
-    """The sparse columns of some terms: one for each category that the observed cells have."""
+    """The sparse columns of some terms: one for each category that the observed cells have.
+
+    In ``matrix``, slopes are made orthogonal to what other terms span within their categories.
+    Otherwise the square of a calendar year could not be told from the year and a constant. It is
+    the terms' own columns, which `at` gives, times ``mixing``.
+    """
 
     def __init__(self, terms: Sequence[Absorbed], index: PanelIndex) -> None:
         self.terms, self.cells = terms, Cells.observed(index)
-        found = [term.at(self.cells) for term in terms]
-        self._levels = [np.unique(codes) for codes, _ in found]
+        self._levels, codes, values = [], [], []
+        for term in terms:
+            combinations, own = term.at(self.cells)
+            codes.append(renumber(combinations))
+            values.append(own)
+            self._levels.append(_by_category(codes[-1], combinations))
         self.sizes = [len(levels) for levels in self._levels]
-        self.matrix = self.at(self.cells)[0]
+        self._firsts = np.cumsum([0, *self.sizes])
+        self.mixing = sparse.eye_array(self._firsts[-1], format="csr")
+        order = sorted(
+            range(len(terms)), key=lambda k: (terms[k].values is not None, -self.sizes[k])
+        )
+        for place, k in enumerate(order):
+            if terms[k].values is not None:
+                values[k] = self._orthogonalised(k, order[:place], codes, values)
+        self.matrix = self._rows(codes, values)
+
+    def _orthogonalised(
+        self, k: int, earlier: list[int], codes: list[Array], values: list[Array]
+    ) -> Array:
+        """Return term k's values, less their fit by each term whose categories lie within its own."""
+        own, left = codes[k], values[k].astype(float)
+        parents = {j: _by_category(codes[j], own) for j in earlier}
+        finer = [j for j in earlier if np.array_equal(parents[j][codes[j]], own)]
+        floor = _ROUNDING**2 * np.bincount(own, left**2)
+        for j in 2 * finer:  # Gram-Schmidt needs a second pass to stay orthogonal
+            slopes = divide(np.bincount(own, left * values[j]), np.bincount(own, values[j] ** 2))
+            left -= slopes[own] * values[j]
+            places = self._firsts[j] + np.arange(self.sizes[j]), self._firsts[k] + parents[j]
+            step = sparse.csr_array((slopes[parents[j]], places), self.mixing.shape)
+            self.mixing = self.mixing - self.mixing @ step
+        return left * (np.bincount(own, left**2) > floor)[own]
+
+    def _rows(self, codes: list[Array], values: list[Array]) -> sparse.csr_array:
+        n_rows, n_terms = len(codes[0]), len(codes)
+        kind = np.int32 if max(n_rows * n_terms, self._firsts[-1]) < 2**31 else np.int64
+        columns = np.empty((n_rows, n_terms), kind)
+        for k, own in enumerate(codes):
+            columns[:, k] = self._firsts[k] + own
+        starts = n_terms * np.arange(n_rows + 1, dtype=kind)
+        layout = np.column_stack(values).ravel(), columns.ravel(), starts
+        return sparse.csr_array(layout, (n_rows, self._firsts[-1]))
 
     def at(self, cells: Cells) -> tuple[sparse.csr_array, Array]:
         """Return the rows of these cells, and whether all their categories have a column."""
-        columns, entries, known, first = [], [], np.ones(len(cells.rows), bool), 0
+        codes, values, known = [], [], np.ones(len(cells.rows), bool)
         for term, levels in zip(self.terms, self._levels, strict=True):
-            codes, values = term.at(cells)
-            position = np.minimum(np.searchsorted(levels, codes), len(levels) - 1)
-            known &= levels[position] == codes
-            columns.append(first + position)
-            entries.append(values)
-            first += len(levels)
-        starts = len(self.terms) * np.arange(len(known) + 1)
-        layout = np.column_stack(entries).ravel(), np.column_stack(columns).ravel(), starts
-        return sparse.csr_array(layout, (len(known), first)), known
+            combinations, own = term.at(cells)
+            codes.append(np.minimum(np.searchsorted(levels, combinations), len(levels) - 1))
+            values.append(own)
+            known &= levels[codes[-1]] == combinations
+        return self._rows(codes, values), known
+
+
+def _by_category(codes: Array, values: Array) -> Array:
+    """Return, for each code from zero, the value in one of its rows."""
+    found = np.empty(codes.max() + 1, values.dtype)
+    found[codes] = values
+    return found
 
 
 class SparseEffects:
@@ -43,35 +94,44 @@ class SparseEffects:
 
     def __init__(self, terms: Sequence[Absorbed], index: PanelIndex, weights: Array) -> None:
         self._dummies = dummies = Dummies(terms, index)
-        self._weights = weights
-        # Eliminating the terms with the most categories first keeps what is left sparse.
-        sets = np.split(np.arange(sum(dummies.sizes)), np.cumsum(dummies.sizes)[:-1])
-        sets.sort(key=len, reverse=True)
-        self._order = np.concatenate(sets)
-        self._matrix = dummies.matrix[:, self._order]
-        self._weighted = (sparse.diags_array(self._weights) @ self._matrix).T.tocsr()
-        self._solver = BlockCholesky(self._weighted @ self._matrix, [len(s) for s in sets])
-        self.rank = self._solver.rank
+        self._weights, self._matrix = weights, dummies.matrix
+        self._solver = self._factorise(_QUICKLY_FACTORISED)
+        try:
+            is_settled = self._solver.rank_is_exact
+        except PanelDataError:
+            is_settled = False
+        if not is_settled:
+            self._solver = self._factorise(LARGEST_DENSE)
+        self.rank, self.rank_is_exact = self._solver.rank, self._solver.rank_is_exact
+
+    def _factorise(self, largest: int) -> BlockCholesky:
+        weighted = self._matrix.T.tocsr()
+        weighted.data *= self._weights[weighted.indices]
+        return BlockCholesky(weighted @ self._matrix, self._dummies.sizes, largest)
 
     def _fit(self, values: Array) -> Array:
         """Return coefficients for the columns of an (n, m) array, with one step of refinement."""
-        norms = np.sqrt(self._weights @ values**2)
-        first = self._solver.solve(self._weighted @ values, norms)
-        return first + self._solver.solve(self._weighted @ (values - self._matrix @ first), norms)
+        norms, weights = np.sqrt(self._weights @ values**2), self._weights[:, None]
+        first = self._solver.solve(self._matrix.T @ (weights * values), norms)
+        left = weights * (values - self._matrix @ first)
+        return first + self._solver.solve(self._matrix.T @ left, norms)
 
     def remove(self, variables: Array, n_terms: int | None = None) -> Array:
         """Subtract the fit or, with ``n_terms``, only the part of it that the first terms make."""
-        values = variables.reshape(-1, len(self._weights)).T
-        coefficients = self._fit(values)
-        coefficients[self._order >= sum(self._dummies.sizes[:n_terms])] = 0
-        return np.subtract(values.T, (self._matrix @ coefficients).T).reshape(variables.shape)
+        values, dummies = variables.reshape(-1, len(self._weights)).T, self._dummies
+        matrix, coefficients = self._matrix, self._fit(values)
+        if n_terms is not None:
+            matrix, coefficients = dummies.at(dummies.cells)[0], dummies.mixing @ coefficients
+            coefficients[sum(dummies.sizes[:n_terms]) :] = 0
+        return np.subtract(values.T, (matrix @ coefficients).T).reshape(variables.shape)
 
     def predict(self, variable: Array, cells: Cells) -> Array:
         """Return the fit in any cells, with NaN where the observed ones do not determine it."""
         rows, known = self._dummies.at(cells)
-        rows = rows[:, self._order]
+        rows = rows @ self._dummies.mixing
         # A cell is determined if any coefficients at all can be recovered there from their fit.
-        probe = np.random.default_rng(0).standard_normal(len(self._order))
+        norms = np.sqrt((self._matrix**2).sum(axis=0))
+        probe = np.random.default_rng(0).standard_normal(len(norms)) / np.where(norms, norms, 1)
         values = np.column_stack([variable, self._matrix @ probe])
         fitted, recovered = (rows @ self._fit(values)).T
         known &= np.abs(recovered - rows @ probe) <= 1e-6 * (abs(rows) @ np.abs(probe))
@@ -79,7 +139,7 @@ class SparseEffects:
 
     def leverage(self) -> Array:
         """Return the diagonal of the projection."""
+        solver = self._solver if self._solver.is_factorised else self._factorise(LARGEST_DENSE)
         chunks = range(0, len(self._weights), _LEVERAGE_CHUNK)
         rows = (self._matrix[first : first + _LEVERAGE_CHUNK].T.tocsr() for first in chunks)
-        forms = np.concatenate([self._solver.quadratic_forms(chunk) for chunk in rows])
-        return forms * self._weights
+        return np.concatenate([solver.quadratic_forms(chunk) for chunk in rows]) * self._weights
