@@ -113,5 +113,5 @@ def test_an_event_study_with_trends_says_what_identifies_it():
         "homicide_rate ~ event(law, (-4, 2))", data, **keys, trends=1
     )
     assert "Try other windows" in " ".join(str(model.fit().summary()).split())
-    with pytest.raises(PanelDataError, match="event dummies .* beside trends"):
+    with pytest.raises(PanelDataError, match=r"event dummies .* beside trends"):
         InteractiveFE.from_formula("homicide_rate ~ event(law, None)", data, **keys, trends=1).fit()
