@@ -14,16 +14,19 @@ from panelhet.fitting.fit import Fit
 from panelhet.fitting.settings import require_lags
 
 
-def sandwich(fit: Fit, estimate: Estimate, influence: Array) -> tuple[Covariance, str | None]:
+def sandwich(
+    fit: Fit, estimate: Estimate, influence: Array, contrasts: Array | None = None
+) -> tuple[Covariance, str | None]:
     """Return the covariance of ⟨influence, ε⟩ from the estimate's residuals, and a word on it.
 
     The bootstrap and the paper's formula are for coefficients alone; clusters stand in for them.
+    With (m, K) ``contrasts``, ``df_terms`` are those of these combinations of the terms.
     """
     choice, panel = fit.settings.covariance, fit.panel
     sample, small_sample = panel.sample, choice.small_sample
     match choice.name:
         case "robust":
-            return by_cell.robust(estimate, influence, small_sample), None
+            return by_cell.robust(estimate, influence, small_sample, contrasts), None
         case "HC1" | "HC2" if not small_sample:  # what these names meant in release 0.1
             return by_cell.robust(estimate, influence), None
         case "HC0" | "HC1" | "HC2" | "HC3":
@@ -40,9 +43,9 @@ def sandwich(fit: Fit, estimate: Estimate, influence: Array) -> tuple[Covariance
             return found, count_of(lags, "lag")
     ways, names = zip(*read_clusters(panel, choice.options.get("groups")), strict=True)
     if len(ways) == 1:
-        found = by_unit.clustered(estimate, influence, ways[0], small_sample)
+        found = by_unit.clustered(estimate, influence, ways[0], small_sample, contrasts)
     else:
-        found = by_unit.two_way(estimate, influence, ways, small_sample)
+        found = by_unit.two_way(estimate, influence, ways, small_sample, contrasts)
     return found, ", ".join(names)
 
 

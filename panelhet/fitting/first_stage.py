@@ -40,7 +40,7 @@ def first_stage_table(fit: Fit) -> pd.DataFrame | None:
         if len(stages) > 1:
             # Sanderson and Windmeijer: the part of this term that the others' fits do not explain.
             mix = scaled_inverse(explained)[k]
-            conditional = _wald(fit, _mixed(stages, mix), n_instruments)[0]
+            conditional = _wald(fit, mixed_stage(stages, mix), n_instruments)[0]
             conditional /= n_instruments - len(stages) + 1
         partial = explained[k, k] / (explained[k, k] + sum_of_squares(stage.resid, sample.weights))
         rows.append([f, n_instruments, df, stats.f.sf(f, n_instruments, df), conditional, partial])
@@ -55,7 +55,7 @@ def _wald(fit: Fit, stage: Estimate, n_instruments: int) -> tuple[float, float]:
     return float(statistic), float(df)
 
 
-def _mixed(stages: tuple[Estimate, ...], mix: Array) -> Estimate:
+def mixed_stage(stages: tuple[Estimate, ...], mix: Array) -> Estimate:
     """Return the first stage of a linear combination of the endogenous terms."""
     return replace(
         stages[0],
@@ -81,7 +81,8 @@ def weak_instrument_notices(fit: Fit, table: pd.DataFrame) -> Iterator[Notice]:
             f"{', '.join(f'{f:.1f}' for f in weak)}, under {_WEAK}, so estimates and intervals are "
             "unreliable.",
             ValueWarning,
-            "Use stronger instruments, or an estimator that leaves more of their variation.",
+            "Use stronger instruments, or an estimator that leaves more of their variation."
+            + " weak_instrument_interval() holds however weak they are." * (len(table) == 1),
         )
 
 

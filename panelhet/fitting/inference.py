@@ -12,6 +12,7 @@ from panelhet.core.inference.by_cell import freeman_weidner
 from panelhet.core.inference.covariance import Clusters, Covariance
 from panelhet.core.inference.diagnostics import effective_count
 from panelhet.exceptions import OptionError, PanelDataError, show_some
+from panelhet.fitting.anderson_rubin import OveridentificationTest, overidentification
 from panelhet.fitting.clusters import read_clusters
 from panelhet.fitting.covariances import sandwich
 from panelhet.fitting.first_stage import first_stage_table, weak_instrument_notices
@@ -38,6 +39,7 @@ class Inference:
     detail: str | None = None
     notices: tuple[Notice, ...] = ()
     first_stage_f: dict[str, float] = field(default_factory=dict)
+    overidentification: OveridentificationTest | None = None
 
 
 def infer(fit: Fit) -> Inference:
@@ -55,7 +57,10 @@ def infer(fit: Fit) -> Inference:
     if (stages := first_stage_table(fit)) is not None:
         notices += weak_instrument_notices(fit, stages)
         strength = stages["f_statistic"].to_dict()
-    return replace(found, notices=tuple(notices), first_stage_f=strength)
+    surplus = overidentification(fit)
+    return replace(
+        found, notices=tuple(notices), first_stage_f=strength, overidentification=surplus
+    )
 
 
 def _require_variation(fit: Fit, found: Covariance) -> None:

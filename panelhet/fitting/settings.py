@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -132,6 +132,12 @@ class Settings:
     correction: BiasCorrection
     solver: Solver
     resampling: Resampling
+
+    def repeatable(self) -> Settings:
+        """Return the settings for refits, whose draws must not depend on their order."""
+        if not isinstance(self.resampling.rng, np.random.Generator):
+            return self
+        return replace(self, resampling=replace(self.resampling, rng=None))
 
 
 def read_settings(

@@ -60,7 +60,7 @@ def compare(results: Mapping[Any, Any] | Iterable[Any], **options: Any) -> "Comp
         The characters in a line of text or LaTeX, beyond which columns continue in a block below.
     long_run : bool, default False
         Add rows such as "x, long run" from `PanelResults.long_run`. They are blank for a fit that
-        has no lagged outcome or comes from another library.
+        has no lags or comes from another library.
     notes : list of str, optional
         Further sentences to go below the table.
 

@@ -1,46 +1,63 @@
 """The coefficients of event studies against event time."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
 from panelhet.exceptions import PanelDataError
-from panelhet.report.canvas import MARKERS, POWER_LIMITS, panels, plain
+from panelhet.report.canvas import MARKERS, POWER_LIMITS, panels, plain, time_axis
 from panelhet.report.tables.columns import Column
 from panelhet.report.tables.digits import confidence_level
+from panelhet.report.tables.event_rows import REFERENCE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
+    from matplotlib.text import Annotation
 
 _MOST_TICKS = 13
 
 
 def plot_event(columns: Mapping[Hashable, Column], alpha: float, ax: "Axes | None") -> "Figure":
     """Plot a panel for each event term, with a line for each fit that has the term."""
-    studies = {name: column for name, column in columns.items() if column.events}
-    terms = list(dict.fromkeys(term for column in studies.values() for term in column.events))
+    series = {
+        name: facts.events | facts.effects_by_period
+        for name, column in columns.items()
+        if (facts := column.description)
+    }
+    studies = {name: columns[name] for name in series if series[name]}
+    terms = list(dict.fromkeys(term for own in series.values() for term in own))
     if not terms:
         raise PanelDataError(
             "There is no event study to plot. Fit a formula with an event term, such as "
-            '"y ~ event(treated, window=(-5, 4))".'
+            '"y ~ event(treated, window=(-5, 4))", or with slopes by period, as in C(year):dose.'
         )
     figure, axes = panels(ax, len(terms), (6.4 + 0.25 * (len(studies) - 1), 3.8), across=2)
     legend = {}
     for panel, term in zip(axes, terms, strict=True):
-        paths = {k: _path(fit, term, alpha) for k, fit in studies.items() if term in fit.events}
+        paths = {
+            name: _path(fit, series[name][term], alpha)
+            for name, fit in studies.items()
+            if term in series[name]
+        }
+        about = {name: fit.description for name, fit in studies.items() if fit.description}
+        is_event = any(term in own.events for own in about.values())
+        ends = {name: about[name].binned_ends.get(term, (is_event, is_event)) for name in paths}
+        if is_event:
+            panel.axvline(-0.5, color="0.6", linewidth=0.8, linestyle=":", zorder=1)
+            _label_times(panel, list(paths.values()), list(ends.values()))
+        else:
+            paths = _on_periods(panel, paths, about[next(iter(paths))].time)
         for place, (name, path) in enumerate(paths.items()):
             number, failed = list(studies).index(name), studies[name].failed
             # Side by side, so that the intervals of one event time do not hide each other.
             shift = (place - (len(paths) - 1) / 2) * min(0.15, 0.7 / len(paths))
             label = plain(f"{name} (not converged)" if failed else name, 24)
-            legend[label] = _draw(panel, path, shift, number, failed)
+            legend[label] = _draw(panel, path, ends[name], shift, number, failed)
         panel.axhline(0, color="0.6", linewidth=0.8, zorder=1)
-        panel.axvline(-0.5, color="0.6", linewidth=0.8, linestyle=":", zorder=1)
-        _label_times(panel, list(paths.values()))
         panel.set_ylabel(plain(f"Estimate and {confidence_level(alpha)} interval"))
         panel.ticklabel_format(axis="y", scilimits=POWER_LIMITS, useOffset=False)
         if len(terms) > 1:
@@ -56,27 +73,53 @@ def plot_event(columns: Mapping[Hashable, Column], alpha: float, ax: "Axes | Non
     return figure
 
 
-def _path(column: Column, term: str, alpha: float) -> pd.DataFrame:
+def _path(column: Column, series: list[tuple[Any, str | None]], alpha: float) -> pd.DataFrame:
     """Return estimates and bounds by event time. A reference period has zero, and no bounds."""
-    times, names = zip(*column.events[term], strict=True)
+    times, names = zip(*series, strict=True)
     path = column.conf_int(alpha).assign(estimate=column.params).reindex(names).set_axis(times)
     path.loc[[name is None for name in names], "estimate"] = 0.0
     return path
 
 
-def _draw(ax: "Axes", path: pd.DataFrame, shift: float, number: int, hollow: bool) -> "Line2D":
-    """Draw one fit. Its ends stand for many periods, so dotted lines join them to the rest."""
+def _on_periods(
+    ax: "Axes", paths: dict[Hashable, pd.DataFrame], name: str
+) -> dict[Hashable, pd.DataFrame]:
+    """Set up an axis of the periods of all the paths, and return the paths by position on it."""
+    longest_first = sorted(paths.values(), key=len, reverse=True)
+    periods = pd.Index(dict.fromkeys(t for path in longest_first for t in path.index), name=name)
+    if periods.dtype.kind == "i":
+        periods = periods.sort_values()
+    x = time_axis(ax, periods)
+    return {fit: path.set_axis(x[periods.get_indexer(path.index)]) for fit, path in paths.items()}
+
+
+def _draw(
+    ax: "Axes",
+    path: pd.DataFrame,
+    binned: tuple[bool, bool],
+    shift: float,
+    number: int,
+    hollow: bool,
+) -> "Line2D":
+    """Draw one fit. A binned end stands for many periods, so a dotted line joins it to the rest."""
     x, y, color = path.index.to_numpy() + shift, path["estimate"].to_numpy(), f"C{number}"
     ax.vlines(x, path["lower"], path["upper"], color=color, alpha=0.6)
     ax.plot(x[1:-1], y[1:-1], color=color, linewidth=1)
-    for end in (slice(2), slice(-2, None)):
-        ax.plot(x[end], y[end], ":", color=color, linewidth=1)
+    for end, is_bin in zip((slice(2), slice(-2, None)), binned, strict=True):
+        ax.plot(x[end], y[end], ":" if is_bin else "-", color=color, linewidth=1)
+    marked = [cast("Annotation", text).xy[0] for text in ax.texts]  # by other fits
+    for reference in x[path["lower"].isna() & (y == 0)]:
+        if not any(abs(other - reference) < 0.75 for other in marked):
+            style: Any = {"textcoords": "offset points", "ha": "center", "fontsize": 8}
+            ax.annotate(REFERENCE, (reference, 0), (0, -12), **style)
     face = "white" if hollow else color
     return ax.plot(x, y, MARKERS[number % len(MARKERS)], color=color, mfc=face, markersize=5)[0]
 
 
-def _label_times(ax: "Axes", paths: Sequence[pd.DataFrame]) -> None:
-    """Name both ends, and round times between them. ≤ and ≥ mark the ends that all fits share."""
+def _label_times(
+    ax: "Axes", paths: Sequence[pd.DataFrame], ends: Sequence[tuple[bool, bool]]
+) -> None:
+    """Name both ends, and round times between them. ≤ and ≥ mark the bins that all fits share."""
     from matplotlib.ticker import MaxNLocator
 
     firsts, lasts = ({path.index[end] for path in paths} for end in (0, -1))
@@ -85,9 +128,9 @@ def _label_times(ax: "Axes", paths: Sequence[pd.DataFrame]) -> None:
     room = 0.9 * np.diff(times)[0]
     ticks = [first, *(int(time) for time in times if first + room < time < last - room), last]
     labels = [f"${time}$" for time in ticks]
-    if len(firsts) == 1:
+    if len(firsts) == 1 and all(binned for binned, _ in ends):
         labels[0] = rf"$\leq\!{{{first}}}$"
-    if len(lasts) == 1:
+    if len(lasts) == 1 and all(binned for _, binned in ends):
         labels[-1] = rf"$\geq\!{{{last}}}$"
     ax.set_xticks(ticks, labels)
     ax.set_xlabel("Periods since the event")

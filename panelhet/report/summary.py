@@ -28,6 +28,7 @@ from panelhet.report.tables.description import (
     yes_or_no,
 )
 from panelhet.report.tables.digits import Number, count, fixed, p_value, scaled, suitable_decimals
+from panelhet.report.tables.event_rows import REFERENCE, event_rows, marked_rows
 from panelhet.report.tables.table_options import check_label
 
 _LEAST_WIDTH = 78  # as in statsmodels
@@ -125,7 +126,15 @@ def summary(
     made.tables = [_SummaryTable(fact_rows, title=title or about.estimator)]
     if len(frame):  # "y ~ 1" has no coefficients
         headers, stubs = ["coef", "std err", *frame.columns[2:]], list(map(str, frame.index))
-        made.tables.append(_SummaryTable(_scaled_cells(frame), headers, stubs))
+        body = _scaled_cells(frame)
+        if about.events and xname is None:
+            cells = dict(zip(stubs, body, strict=True))
+            cells[REFERENCE] = [REFERENCE, *[""] * (len(headers) - 1)]
+            shown = {
+                k: term for k, (term,) in marked_rows(stubs, [event_rows(about)]).items() if term
+            }
+            stubs, body = list(shown), [cells[term] for term in shown.values()]
+        made.tables.append(_SummaryTable(body, headers, stubs))
     made.add_extra_txt(_notes(about, slim))
     return made
 
@@ -177,6 +186,7 @@ def _fact_rows(results: Any, title: str | None, yname: str | None, slim: bool = 
         "Residual df": count(about.df_resid),
         **fit_facts(about.rsquared_within, about.rsquared),
         **{f"First-stage F ({term})": fixed(f, 1) for term, f in about.first_stage_f.items()},
+        **_overidentification_facts(about),
         "Converged": yes_or_no(about.converged),
         "Minima found": optional_count(about.n_minima),
     }
@@ -185,6 +195,13 @@ def _fact_rows(results: Any, title: str | None, yname: str | None, slim: bool = 
         for side in (left, right)
     )
     return [[*first, *second] for first, second in zip_longest(*sides, fillvalue=("", ""))]
+
+
+def _overidentification_facts(about: Description) -> dict[str, Number]:
+    if about.overidentification is None:
+        return {}
+    statistic, pvalue, df = about.overidentification
+    return {f"Overidentification J({df})": fixed(statistic, 2), "P-value of J": p_value(pvalue)}
 
 
 def _has_own_df(results: Any) -> bool:

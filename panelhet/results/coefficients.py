@@ -1,6 +1,7 @@
 """Coefficients with their covariance: the part of results that needs no data."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-from scipy import stats
+from scipy import linalg, stats
 from statsmodels.base.model import LikelihoodModelResults, Model
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
@@ -17,6 +18,7 @@ from panelhet.core.arrays import Array
 from panelhet.exceptions import OptionError, show_some
 from panelhet.options import check_choice, checked_keywords, suggest
 from panelhet.panel.formula.terms import INTERCEPT
+from panelhet.results.delta_method import linearize
 from panelhet.results.estimates import estimates_table
 from panelhet.results.unavailable import ExplainsAbsence
 
@@ -101,9 +103,67 @@ class CoefficientResults(ResultsWrapper, ExplainsAbsence):
         )
 
     def _df_of(self, rows: Array) -> Array:
-        """Give each combination of terms the fewest degrees of freedom among them."""
-        df = self.df_terms.to_numpy()
-        return np.where(rows != 0, df, df.max()).min(axis=1)
+        """Return the degrees of freedom of each of the (m, K) combinations of terms.
+
+        Without their own, they get the fewest among their terms.
+        """
+        by_term = self.df_terms.to_numpy()
+        df = np.where(rows != 0, by_term, by_term.max(initial=0)).min(axis=1, initial=np.inf)
+        mixed = np.count_nonzero(rows, axis=1) > 1
+        if mixed.any() and self._coefficients.df_terms is not None:
+            own = self._contrast_df(rows[mixed])
+            df[mixed] = df[mixed] if own is None else own
+        return df
+
+    def _contrast_df(self, rows: Array) -> Array | None:
+        """Return Satterthwaite's degrees of freedom, which results that have their scores can."""
+        return None
+
+    def _joint_df(self, rows: Array) -> float:
+        """Return the fewest degrees of freedom within a joint hypothesis, however it is written.
+
+        Each of its terms stands for the combination in the hypothesis most correlated with it.
+        """
+        terms, basis = np.flatnonzero(rows.any(axis=0)), linalg.orth(rows.T * self._units).T
+        if len(basis) == len(terms):
+            return float(self.df_terms.iloc[terms].min())
+        correlation = self._coefficients.covariance / self._units / self._units.T
+        across = correlation[terms] @ basis.T
+        nearest = across @ np.linalg.pinv(basis @ correlation @ basis.T) @ basis / self._units.T
+        return float(self._df_of(rows if len(basis) == 1 else nearest * rows.any(axis=0)).min())
+
+    @property
+    def _units(self) -> Array:
+        return self.bse.replace(0, 1).to_numpy()[:, None]
+
+    def _table_of(self, values: Array, jacobian: Array, index: Any, alpha: float) -> pd.DataFrame:
+        """Return the table of m functions of the coefficients, given their (m, K) Jacobian."""
+        variances = ((jacobian @ self._coefficients.covariance) * jacobian).sum(axis=1)
+        df = self._df_of(jacobian) if self.use_t else np.inf
+        return estimates_table(values, np.sqrt(variances.clip(0)), index, alpha, df)
+
+    @checked_keywords
+    def delta_method(
+        self, function: Callable[[pd.Series], Any], *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Estimate a smooth function of the coefficients, such as a ratio or a turning point.
+
+        Parameters
+        ----------
+        function : callable
+            Takes the Series `params`, and returns a number, or a list, dict or Series of them.
+        alpha : float
+            Intervals have level 1 − alpha. That of a ratio holds only if its denominator is
+            clearly not zero.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_error``, ``lower`` and ``upper``, with a row for each number.
+        """
+        self._require_terms()
+        values, jacobian = linearize(function, self.params, self.bse)
+        return self._table_of(values.to_numpy(), jacobian, values.index, alpha)
 
     @property
     def use_t(self) -> bool:
@@ -164,12 +224,28 @@ class CoefficientResults(ResultsWrapper, ExplainsAbsence):
             raise OptionError(f"cov_p needs a row and a column for each of {show_some(own.names)}.")
         return np.asarray(cov_p, float)
 
-    def _constraint(self, r_matrix: Any) -> tuple[Array, Array]:
-        names = self._coefficients.names
-        if not names:
+    def _require_terms(self) -> None:
+        if not self._coefficients.names:
             raise OptionError("This model has no regressors, so there is no coefficient to test.")
+
+    def _leads(self) -> dict[str, list[int]]:
+        """Return the positions of each event study's leads, under the name of their test."""
+        return {}
+
+    def _constraint(self, r_matrix: Any) -> tuple[Array, Array]:
+        self._require_terms()
+        names = self._coefficients.names
+        if isinstance(r_matrix, str) and r_matrix not in names:
+            leads = self._leads()
+            if at := (leads | {"leads": [k for at in leads.values() for k in at]}).get(r_matrix):
+                return np.eye(len(names))[at], np.zeros((len(at), 1))
+            if r_matrix == "leads":
+                raise OptionError(
+                    "This fit has no leads. Fit an event study with periods before its reference, "
+                    "or list the terms to test, as in f_test(['lag(x, -1)', 'lag(x, -2)'])."
+                )
         try:
-            found = patsy.DesignInfo(list(names)).linear_constraint(r_matrix)
+            found = patsy.DesignInfo(list(names)).linear_constraint(_respelt(r_matrix, names))
         except (patsy.PatsyError, ValueError) as error:
             raise OptionError(
                 f"The hypothesis cannot be read; the terms are {show_some(names, 20)}.\n{error}"
@@ -182,7 +258,7 @@ class CoefficientResults(ResultsWrapper, ExplainsAbsence):
     ) -> ContrastResults:
         """Test linear hypotheses one by one, given as in statsmodels: ``"x = 1"``, or a matrix.
 
-        A combination of terms has the fewest of their `df_terms`. ``cov_p`` is another covariance.
+        Each has degrees of freedom of its own. ``cov_p`` is another covariance.
         """
         if _is_flag(cov_p):
             cov_p, use_t = None, cov_p
@@ -207,7 +283,9 @@ class CoefficientResults(ResultsWrapper, ExplainsAbsence):
     ) -> ContrastResults:
         """Test linear hypotheses jointly, by F if ``use_f`` (by default ``use_t``) or else χ².
 
-        The arguments are those of statsmodels. F has the fewest `df_terms` of the terms tested.
+        The arguments are those of statsmodels. The hypothesis may also be ``"leads"``, for all
+        coefficients before an event, or the name of a row of `wald_test_terms` such as
+        ``"event(law) leads"``. F has the fewest degrees of freedom of what is tested.
         """
         if _is_flag(cov_p):
             cov_p, use_f = None, cov_p
@@ -224,12 +302,12 @@ class CoefficientResults(ResultsWrapper, ExplainsAbsence):
         )
         if test.distribution != "F":
             return test
-        df = float(self._df_of(rows).min())
+        df = self._joint_df(rows)
         return ContrastResults(F=test.fvalue, df_num=test.df_num, df_denom=df)
 
     @checked_keywords
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
-        """Test linear hypotheses jointly, by F."""
+        """Test linear hypotheses jointly, by F. ``"leads"`` tests those of an event study."""
         return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
     @checked_keywords
@@ -243,13 +321,15 @@ class CoefficientResults(ResultsWrapper, ExplainsAbsence):
         """Test, for each term of the formula, that all its coefficients are zero.
 
         Each text in ``combine_terms`` adds a joint test of the terms whose names contain it, and
-        ``extra_constraints`` adds pairs of a name and a hypothesis.
+        ``extra_constraints`` adds pairs of a name and a hypothesis. An event study has a further
+        row, for its leads.
         """
         if _is_flag(extra_constraints):
             extra_constraints, scalar = None, extra_constraints
         own = self._coefficients
         unit = np.eye(len(own.names))
         hypotheses = [(term, unit[at]) for term, at in own.terms.items() if len(at) > skip_single]
+        hypotheses += [(name, unit[at]) for name, at in self._leads().items()]
         for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
             columns = [k for term, at in own.terms.items() if text in term for k in at]
             if not columns:
@@ -269,3 +349,17 @@ class CoefficientResults(ResultsWrapper, ExplainsAbsence):
 def _is_flag(value: Any) -> bool:
     """Release 0.1 took its flags in the positions where statsmodels takes matrices."""
     return isinstance(value, bool | np.bool_)
+
+
+def _respelt(hypothesis: Any, names: tuple[str, ...]) -> Any:
+    """Space the terms in a hypothesis as patsy does, so that I(x**2) can be typed as it was."""
+    if isinstance(hypothesis, list) and all(isinstance(part, str) for part in hypothesis):
+        return [_respelt(part, names) for part in hypothesis]
+    if not isinstance(hypothesis, str):
+        return hypothesis
+    bare = hypothesis.replace(" ", "")
+    for name in sorted(names, key=len):
+        if "(" in name and name.replace(" ", "") in bare:
+            spaced = " *".join(map(re.escape, name.replace(" ", "")))
+            hypothesis = name.join(re.split(spaced, hypothesis))
+    return hypothesis

@@ -11,6 +11,7 @@ from panelhet.core.regression import regress
 from panelhet.core.sample import Sample
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.inference import Inference
+from panelhet.panel.event_studies import binned_ends, effects_by_period
 from panelhet.panel.rows.keys import describe_periods
 from panelhet.report.tables.description import Description
 from panelhet.results.coefficients import Coefficients
@@ -64,6 +65,7 @@ def describe(fit: Fit, inference: Inference) -> Description:
     groups = [estimate.operators.groups(axis) for axis in (0, 1)]
     n_groups = [int(side.max()) + 1 for side in groups if side is not None]
     name, instruments = settings.covariance.name, panel.sample.instruments
+    surplus = inference.overidentification
     searched = estimate.convergence is not None
     corrected = fit.correction is None or fit.correction.converged
     notes = [*panel.notes, *fit.notes, *(notice.fact for notice in inference.notices)]
@@ -99,6 +101,9 @@ def describe(fit: Fit, inference: Inference) -> Description:
         absorbed=panel.absorb,
         instruments=() if instruments is None else instruments.names,
         first_stage_f=inference.first_stage_f,
+        overidentification=surplus and (surplus.statistic, surplus.pvalue, surplus.df),
+        binned_ends=binned_ends(panel),
+        effects_by_period=effects_by_period(panel),
         events={term: list(columns.items()) for term, columns in panel.events.items()},
         **fit.setup.facts | _rsquared(fit),
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,8 +17,9 @@ from panelhet.fitting.clusters import read_clusters
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.lagged_outcome import irregular_lags
 from panelhet.panel.formula.terms import INTERCEPT
-from panelhet.panel.lagged_outcome import lag_families, outcome_lags
+from panelhet.panel.lagged_outcome import outcome_lags
 from panelhet.results.coefficients import Coefficients
+from panelhet.results.distributed_lags import lag_sums
 from panelhet.results.estimates import estimates_table
 
 
@@ -38,36 +40,35 @@ class LongRun:
     obstacle: str | None = None
 
     @classmethod
-    def of(cls, fit: Fit, found: Coefficients) -> LongRun:
+    def of(cls, fit: Fit, found: Coefficients, df_of: Callable[[Array], Array]) -> LongRun:
         """Apply the delta method or, for mean-group CCE, average the entities' own ratios."""
-        if reason := irregular_lags(fit.panel):
+        panel = fit.panel
+        if panel.lagged_outcome and (reason := irregular_lags(panel)):
             return cls(obstacle=reason)
-        sample, lags = fit.panel.sample, outcome_lags(fit.panel.sample)
-        families = {
-            sample.names[next(iter(family))]: family
-            for family in lag_families(sample, fit.panel.terms, lags.columns)
-        }
-        families.pop(INTERCEPT, None)
-        sums = np.zeros((len(families), len(sample.x)))
-        for row, family in zip(sums, families.values(), strict=True):
-            row[list(family)] = [lag.scale * (lag.differences == 0) for lag in family.values()]
-        summing = lags.summing * lags.has_level
-        total = float(lags.persistence(found.params))
+        families, n_terms = lag_sums(panel), len(found.names)
+        sums = np.reshape([*families.values()], (len(families), n_terms))
+        summing, total = np.zeros(n_terms), 0.0
+        if panel.lagged_outcome:
+            lags = outcome_lags(panel.sample)
+            summing, total = lags.summing * lags.has_level, float(lags.persistence(found.params))
+        elif len(families) == n_terms - (INTERCEPT in found.names):
+            return cls(
+                obstacle="no regressor is a lagged outcome or a lag of another. Add lags, as in "
+                "'y ~ lag(y) + x' or 'y ~ lag(x, range(0, 4))'"
+            )
         with np.errstate(all="ignore"):
             estimates = sums @ found.params / (1 - total)
             gradients = (sums + estimates[:, None] * summing) / (1 - total)
         variances, n_unstable = np.einsum("jk,kl,jl->j", gradients, found.covariance, gradients), 0
         estimator = fit.setup.estimator
         is_mean = isinstance(estimator, CommonCorrelated) and estimator.kind == "mean-group"
-        if is_mean and fit.correction is None:
+        if is_mean and fit.correction is None and panel.lagged_outcome:
             slopes = own_slopes(fit.estimate)
             totals = lags.persistence(slopes)
             estimates, variances = _mean_and_variance(fit, slopes @ sums.T / (1 - totals[:, None]))
             n_unstable = int(np.count_nonzero(totals >= 1))
-        df_terms = found.df if found.df_terms is None else found.df_terms
-        df = np.where((sums != 0) | (summing != 0), df_terms, np.inf).min(axis=1)
         persistence = total, float(np.sqrt(summing @ found.covariance @ summing))
-        df = df if found.use_t else np.full(len(df), np.inf)
+        df = df_of(np.nan_to_num(gradients)) if found.use_t else np.full(len(sums), np.inf)
         return cls(tuple(families), estimates, np.sqrt(variances), df, persistence, n_unstable)
 
     def table(self, alpha: float) -> pd.DataFrame:

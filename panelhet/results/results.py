@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from statsmodels.stats.contrast import MultiCompResult
 
-from panelhet.core.arrays import sum_of_squares
+from panelhet.core.arrays import Array, sum_of_squares
 from panelhet.exceptions import DataRemovedError, UnavailableError
+from panelhet.fitting.covariances import sandwich
 from panelhet.fitting.first_stage import first_stage_table
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.inference import Inference, infer
@@ -25,6 +27,8 @@ from panelhet.results.long_run import LongRun
 from panelhet.results.pairwise import pairwise_tests
 from panelhet.results.prediction import Prediction
 from panelhet.results.reported import ReportedResults, fact
+from panelhet.results.responses import Responses
+from panelhet.results.robustness import Robustness
 
 if TYPE_CHECKING:
     from statsmodels.base.model import Model
@@ -39,16 +43,16 @@ class ResultsData:
     ssr: float
     fit: Fit | None = None
     model: Model | None = None
-    long_run: LongRun | None = None  # None in files of release 0.1
+    long_run: LongRun | None = None  # kept when the data go, and in files of release 0.2
 
     @classmethod
     def of(cls, fit: Fit, inference: Inference, model: Model | None) -> ResultsData:
         ssr = float(sum_of_squares(describe.residuals(fit), fit.panel.sample.weights))
         found, about = describe.coefficients(fit, inference), describe.describe(fit, inference)
-        return cls(found, about, ssr, fit, model, LongRun.of(fit, found))
+        return cls(found, about, ssr, fit, model)
 
 
-class PanelResults(ReportedResults, Prediction, Diagnostics):
+class PanelResults(ReportedResults, Responses, Robustness, Prediction, Diagnostics):
     """What ``fit`` returns: estimates, tests, residuals, diagnostics and plots.
 
     An attribute is None where the estimator has no such thing. Values for rows are on the index of
@@ -116,7 +120,7 @@ class PanelResults(ReportedResults, Prediction, Diagnostics):
 
     @checked_keywords
     def long_run(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the effect of a lasting change in each regressor, given a lagged outcome.
+        """Return the effect of a lasting change in each regressor, given lags of it or of y.
 
         Parameters
         ----------
@@ -128,12 +132,33 @@ class PanelResults(ReportedResults, Prediction, Diagnostics):
         DataFrame
             A row for each variable, named by its least lagged term, with ``estimate``,
             ``std_error``, ``lower`` and ``upper``. The estimate is the sum of its coefficients at
-            all lags over one less that of the outcome's, with the delta method's standard error.
+            all lags over one less that of any of the outcome's, with the delta method's error.
             For uncorrected mean-group CCE it is the mean of the entities' ratios. Where the
             outcome's lags may sum to one the bounds are infinite, and where they do, all is NaN.
         """
-        found = self._data.long_run or LongRun.of(self._fit, self._coefficients)
-        return found.table(alpha)
+        return self._long_run.table(alpha)
+
+    @cached_property
+    def _long_run(self) -> LongRun:
+        saved = self._data.long_run
+        if saved and not (saved.obstacle and self._data.fit):
+            return saved
+        return LongRun.of(self._fit, self._coefficients, self._df_of)
+
+    def _contrast_df(self, rows: Array) -> Array | None:
+        if (fit := self._data.fit) is None:
+            return None
+        with suitable_threads(fit.panel.sample.shape):
+            return sandwich(fit, fit.final, fit.total_influence, rows)[0].df_terms
+
+    def _leads(self) -> dict[str, list[int]]:
+        about, names = self._description, self._coefficients.names
+        leads = {title: [name for t, name in own if t < 0] for title, own in about.events.items()}
+        for title, own in about.effects_by_period.items():
+            if (columns := [name for _, name in own]).count(None) == 1:
+                leads[title] = columns[: columns.index(None)]
+        found = {title: [names.index(name) for name in own if name] for title, own in leads.items()}
+        return {f"{title} leads": at for title, at in found.items() if at}
 
     @checked_keywords
     def t_test_pairwise(
@@ -208,6 +233,16 @@ class PanelResults(ReportedResults, Prediction, Diagnostics):
             rng=settings.resampling.rng,
             n_jobs=settings.resampling.n_jobs,
         )
+
+    def remove_data(self) -> None:
+        """Forget the data. Coefficients, tests, summaries and long-run effects remain.
+
+        A combination of terms then has the fewest degrees of freedom among them, not its own.
+        """
+        fit = self._data.fit
+        if fit and (fit.panel.lagged_outcome or "lag(" in (fit.panel.formula or "")):
+            self._data = replace(self._data, long_run=self._long_run)
+        super().remove_data()
 
 
 def fit_of(results: PanelResults) -> Fit:

@@ -51,8 +51,10 @@ SHOWN = {
     "trends": (2, "Entity trends Quadratic"),
     "absorbed": ("C(region):C(year)", "Absorbed C(region):C(year)"),
     "instruments": (("tax", "cost"), "Instruments tax, cost"),
+    "overidentification": ((4.567, 0.1021, 2), "Overidentification J(2) 4.57", "of J 0.102"),
     "first_stage_f": ({"price": 23.44, "ads": 8}, "First-stage F (price) 23.4", "(ads) 8.0"),
 }
+EVENT_FIELDS = ("events", "binned_ends", "effects_by_period")  # test_event_studies.py has these
 
 
 def words(table):
@@ -61,7 +63,7 @@ def words(table):
 
 @both
 @pytest.mark.parametrize(
-    "field", [field.name for field in fields(Description) if field.name != "events"]
+    "field", [field.name for field in fields(Description) if field.name not in EVENT_FIELDS]
 )
 def test_every_fact_is_shown(summarize, field):
     value, *phrases = SHOWN[field]

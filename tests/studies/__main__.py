@@ -7,7 +7,7 @@ import pandas as pd
 
 from panelhet.simulation import paper
 from panelhet.simulation.command import execute, parser_for
-from tests.studies import accuracy, criteria, dynamic, intervals, placebo, referee
+from tests.studies import accuracy, after_the_fit, criteria, dynamic, intervals, placebo, referee
 
 
 def fewer(study, reps):
@@ -35,6 +35,9 @@ STUDIES = {
         referee.WEAK_FACTORS,
         referee.HAUSMAN,
         criteria.CRITERIA,
+        after_the_fit.RESPONSES,
+        after_the_fit.OVERIDENTIFICATION,
+        after_the_fit.WEAK_INSTRUMENTS,
         *PAPER,
     ]
 }

@@ -1,5 +1,7 @@
 """Covariances whose units are single cells, or clusters that cut through entities and periods."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from panelhet.core.arrays import Array, divide, flip, inner, sum_of_squares, weigh
@@ -35,7 +37,14 @@ def nonrobust(fit: Estimate, influence: Array, sample: Sample) -> Covariance:
     return Covariance(variance * inner(scaled, influence), fit.df_resid)
 
 
-def robust(fit: Estimate, influence: Array, small_sample: bool = False) -> Covariance:
+def _combined(influence: Array, contrasts: Array | None) -> Iterable[Array]:
+    """Yield the (n,) influence weights of each term, or else of each contrast."""
+    return influence if contrasts is None else (row @ influence for row in contrasts)
+
+
+def robust(
+    fit: Estimate, influence: Array, small_sample: bool = False, contrasts: Array | None = None
+) -> Covariance:
     """White's sandwich, with each residual scaled up by what the fit takes from it."""
     if not small_sample:
         scores = influence * (fit.resid * _gain(share_left(fit)))
@@ -47,9 +56,9 @@ def robust(fit: Estimate, influence: Array, small_sample: bool = False) -> Covar
     left = np.where(np.abs(left) > 1e-9, np.maximum(left, 0.02 * share), 0)
     scores = influence * (fit.resid * _gain(left))
     # A projection's squared correlations with one cell add up to 1 / (1 − h).
-    squares = (influence / np.abs(influence).max(axis=1, keepdims=True)) ** 2
-    linked = np.einsum("kn,kn,n->k", squares, squares, np.maximum(_gain(left) ** 2, 1))
-    df = term_df(squares.sum(axis=1) ** 2 / linked, fit.df_resid)
+    correlations = np.maximum(_gain(left) ** 2, 1)
+    squares = ((own / np.abs(own).max()) ** 2 for own in _combined(influence, contrasts))
+    df = term_df(np.array([s.sum() ** 2 / (s**2 @ correlations) for s in squares]), fit.df_resid)
     return Covariance(inner(scores, scores), fit.df_resid, df_terms=df)
 
 
@@ -75,21 +84,29 @@ def freeman_weidner(fit: Estimate, sample: Sample, paper_df: int) -> Covariance:
 
 
 def cell_clustered(
-    fit: Estimate, influence: Array, clusters: Clusters, small_sample: bool
+    fit: Estimate,
+    influence: Array,
+    clusters: Clusters,
+    small_sample: bool,
+    contrasts: Array | None = None,
 ) -> Covariance:
     """Sum outer products of scores, scaled to be unbiased under white noise."""
 
     def totals(values: Array) -> Array:
         return clusters.totals(values.T)
 
-    scores, variances = totals(influence * fit.resid), totals(influence**2)
+    scores = totals(influence * fit.resid)
     shares = np.column_stack([_shares_kept(fit, term, clusters) for term in influence])
     most, df = clusters.count - 1, None
     if small_sample:
         leverage = totals(influence * fit.regressors) / shares
         scores = scores * _gain(np.maximum(1 - leverage, 0.02))
-        parts = variances / variances.sum(axis=0)
-        df = term_df(1 / (parts**2 / np.minimum(shares, 1)).sum(axis=0), most)
+        found = []
+        for k, own in enumerate(_combined(influence, contrasts)):
+            kept = shares[:, k] if contrasts is None else _shares_kept(fit, own, clusters)
+            parts = totals(own[None] ** 2)[:, 0] / (own @ own)
+            found.append(1 / (parts**2 / np.minimum(kept, 1)).sum())
+        df = term_df(np.array(found), most)
     scores = scores / np.sqrt(shares / fit.inflation(fit.n_absorbed.crossing))
     return Covariance(scores.T @ scores, most, (clusters.count,), df_terms=df)
 

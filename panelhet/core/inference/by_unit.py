@@ -12,7 +12,11 @@ from panelhet.core.inference.small_sample import Scores, allow_for_regressors
 
 
 def clustered(
-    fit: Estimate, influence: Array, clusters: Clusters, small_sample: bool = False
+    fit: Estimate,
+    influence: Array,
+    clusters: Clusters,
+    small_sample: bool = False,
+    contrasts: Array | None = None,
 ) -> Covariance:
     """The default covariance, by entity unless other clusters are given:
 
@@ -20,11 +24,11 @@ def clustered(
 
     U = A(Y − X·β̂) is the residual, once compared across entities. v is the (K, n) ``influence``
     times (AA')_cc^(−1/2), which undoes what A takes from a cluster's residuals. With
-    ``small_sample``, J_c does the same for the regressors (Bell and McCaffrey), and each term has
-    Satterthwaite's degrees of freedom. Without it J_c is the identity.
+    ``small_sample``, J_c does the same for the regressors (Bell and McCaffrey), and each term, or
+    each row of ``contrasts``, has Satterthwaite's degrees of freedom. Otherwise J_c is I.
     """
     if clusters.axis == ROWS:
-        return cell_clustered(fit, influence, clusters, small_sample)
+        return cell_clustered(fit, influence, clusters, small_sample, contrasts)
     if clusters.coarse is not None:
         fit, influence = _on_all_cells(fit, influence)
     operators, resid = _side(fit, clusters.axis)
@@ -49,7 +53,7 @@ def clustered(
         parts = Scores(
             operators, clusters, influence, adjusted, fit.influence, fit.regressors, least
         )
-        scores, df = allow_for_regressors(parts, scores)
+        scores, df = allow_for_regressors(parts, scores, contrasts)
         df = term_df(df, most)
     return Covariance(scores.T @ scores, most, (clusters.count,), df_terms=df)
 
@@ -80,10 +84,14 @@ def _crossed(fit: Estimate, influence: Array, rows: Clusters, columns: Clusters)
 
 
 def two_way(
-    fit: Estimate, influence: Array, ways: tuple[Clusters, Clusters], small_sample: bool
+    fit: Estimate,
+    influence: Array,
+    ways: tuple[Clusters, Clusters],
+    small_sample: bool,
+    contrasts: Array | None = None,
 ) -> Covariance:
     """Add the two one-way covariances and subtract that of their intersection."""
-    one, other = (clustered(fit, influence, way, small_sample) for way in ways)
+    one, other = (clustered(fit, influence, way, small_sample, contrasts) for way in ways)
     first, second = sorted(ways, key=lambda way: way.axis)
     if first.axis == second.axis:
         pairs = Clusters(first.axis, crossed(first.codes, second.codes))

@@ -38,8 +38,13 @@ class Scores:
     least_share: float  # where A is approximate, the least that is believed to be left of a score
 
 
-def allow_for_regressors(parts: Scores, scores: Array) -> tuple[Array, Array]:
-    """Return scores whose outer products are unbiased, and each term's degrees of freedom."""
+def allow_for_regressors(
+    parts: Scores, scores: Array, contrasts: Array | None = None
+) -> tuple[Array, Array]:
+    """Return scores whose outer products are unbiased, and degrees of freedom.
+
+    Those are each term's, or else those of the (m, K) ``contrasts``.
+    """
     clusters, index = parts.clusters, parts.operators.index
     root = _cholesky(inner(parts.own_influence, parts.own_influence))
     whiten = np.linalg.inv(root)
@@ -57,15 +62,18 @@ def allow_for_regressors(parts: Scores, scores: Array) -> tuple[Array, Array]:
     exact = _highest(leverage, max(_EXACT_CLUSTERS, int((leverage > _HIGH_LEVERAGE).sum())))
     gains[exact] = _gains(target[exact], actual[exact], parts.least_share)
     gains = root @ gains
-    variances = np.maximum(((gains @ actual) * gains).sum(axis=2), 0)
-    a, b, gains = gains @ a, gains @ b, gains @ whiten
-    by_unit = gains if clusters.coarse is None else gains[clusters.codes]
-    weights = index.mix(by_unit, parts.adjusted)
-    df = [
-        _satterthwaite(parts, index.matrix(weights[k]), variances[:, k], a[:, k], b[:, k])
-        for k in range(len(root))
-    ]
-    return np.einsum("ckl,cl->ck", gains, scores), np.array(df)
+    df = []
+    # K contrasts at a time take no more memory than the terms do.
+    for first in range(0, len(root) if contrasts is None else len(contrasts), len(root)):
+        own = gains if contrasts is None else contrasts[first : first + len(root)] @ gains
+        variances = np.maximum(((own @ actual) * own).sum(axis=2), 0)
+        own_a, own_b, own = own @ a, own @ b, own @ whiten
+        weights = index.mix(own if clusters.coarse is None else own[clusters.codes], parts.adjusted)
+        df += [
+            _satterthwaite(parts, index.matrix(row), variances[:, k], own_a[:, k], own_b[:, k])
+            for k, row in enumerate(weights)
+        ]
+    return np.einsum("ckl,cl->ck", gains @ whiten, scores), np.array(df)
 
 
 def _cholesky(matrix: Array) -> Array:

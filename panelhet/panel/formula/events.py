@@ -57,6 +57,7 @@ class EventDummies:
     times: Array  # NaN for the never treated
     shown: tuple[int, ...]
     references: tuple[int, ...]
+    window: tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ class Timing:
             )
         if not (shown := tuple(k for k in found if k not in references)):
             raise PanelDataError(f"{self.name}: every period is a reference. Widen the window.")
-        return EventDummies(self.name, times, shown, references)
+        return EventDummies(self.name, times, shown, references, self.event.window)
 
     def as_fitted(self, fitted: EventDummies) -> tuple[EventDummies, Array]:
         """Return the dummies of new rows, and the rows whose event time the fit cannot serve."""

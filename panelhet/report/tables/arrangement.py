@@ -20,6 +20,7 @@ from panelhet.report.tables.description import (
     yes_or_no,
 )
 from panelhet.report.tables.digits import Number, confidence_level, fixed, scaled, suitable_decimals
+from panelhet.report.tables.event_rows import REFERENCE, in_event_order, marked_rows
 from panelhet.report.tables.table_options import LONG_RUN, TableOptions
 
 _FAILURE_MARK = "(!)"
@@ -30,8 +31,9 @@ Numbers = dict[str, dict[str, float]]  # by term: estimate, std_error, lower, up
 
 
 def all_terms(columns: Columns) -> list[str]:
-    """Return the terms of all fits, in order of first appearance."""
-    return list(dict.fromkeys(term for column in columns.values() for term in column.params.index))
+    """Return the terms of all fits, in order of first appearance or else of event time."""
+    terms = dict.fromkeys(term for column in columns.values() for term in column.params.index)
+    return in_event_order(terms, (row for column in columns.values() for row in column.event_rows))
 
 
 def shown_numbers(columns: Columns, options: TableOptions) -> dict[str, pd.DataFrame]:
@@ -42,6 +44,7 @@ def shown_numbers(columns: Columns, options: TableOptions) -> dict[str, pd.DataF
         by_fit[name] |= long_run
         known += [term for term in long_run if term not in known]
     variables = [column.facts.get(label) for column in columns.values() for label in NAMING_FACTS]
+    variables += [row.name for column in columns.values() for row in column.event_rows]
     options.check_renamed([*known, *filter(None, variables), *FACT_ORDER])
     shown = {}
     for label, terms in options.shown_terms(known).items():
@@ -142,6 +145,7 @@ class Arrangement:
 
     names: list[str]
     estimates: dict[str, tuple[Row, Row]]  # by term: the estimates, and what goes below them
+    printed: dict[str, list[str | None]]  # the rows of terms, as `marked_rows` gives them
     facts: dict[str, Row]
     notes: Sequence[str]
     options: TableOptions
@@ -164,9 +168,11 @@ class Arrangement:
         facts = {label: [facts.get(label) or "" for facts in known] for label in FACT_ORDER}
         for label in NAMING_FACTS:
             facts[label] = [options.renamed(cell) for cell in facts[label]]
+        cells = {k: _term_cells(v, options) for k, v in shown_numbers(columns, options).items()}
         return cls(
             [f"{name} {_FAILURE_MARK}" if c.failed else str(name) for name, c in columns.items()],
-            {k: _term_cells(v, options) for k, v in shown_numbers(columns, options).items()},
+            cells,
+            marked_rows(list(cells), [c.event_rows for c in columns.values()], options.renamed),
             options.shown_facts({label: cells for label, cells in facts.items() if any(cells)}),
             [*notes, *_long_runs(columns, options)[1]],
             options,
@@ -231,8 +237,18 @@ class Arrangement:
             return [row for row in picked if any(row[1:])]
 
         terms = []
-        for term, (estimates, uncertainty) in self.estimates.items():
-            terms += rows((term, estimates), ("", uncertainty))
+        for label, sources in self.printed.items():
+            estimates, uncertainty = (
+                [
+                    self.estimates[term][line][fit] if term in self.estimates else ""
+                    for fit, term in enumerate(sources)
+                ]
+                for line in (0, 1)
+            )
+            estimates = [
+                REFERENCE if s is REFERENCE else e for s, e in zip(sources, estimates, strict=True)
+            ]
+            terms += rows((label, estimates), ("", uncertainty))
         return Block(rows(("", self.names)), [terms, rows(*facts.items())], "l" + "c" * len(fits))
 
 

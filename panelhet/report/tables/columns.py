@@ -12,6 +12,7 @@ from statsmodels.regression.quantile_regression import QuantReg
 from panelhet.contrasts import reference_categories
 from panelhet.exceptions import OptionError, show_some
 from panelhet.report.tables.description import (
+    Description,
     Facts,
     covariance_facts,
     description_of,
@@ -21,6 +22,7 @@ from panelhet.report.tables.description import (
     optional_count,
 )
 from panelhet.report.tables.digits import fixed
+from panelhet.report.tables.event_rows import EventRow, event_rows
 
 # Other libraries' names for the covariances that panelhet has too.
 _COVARIANCE_NAMES = {
@@ -52,13 +54,17 @@ class Column:
     converged: bool | None = None
     references: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    events: dict[str, list[tuple[int, str | None]]] = field(default_factory=dict)
+    description: Description | None = None  # of a fit of panelhet
     long_run: Callable[..., pd.DataFrame] | None = None  # as the method of PanelResults
 
     @property
     def failed(self) -> bool:
         """Whether the fit is known not to have converged."""
         return self.converged is not None and not self.converged
+
+    @property
+    def event_rows(self) -> list[EventRow]:
+        return event_rows(self.description) if self.description else []
 
     def conf_int(self, alpha: float) -> pd.DataFrame:
         """Return the fit's own intervals, so that its distribution and degrees of freedom hold."""
@@ -108,7 +114,7 @@ def _from_panelhet(results: Any) -> Column:
         converged=about.converged,
         references=about.references,
         notes=notes_on(about) + order * (len(about.first_stage_f) > 1),
-        events=about.events,
+        description=about,
         long_run=results.long_run,
     )
 

@@ -61,9 +61,14 @@ class Description:
     absorbed: str | None = None  # the other absorbed terms, as the user typed them
     instruments: tuple[str, ...] = ()  # the excluded ones
     first_stage_f: dict[str, float] = field(default_factory=dict)  # by endogenous term
+    overidentification: tuple[float, float, int] | None = None  # J, its p-value and its df
     # For each event(...) term: its event times in order, each with the name of its coefficient,
     # or with None where it is a reference period.
     events: dict[str, list[tuple[int, str | None]]] = field(default_factory=dict)
+    # Whether the first and the last of those times take in all beyond them. If absent, both do.
+    binned_ends: dict[str, tuple[bool, bool]] = field(default_factory=dict)
+    # The same as ``events``, by the label of the period, for terms such as C(year):dose.
+    effects_by_period: dict[str, list[tuple[Any, str | None]]] = field(default_factory=dict)
 
 
 def description_of(results: Any) -> Description:

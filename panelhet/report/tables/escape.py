@@ -82,7 +82,8 @@ def to_latex(cell: str) -> str:
         text = re.sub(r"(?<=\$)\*", r"\\,*", text)  # or stars would read as part of an exponent
         text = re.sub(r"\*+", r"$^{\g<0>}$", text)
     else:
-        text = _LETTER_WITH_MARKS.sub(lambda match: _latex_letter(match[0]), cell)
+        text = cell.replace("[<=", "[≤").replace("[>=", "[≥")  # the binned ends of an event study
+        text = _LETTER_WITH_MARKS.sub(lambda match: _latex_letter(match[0]), text)
         text = re.sub(r"([-,])(?=\1)", r"\1{}", text)  # or two would print as a dash or a quote
     # After the \\ that ends a row, either of these would be read as its argument.
     return re.sub(r"^[\[*]", r"{\g<0>}", text)
