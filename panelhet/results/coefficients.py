@@ -1,6 +1,5 @@
 """Coefficients with their covariance: the part of results that needs no data."""
 
-import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,8 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
-from scipy import linalg, stats
+from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults, Model
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
@@ -20,6 +18,7 @@ from panelhet.options import check_choice, checked_keywords, suggest
 from panelhet.panel.formula.terms import INTERCEPT
 from panelhet.results.delta_method import linearize
 from panelhet.results.estimates import estimates_table
+from panelhet.results.hypotheses import read_hypothesis, representatives
 from panelhet.results.unavailable import ExplainsAbsence
 
 
@@ -118,23 +117,6 @@ class CoefficientResults(ResultsWrapper, ExplainsAbsence):
     def _contrast_df(self, rows: Array) -> Array | None:
         """Return Satterthwaite's degrees of freedom, which results that have their scores can."""
         return None
-
-    def _joint_df(self, rows: Array) -> float:
-        """Return the fewest degrees of freedom within a joint hypothesis, however it is written.
-
-        Each of its terms stands for the combination in the hypothesis most correlated with it.
-        """
-        terms, basis = np.flatnonzero(rows.any(axis=0)), linalg.orth(rows.T * self._units).T
-        if len(basis) == len(terms):
-            return float(self.df_terms.iloc[terms].min())
-        correlation = self._coefficients.covariance / self._units / self._units.T
-        across = correlation[terms] @ basis.T
-        nearest = across @ np.linalg.pinv(basis @ correlation @ basis.T) @ basis / self._units.T
-        return float(self._df_of(rows if len(basis) == 1 else nearest * rows.any(axis=0)).min())
-
-    @property
-    def _units(self) -> Array:
-        return self.bse.replace(0, 1).to_numpy()[:, None]
 
     def _table_of(self, values: Array, jacobian: Array, index: Any, alpha: float) -> pd.DataFrame:
         """Return the table of m functions of the coefficients, given their (m, K) Jacobian."""
@@ -244,13 +226,7 @@ class CoefficientResults(ResultsWrapper, ExplainsAbsence):
                     "This fit has no leads. Fit an event study with periods before its reference, "
                     "or list the terms to test, as in f_test(['lag(x, -1)', 'lag(x, -2)'])."
                 )
-        try:
-            found = patsy.DesignInfo(list(names)).linear_constraint(_respelt(r_matrix, names))
-        except (patsy.PatsyError, ValueError) as error:
-            raise OptionError(
-                f"The hypothesis cannot be read; the terms are {show_some(names, 20)}.\n{error}"
-            ) from None
-        return found.coefs, found.constants
+        return read_hypothesis(r_matrix, names)
 
     @checked_keywords
     def t_test(
@@ -302,7 +278,7 @@ class CoefficientResults(ResultsWrapper, ExplainsAbsence):
         )
         if test.distribution != "F":
             return test
-        df = self._joint_df(rows)
+        df = float(self._df_of(representatives(rows, self._coefficients.covariance)).min())
         return ContrastResults(F=test.fvalue, df_num=test.df_num, df_denom=df)
 
     @checked_keywords
@@ -349,17 +325,3 @@ class CoefficientResults(ResultsWrapper, ExplainsAbsence):
 def _is_flag(value: Any) -> bool:
     """Release 0.1 took its flags in the positions where statsmodels takes matrices."""
     return isinstance(value, bool | np.bool_)
-
-
-def _respelt(hypothesis: Any, names: tuple[str, ...]) -> Any:
-    """Space the terms in a hypothesis as patsy does, so that I(x**2) can be typed as it was."""
-    if isinstance(hypothesis, list) and all(isinstance(part, str) for part in hypothesis):
-        return [_respelt(part, names) for part in hypothesis]
-    if not isinstance(hypothesis, str):
-        return hypothesis
-    bare = hypothesis.replace(" ", "")
-    for name in sorted(names, key=len):
-        if "(" in name and name.replace(" ", "") in bare:
-            spaced = " *".join(map(re.escape, name.replace(" ", "")))
-            hypothesis = name.join(re.split(spaced, hypothesis))
-    return hypothesis

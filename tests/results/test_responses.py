@@ -234,3 +234,11 @@ def test_the_plots_show_the_tables():
     ax = fit("y ~ kind").plot_response("kind").axes[0]
     assert [tick.get_text() for tick in ax.get_xticklabels()] == ["lo", "mid", "hi"]
     pyplot.close("all")
+
+
+def test_a_range_of_lags_gives_a_response_and_a_long_run():
+    results = fit("diff(y) ~ lag(x, range(0, 3)) + z")
+    assert_close(results.impulse_response("x", 3).estimate, [*results.params[:3], 0])
+    total = results.impulse_response("x", 2, cumulative=True).loc[2]
+    assert_close(results.long_run().loc["lag(x, 0)"], total)
+    assert_close(results.response("x", [1], 0).iloc[0], total)

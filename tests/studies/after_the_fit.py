@@ -40,9 +40,7 @@ def growth_panel(kind, rng):
 
 
 def at_horizon_five(model, panel):
-    lags = model.from_formula(
-        "diff(y) ~ " + " + ".join(f"lag(x, {k})" for k in range(6)), panel, **KEYS
-    ).fit()
+    lags = model.from_formula("diff(y) ~ lag(x, range(0, 6))", panel, **KEYS).fit()
     row = lags.impulse_response("x", 5, cumulative=True).loc[5]
     return Estimate(row.estimate, row.std_error, (row.lower, row.upper), lags.converged)
 
