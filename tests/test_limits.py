@@ -50,6 +50,8 @@ CALLS = [
     ("trends", lambda n: model(trends=n)),
     ("average_lags", lambda n: model(CCE, average_lags=n)),
     ("n_starts", lambda n: model().fit(n_starts=n)),
+    ("horizon", lambda n: model().fit().impulse_response("x", n)),
+    ("values of a response", lambda n: model().fit().response("x", range(min(n, 10**5)))),
     ("n_halvings", lambda n: model().fit(bias_correction="jackknife", n_halvings=n)),
     ("reps", lambda n: model().fit("bootstrap", {"reps": n})),
     ("reps", run),
