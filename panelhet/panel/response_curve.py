@@ -12,6 +12,7 @@ from panelhet.core.arrays import Array
 from panelhet.exceptions import OptionError, PanelDataError, show_some, warn
 from panelhet.limits import check_size
 from panelhet.options import suggest
+from panelhet.panel.collinearity import ABSORBED
 from panelhet.panel.formula.regressors import FormulaRegressors
 from panelhet.panel.formula.scope import NewData
 from panelhet.panel.inputs import frames
@@ -105,6 +106,14 @@ class _TermsIn:
         self.names = [
             panel.sample.names[k] for t in terms for k in panel.terms.get(":".join(t), [])
         ]
+        own = {*self.regressors.design.coding.names} if self.regressors.design else set()
+        own |= set(map(":".join, terms))
+        lost = [name for name, why in panel.dropped.items() if name in own and why == ABSORBED]
+        if lost or not self.names:
+            raise PanelDataError(
+                f"The response to {variable} is unknown, as the fit had to leave out "
+                f"{show_some(lost or own)}. Use delta_method for the terms that are left."
+            )
         needed = {name for term in terms for factor in term for name in inputs[factor]}
         self.rows = np.ones(len(used), bool)
         if needed == {variable}:

@@ -108,10 +108,20 @@ def _linear_lags(panel: Panel, variable: str) -> Lags:
     if not isinstance(variable, str):
         raise OptionError(f"Name the variable as text, such as 'x', not {variable!r}.")
     names, families = panel.sample.names, _families(panel)
-    if variable not in names:  # spell it as the terms are spelt
-        variable = next(
-            (v for v, own in reversed(_unwrapped(variable).items()) if own == [LagPolynomial()])
-        )
+    layers = _unwrapped(variable)
+    if shifted := [
+        text
+        for text, own in layers.items()
+        if len(own) == 1 and own[0].order and not own[0].differences
+    ]:
+        raise OptionError(f"Name the variable as it stands inside lag(), which is {shifted[0]!r}.")
+    # Spell it as the terms do.
+    spellings = [
+        *(text for text, own in layers.items() if own == [LagPolynomial()]),
+        f"Q({variable!r})",
+    ]
+    written = {text for name in names for text in _unwrapped(name)}
+    variable = next((text for text in reversed(spellings) if text in written), variable)
     lags = _lags_of(variable, names, families)
     inside = re.compile(rf"(?<![\w.]){re.escape(variable.replace(' ', ''))}(?![\w(])")
     using = [name for name in names if panel.formula and inside.search(name.replace(" ", ""))]
@@ -122,7 +132,7 @@ def _linear_lags(panel: Panel, variable: str) -> Lags:
             remedy = "It is the outcome. Name one of the other regressors."
         else:
             known = dict.fromkeys([*_unwrapped(name)][-1] for name in using or names)
-            remedy = suggest(variable, known)
+            remedy = suggest(variable, known) if known else "This model has no regressors."
         raise OptionError(f"No regressor is {variable!r} or a lag of it. {remedy}")
     others = [name for name in using if names.index(name) not in lags]
     others += [panel.absorb] if panel.absorb and inside.search(panel.absorb) else []

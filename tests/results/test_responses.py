@@ -149,6 +149,8 @@ def test_a_curve_needs_all_of_its_terms_in_the_formula():
         fit("y ~ x + z + square", DATA.assign(square=DATA.x**2)).response("x")
     with pytest.raises(PanelDataError, match="also in absorb"):
         fit("y ~ I(x**2)", absorb="C(region):x").response("x")
+    with pytest.raises(PanelDataError, match="leave out 'region'"):
+        fit("y ~ x * region", collinear="drop").response("region")
     arrays = FixedEffects(DATA.y, DATA[["x"]], entity=DATA.entity, time=DATA.time).fit()
     with pytest.raises(PanelDataError, match="needs a formula"):
         arrays.response("x")
@@ -181,7 +183,11 @@ def test_an_impulse_response_is_the_recursion_with_the_delta_method(model):
 def test_an_impulse_response_does_not_depend_on_how_the_lags_are_written():
     data = dynamic_panel()
     table = fit("y ~ lag(y) + x + lag(x)", data).impulse_response("x")
-    for terms in ("y1 + x + x1", "lag(y) + diff(x) + lag(x, k=1)", "lag(y) + x + diff(x)"):
+    for terms in (
+        "y1 + x + x1",
+        "lag(y) + diff(x) + lag(x, k=1)",
+        "lag(y) + Q('x') + diff(Q('x'))",
+    ):
         assert_close(fit(f"y ~ {terms}", data).impulse_response("x"), table)
     changes = fit("diff(y) ~ lag(y) + diff(x) + lag(x)", data)
     assert_close(changes.impulse_response("x", cumulative=True), table)
@@ -210,6 +216,7 @@ def test_lags_that_the_formula_names_are_summed_even_in_two_periods():
         ("x + lag(x)", "xx", "Did you mean 'x'"),
         ("np.exp(x) + lag(np.exp(x))", "x", r"np.exp\(x\)"),
         ("x + lag(x) + I(x**2)", "x", "also enters"),
+        ("x + lag(x)", "lag(x)", "inside lag"),
         ("x * z", "x", "also enters 'x:z'"),
         ("lag(y) + x", "y", "It is the outcome"),
         ("lag(y) * z + x", "x", "not just an earlier value"),
