@@ -1,0 +1,1 @@
+"""Treatment effects by imputation: learn from untreated cells, predict the treated ones."""
