@@ -44,6 +44,15 @@ def test_castle_laws_are_staggered_and_stay_in_force():
     assert data.loc[0, ["homicide_rate", "population"]].tolist() == [7.5939784, 4499293]
 
 
+def test_proposition_99_treats_california_from_1989():
+    data = datasets.load_proposition_99()
+    assert " ".join(data.columns) == "state year packs program"
+    assert data.groupby("state")["year"].agg(list).tolist() == [list(range(1970, 2001))] * 39
+    assert data["program"].eq((data["state"] == "California") & (data["year"] >= 1989)).all()
+    california = data[data["state"] == "California"].set_index("year")["packs"]
+    assert california[[1975, 1980, 1988]].tolist() == [127.1, 120.2, 90.1]
+
+
 def test_each_load_is_a_fresh_frame():
     data = datasets.load_cigarettes()
     data["price"] = 0.0

@@ -1,10 +1,16 @@
-"""Four small real panels. The file NOTICE beside them has their sources and licences."""
+"""Five small real panels. The file NOTICE beside them has their sources and licences."""
 
 from importlib.resources import files
 
 import pandas as pd
 
-__all__ = ["load_castle_doctrine", "load_cigarettes", "load_king_county", "load_texas_housing"]
+__all__ = [
+    "load_castle_doctrine",
+    "load_cigarettes",
+    "load_king_county",
+    "load_proposition_99",
+    "load_texas_housing",
+]
 
 
 def load_cigarettes() -> pd.DataFrame:
@@ -85,6 +91,27 @@ def load_castle_doctrine() -> pd.DataFrame:
     Journal of Human Resources 48(3), 821-854.
     """
     return _read("castle_doctrine")
+
+
+def load_proposition_99() -> pd.DataFrame:
+    """Load cigarette sales in California and 38 other states, 1970 to 2000: a balanced panel.
+
+    Proposition 99 raised California's cigarette tax from 1989 and paid for a campaign against
+    smoking. It is the best-known case of a policy with one treated unit.
+
+    Returns
+    -------
+    DataFrame
+        1,209 rows, with columns ``state``, ``year``, ``packs`` (sold per head) and ``program``
+        (1 in California from 1989, and otherwise 0).
+
+    Notes
+    -----
+    This is ``california_prop99`` of the R package synthdid (BSD licence), from Abadie, Diamond and
+    Hainmueller (2010), "Synthetic control methods for comparative case studies", Journal of the
+    American Statistical Association 105(490), 493-505.
+    """
+    return _read("proposition_99")
 
 
 def _read(name: str, *dates: str) -> pd.DataFrame:
