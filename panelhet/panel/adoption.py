@@ -1,0 +1,120 @@
+"""Who is treated when, from a column of zeros and ones or from a column of starts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from panelhet.core.arrays import Array
+from panelhet.exceptions import OptionError, PanelDataError, count_of, show_some, warn
+from panelhet.panel.inputs import frames
+from panelhet.panel.inputs.values import to_numbers
+from panelhet.panel.rows.sample import Source
+from panelhet.panel.starts import calendar_steps, read_starts
+
+
+@dataclass(frozen=True, eq=False)
+class Adoption:
+    """The treatment in all n rows of the user's data.
+
+    Rows that the fit leaves out still date a treatment, so that a missing outcome in an entity's
+    first treated period does not shift its event time.
+    """
+
+    name: str
+    treated: Array  # (n,) 1, 0, or NaN where it is missing
+    start: Array  # (n,) the calendar step of the entity's first treatment; infinite if it has none
+    # (n,) periods since the treatment last came on, or, if negative, until it first does. NaN for
+    # the never treated, after the treatment has turned off, and if it was on in the first row.
+    event_time: Array
+    notes: tuple[str, ...]  # how the column was read, for the summary
+
+
+def read_adoption(source: Source, treatment: Any, start: Any) -> Adoption:
+    """Read whichever of ``treatment`` and ``start`` is given."""
+    if (treatment is None) == (start is None):
+        raise OptionError(
+            "Give either treatment=, a column that is 1 in treated rows and 0 in the others, or "
+            "start=, a column with each entity's first treated period"
+            + (", but not both." if start is not None else ".")
+        )
+    role, given = ("treatment", treatment) if start is None else ("start", start)
+    column = frames.get_vector(source.frame, given, role)
+    name = role if column.name is None else str(column.name)
+    has_keys = (source.entity.codes >= 0) & (source.time.codes >= 0)
+    steps = np.where(has_keys, calendar_steps(source.time)[source.time.codes], np.nan)
+    return (_from_dummy if start is None else _from_starts)(source, column, name, steps)
+
+
+def _from_starts(source: Source, column: pd.Series, name: str, steps: Array) -> Adoption:
+    starts, notes = read_starts(column, name, source.time)
+    # A start that only some of an entity's rows hold is that of all its rows.
+    by_entity = pd.Series(np.where(np.isnan(steps), np.nan, starts)).groupby(source.entity.codes)
+    first, last = (by_entity.transform(end).fillna(np.inf).to_numpy() for end in ("min", "max"))
+    if (first != last).any():
+        raise PanelDataError(
+            f"start needs one period for each entity, but {name} varies within "
+            f"{show_entities(source, first != last)}. Give each entity its first treated period in "
+            "all its rows. If this column marks the treated rows, pass it as treatment=."
+        )
+    treated = np.where(np.isnan(steps), np.nan, steps >= first)
+    event_time = np.where(np.isfinite(first), steps - first, np.nan)
+    reading = f"An entity is treated from the period in {name} on."
+    return Adoption(name, treated, first, event_time, (" ".join([reading, *notes]),))
+
+
+def _from_dummy(source: Source, column: pd.Series, name: str, steps: Array) -> Adoption:
+    values = np.where(np.isnan(steps), np.nan, _zeros_and_ones(column, name))
+    known = np.flatnonzero(~np.isnan(values))
+    order = known[np.lexsort((steps[known], source.entity.codes[known]))]
+    entity, step, on = source.entity.codes[order], steps[order], values[order] == 1
+    follows = np.diff(entity, prepend=-1) == 0  # the row before is of the same entity
+    changes, elapsed = follows & (on != np.roll(on, 1)), np.diff(step, prepend=np.nan)
+
+    def on_rows(sorted_values: Array, empty: float) -> Array:
+        placed = np.full(len(values), empty)
+        placed[order] = sorted_values
+        return placed
+
+    if (mixed := changes & (elapsed == 0)).any():
+        raise PanelDataError(
+            f"{name} is both 0 and 1 within one entity and period, as in "
+            f"{source.show_rows(on_rows(mixed, False))}. Give each period of an entity one value, "
+            "or use finer entities or periods."
+        )
+    first = np.full(len(source.entity.labels), np.inf)
+    np.minimum.at(first, entity[on], step[on])
+    spell_begins = ~follows | changes
+    spell_start = np.where(follows, step, np.nan)[spell_begins][np.cumsum(spell_begins) - 1]
+    until = np.where(np.isfinite(first[entity]) & (step < first[entity]), first[entity], np.nan)
+    event_time = step - np.where(on, spell_start, until)
+
+    notes = [f"A row is treated where {name} is 1."]
+    if (after_gap := changes & on & (elapsed > 1)).any():
+        notes.append(
+            f"{name} comes on after a gap in {show_entities(source, on_rows(after_gap, False))}, "
+            "where treatment may have begun before event time 0."
+        )
+        warn(f"{notes[-1]} To date it, pass start=, or add the missing rows.", ValueWarning)
+    start = first[source.entity.codes]
+    return Adoption(name, values, start, on_rows(event_time, np.nan), tuple(notes))
+
+
+def _zeros_and_ones(column: pd.Series, name: str) -> Array:
+    values = to_numbers(column, name) if column.dtype.kind != "M" else None
+    if values is not None and not (odd := (values != 0) & (values != 1) & ~np.isnan(values)).any():
+        return values
+    found = column.dropna() if values is None else column[odd]
+    raise PanelDataError(
+        f"treatment must be 0 or 1, but {name} has values such as {show_some(found.unique(), 3)}. "
+        "If these are the periods in which treatment starts, pass it as start=. For a dose, pass "
+        "treatment=dose > 0, or fit the dose as a regressor."
+    )
+
+
+def show_entities(source: Source, rows: Array) -> str:
+    """Count and name the entities of some of the user's rows, given as a mask or as positions."""
+    labels = source.entity.labels[np.unique(source.entity.codes[rows])]
+    return f"{count_of(len(labels), 'entity', 'entities')} ({show_some(labels)})"
