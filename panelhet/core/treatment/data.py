@@ -21,6 +21,9 @@ class TreatmentData:
     cluster: Array  # (n,) codes
     steps: Array  # (T,) each period's place on the calendar
     start: Array  # (N,) the code of each entity's first treated period; T if it has none
+    names: tuple[str, ...] = ()
+    # Further terms, for "twoway" alone: (n,) codes, and (n,) values or None for ones.
+    absorbed: tuple[tuple[Array, Array | None], ...] = ()
 
 
 @dataclass(frozen=True)
