@@ -31,6 +31,10 @@ class Adoption:
     event_time: Array
     notes: tuple[str, ...]  # how the column was read, for the summary
 
+    def has_begun(self, source: Source) -> Array:
+        """Mark the rows from their entity's first treatment on."""
+        return np.asarray(calendar_steps(source.time)[source.time.codes] >= self.start)
+
 
 def read_adoption(source: Source, treatment: Any, start: Any) -> Adoption:
     """Read whichever of ``treatment`` and ``start`` is given."""

@@ -66,7 +66,11 @@ def regress_on_leads(data: TreatmentData, leads: Array, count: int) -> tuple[Arr
     model = TwoWay.of(replace(data, x=np.r_[data.x, leads == wanted[:, None]], names=names))
     fit = model.fit(np.ones(len(data.y), bool))
     scores = _moments(model, fit) @ fit.solve(_picking_beta(model)[:, -count:])
-    return fit.coefficients(model.outcomes)[-count:, 0], scores.T @ scores
+    # Stata's small-sample factor, which does not count terms that lie within clusters.
+    n, n_clusters = np.count_nonzero(fit.weights), len(np.unique(data.cluster[~data.treated]))
+    n_shared = sum(model.design.sizes[len(model.own_terms) :])
+    factor = n_clusters / (n_clusters - 1) * (n - 1) / max(n - n_shared, 1)
+    return fit.coefficients(model.outcomes)[-count:, 0], factor * scores.T @ scores
 
 
 def _picking_beta(model: TwoWay) -> Array:

@@ -1,0 +1,175 @@
+"""The steps of a fit of treatment effects, and what its user should hear."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
+from tqdm import tqdm
+
+from panelhet.core.arrays import Array
+from panelhet.core.identification import NotIdentified
+from panelhet.core.treatment import twoway
+from panelhet.core.treatment.averages import average
+from panelhet.core.treatment.clustered import clustered_average, clustered_covariance
+from panelhet.core.treatment.data import Averages, Imputation, TreatmentData
+from panelhet.core.treatment.impute import impute
+from panelhet.exceptions import PanelDataError, count_of, show_some
+from panelhet.fitting.notices import Notice
+from panelhet.fitting.threads import suitable_threads
+from panelhet.fitting.treatment_rows import TreatmentRows
+from panelhet.panel.adoption import Adoption
+from panelhet.panel.panel import Panel
+
+# With fewer treated clusters, their own spread says too little about their noise.
+_FEW_TREATED = 10
+_SECONDS_BEFORE_BAR = 3
+
+
+@dataclass(frozen=True, eq=False)
+class TreatmentFit:
+    """An imputation, and the rows behind it."""
+
+    panel: Panel
+    adoption: Adoption
+    cov_type: str
+    cluster: Array | None  # (n,) codes; None for the entities
+    covariates: tuple[str, ...]  # those of the panel that the untreated rows identify
+    imputation: Imputation
+
+    @cached_property
+    def rows(self) -> TreatmentRows:
+        rows = TreatmentRows.of(self.panel, self.adoption, self.cluster)
+        return replace(rows, data=_with_covariates(rows.data, self.covariates))
+
+    def average(self, groups: Array) -> Averages:
+        """Average the imputation's errors by (m,) codes, of which -1 is in no group."""
+        with suitable_threads(self.panel.layout.shape):
+            if self.cov_type == "cluster":
+                return clustered_average(self.rows.data, self.imputation, groups)
+            return average(self.imputation, groups)
+
+    def parameters(self) -> tuple[Array, Array, Array]:
+        """Return the average effect and β, their covariance, and the degrees of freedom of each."""
+        found = self.imputation
+        shares = found.weights * found.treated / found.weights[found.treated].sum()
+        params = np.r_[shares @ found.errors, found.beta]
+        if self.cov_type == "cluster":
+            df = np.full(len(params), float(self.rows.data.cluster.max()))
+            return params, clustered_covariance(self.rows.data, found), df
+        replicates = np.c_[found.replicates @ shares, found.beta_replicates]
+        deviations, n_folds = replicates - replicates.mean(axis=0), len(replicates)
+        covariance = (n_folds - 1) / n_folds * deviations.T @ deviations
+        # The treated entities' own noise is in the effect's variance, and not in the jackknife.
+        overall = self.average(found.treated - 1)
+        covariance[0, 0] = overall.variance[0]
+        return params, covariance, np.r_[overall.df, np.full(len(found.beta), n_folds - 1)]
+
+
+def fit_treatment(
+    panel: Panel,
+    adoption: Adoption,
+    method: str,
+    n_factors: int | None,
+    cov_type: str,
+    cluster: Array | None,
+    progress: bool | None,
+) -> tuple[TreatmentFit, list[Notice]]:
+    """Impute the untreated outcomes of the treated. Warn of nothing."""
+    rows = TreatmentRows.of(panel, adoption, cluster)
+    bar = partial(
+        tqdm,
+        desc="jackknife",
+        delay=0 if progress else _SECONDS_BEFORE_BAR,
+        disable=progress is False or cov_type == "cluster",
+    )
+    with suitable_threads(panel.layout.shape):
+        data = _identified(rows.data, drop=panel.collinear == "drop")
+        if method == "twoway":
+            imputation = twoway.impute(data, bar, jackknife=cov_type == "jackknife")
+        else:
+            imputation = impute(data, method, n_factors or 0, bar)
+    fit = TreatmentFit(panel, adoption, cov_type, cluster, data.names, imputation)
+    vars(fit)["rows"] = replace(rows, data=data)  # already made
+    return fit, [*_left_out_notices(fit), *_interval_notices(fit)]
+
+
+def _identified(data: TreatmentData, drop: bool) -> TreatmentData:
+    """Refuse, or drop, the covariates whose coefficients the untreated rows cannot tell."""
+    try:
+        if data.names:
+            twoway.TwoWay.of(data)
+    except NotIdentified as error:
+        lost = error.absorbed + error.collinear
+        if drop:
+            return _identified(_with_covariates(data, set(data.names) - set(lost)), drop)
+        if own := [name for name in lost if not data.x[data.names.index(name), ~data.treated].any()]:
+            raise PanelDataError(
+                f"{show_some(own)} is zero in every untreated row, so it is part of the treatment "
+                "and cannot be a covariate. Without covariates, the formula is 'y ~ 1'. For effects "
+                "by group or event time, use the results' effects(by=...)."
+            ) from None
+        raise
+    return data
+
+
+def _with_covariates(data: TreatmentData, names: tuple[str, ...] | set[str]) -> TreatmentData:
+    kept = [k for k, name in enumerate(data.names) if name in names]
+    return replace(data, x=data.x[kept], names=tuple(data.names[k] for k in kept))
+
+
+def _left_out_notices(fit: TreatmentFit) -> Iterator[Notice]:
+    panel, data = fit.panel, fit.rows.data
+    if dropped := [name for name in panel.grid.names if name not in fit.covariates]:
+        yield Notice(f"Columns left out as unidentified in the untreated rows: {', '.join(dropped)}.")
+    lost = data.treated.copy()
+    lost[fit.imputation.rows] = False
+    if not lost.any():
+        return
+    imputed = data.treated & ~lost
+    periods = np.setdiff1d(data.time[lost], data.time[imputed])
+    elsewhere = lost & ~np.isin(data.time, periods)
+    entities = np.setdiff1d(data.entity[elsewhere], data.entity[imputed])
+    others = np.unique(data.entity[elsewhere & ~np.isin(data.entity, entities)])
+    parts = [
+        f"{share} of {count_of(len(codes), *unit)} ({show_some(labels[codes])}), {cause}"
+        for codes, labels, unit, share, cause in (
+            (periods, panel.periods, ("period",), "all", "with too few controls"),
+            (entities, panel.entities, ("entity", "entities"), "all", "with too few untreated periods"),
+            (others, panel.entities, ("entity", "entities"), "some", "with too few controls"),
+        )
+        if len(codes)
+    ]
+    yield Notice(
+        f"Of {count_of(data.treated.sum(), 'treated row')}, {lost.sum():,} cannot be imputed and "
+        f"are left out of every average: {'; '.join(parts)}.",
+        ValueWarning,
+        "Leave them out with subset= to silence this.",
+    )
+
+
+def _interval_notices(fit: TreatmentFit) -> Iterator[Notice]:
+    found = fit.imputation
+    pairs = np.unique(np.c_[found.cohort, found.cluster][found.treated], axis=0)
+    n_treated = len(np.unique(pairs[:, 1]))
+    few = f"With {count_of(n_treated, 'treated cluster')}"
+    if fit.cov_type == "jackknife":
+        if n_treated < _FEW_TREATED:
+            yield Notice(
+                f"{few}, the interval draws on the controls' placebo errors. It may be too narrow "
+                "if the treated are noisier than the controls."
+            )
+    elif n_treated < _FEW_TREATED:
+        yield Notice(
+            f"{few}, clustered standard errors miss much of their noise, and are too small.",
+            ValueWarning,
+            "Use cov_type='jackknife'.",
+        )
+    elif n_alone := np.count_nonzero(np.bincount(pairs[:, 0]) == 1):
+        yield Notice(
+            f"Clustered standard errors miss the noise of a cohort with one cluster ({n_alone} "
+            "here), so they are too small for effects that rest on such a cohort."
+        )

@@ -1,0 +1,124 @@
+"""Treatment effects by group, and the paths of the treated with and without treatment."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from panelhet.core.arrays import Array
+from panelhet.exceptions import OptionError, PanelDataError, count_of, show_some, warn
+from panelhet.fitting.treatment import TreatmentFit
+from panelhet.fitting.treatment_rows import rows_of_source
+from panelhet.options import suggest
+from panelhet.panel.inputs import frames
+from panelhet.panel.inputs.labels import combine, compact, factorize
+from panelhet.report.counterfactual_plot import CounterfactualPath
+from panelhet.results.estimates import estimates_table
+
+_GROUPINGS = ("event", "cohort", "entity", "time")
+_MOST_PANELS = 6
+
+
+def effects_table(fit: TreatmentFit, by: Any, alpha: float, use_t: bool) -> pd.DataFrame:
+    """Return a table of estimates, with ``n``, for each value or combination of values."""
+    # A list as long as the data is a value for each row.
+    is_several = isinstance(by, list | tuple) and len(by) != len(fit.panel.source.frame)
+    ways = list(by) if is_several else [by]
+    if not ways:
+        raise OptionError(f"by is empty. Give a column, or one of {show_some(_GROUPINGS)}.")
+    treated = fit.imputation.treated
+    shown = treated | any(isinstance(way, str) and way == "event" for way in ways)
+    parts = [_grouping(fit, way) for way in ways]
+    for codes, labels in parts:
+        if (n_lost := np.count_nonzero(treated & (codes < 0))) == treated.sum():
+            raise PanelDataError(f"{labels.names[0]} is unknown in every treated row.")
+        if n_lost:
+            warn(
+                f"{labels.names[0]} is unknown in {count_of(n_lost, 'treated row')}, which this "
+                "table leaves out and the ATT does not.",
+                ValueWarning,
+            )
+    if len(parts) > 1:
+        parts = [(codes, labels.to_flat_index()) for codes, labels in parts]
+    codes, labels = combine(parts)
+    groups, seen = compact(np.where(shown, codes, -1), len(labels))
+    found = fit.average(groups.astype(np.intp))
+    if fit.cov_type == "cluster" and np.median(found.n_clusters) == 1:
+        warn(
+            "Most of these effects rest on one cluster, whose noise a clustered standard error "
+            "misses. Fit with cov_type='jackknife'.",
+            ValueWarning,
+        )
+    df = found.df if use_t else np.inf
+    table = estimates_table(found.estimate, np.sqrt(found.variance), labels[seen], alpha, df)
+    return table.assign(n=found.n_rows)
+
+
+def _grouping(fit: TreatmentFit, by: Any) -> tuple[Array, pd.Index]:
+    """Return the (m,) codes of the imputed rows, -1 where unknown, and the labels of the codes."""
+    panel, data, at = fit.panel, fit.rows.data, fit.imputation.rows
+    if isinstance(by, str):
+        if by == "event":
+            codes, times = factorize(pd.Series(fit.rows.event_time[at]), by)
+            return codes, times.astype(int).rename(by)
+        if by == "cohort":
+            return data.start[data.entity[at]], panel.periods.to_flat_index().rename(by)
+        if by in ("entity", panel.entity_name):
+            return data.entity[at], panel.entities
+        if by in ("time", panel.time_name):
+            return data.time[at], panel.periods
+        if not frames.has_column(panel.source.frame, by):
+            known = [*_GROUPINGS, *panel.source.frame.columns]
+            raise OptionError(f"by cannot be {by!r}. {suggest(by, known)}")
+    column = frames.get_vector(panel.source.frame, by, "by")
+    name = "group" if column.name is None else str(column.name)
+    codes, labels = factorize(column, name)
+    of_rows = codes[fit.rows.source_rows]
+    if (of_rows[rows_of_source(panel)] != codes[panel.layout.used]).any():
+        raise PanelDataError(
+            f"{name} varies within cells that aggregate='mean' averages. Use something that each "
+            "cell has one of, or aggregate='keep'."
+        )
+    return of_rows[at], labels.rename(name)
+
+
+def counterfactual_paths(fit: TreatmentFit, entity: Any, use_t: bool) -> list[CounterfactualPath]:
+    """Return the path of one entity, of each cohort or, if those are many, of all by event time."""
+    panel, data, found = fit.panel, fit.rows.data, fit.imputation
+    entities = np.unique(data.entity[found.rows[found.treated]])
+    if entity is not None:
+        labels = panel.entities[entities]
+        if not pd.api.types.is_hashable(entity) or entity not in labels.to_flat_index():
+            raise OptionError(f"{entity!r} is not a treated entity. {suggest(entity, labels)}")
+        entities = entities[[labels.get_loc(entity)]]
+    starts = np.unique(data.start[entities])
+    if len(starts) > _MOST_PANELS:
+        place, times = factorize(pd.Series(fit.rows.event_time), "event")
+        axis = times.astype(int).rename("Periods since treatment began")
+        table = _mean_path(fit, np.where(np.isin(data.entity, entities), place, -1), axis, use_t)
+        return [CounterfactualPath(table, 0, count_of(len(entities), "entity", "entities"))]
+    paths = []
+    for start in starts:
+        members = entities[data.start[entities] == start]
+        place = np.where(np.isin(data.entity, members), data.time, -1)
+        who = panel.entities[members[0]] if len(members) == 1 else f"{len(members):,} entities"
+        table = _mean_path(fit, place, panel.periods, use_t)
+        paths.append(CounterfactualPath(table, panel.periods[start], who))
+    return paths
+
+
+def _mean_path(fit: TreatmentFit, place: Array, axis: pd.Index, use_t: bool) -> pd.DataFrame:
+    """Average the rows by their (n,) ``place`` on an axis, which is -1 for those not shown."""
+    data, found = fit.rows.data, fit.imputation
+    groups, seen = compact(place[found.rows], len(axis))
+    # Where some rows have a prediction, both lines are means of just those.
+    shown = (place >= 0) & ~np.isin(place, seen)
+    shown[found.rows] = groups >= 0
+    weights = shown * (1.0 if data.weights is None else data.weights)
+    totals, sums = (np.bincount(place[shown], v[shown], len(axis)) for v in (weights, weights * data.y))
+    actual = sums / np.where(totals > 0, totals, np.nan)
+    mean = fit.average(groups.astype(np.intp))
+    df = mean.df if use_t else np.inf
+    table = estimates_table(actual[seen] - mean.estimate, np.sqrt(mean.variance), seen, 0.05, df)
+    return table.reindex(range(len(axis))).assign(actual=actual).set_axis(axis)

@@ -1,0 +1,230 @@
+"""The results of `TreatmentEffects`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
+
+from panelhet.core.treatment.averages import pretrend_test
+from panelhet.core.treatment.clustered import regress_on_leads
+from panelhet.exceptions import DataRemovedError, PanelDataError, count_of
+from panelhet.fitting.treatment import TreatmentFit
+from panelhet.options import check_count, checked_keywords
+from panelhet.panel.rows.keys import describe_periods
+from panelhet.report.event_plot import plot_event
+from panelhet.report.tables.columns import read_column
+from panelhet.report.tables.description import Description
+from panelhet.report.counterfactual_plot import plot_counterfactual
+from panelhet.results.coefficients import Coefficients
+from panelhet.results.effects import counterfactual_paths, effects_table
+from panelhet.results.estimates import estimates_table
+from panelhet.results.reported import ReportedResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from statsmodels.base.model import Model
+
+# The periods just before treatment tell most about those after it, and each further one costs power.
+_USUAL_LEADS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class TreatmentResultsData:
+    """All that the results hold. Without their data, they have no ``fit`` and no ``model``."""
+
+    coefficients: Coefficients
+    description: Description
+    fit: TreatmentFit | None = None
+    model: Model | None = None
+
+    @classmethod
+    def of(
+        cls,
+        fit: TreatmentFit,
+        model: Model,
+        facts: dict[str, Any],
+        cluster_name: str,
+        use_t: bool,
+        notes: list[str],
+    ) -> TreatmentResultsData:
+        panel, data = fit.panel, fit.rows.data
+        params, covariance, df = fit.parameters()
+        names, n_clusters = ("ATT", *data.names), int(data.cluster.max()) + 1
+        terms = {"ATT": [0]} | {
+            term: at
+            for term, columns in panel.terms.items()
+            if (at := [names.index(n) for k in columns if (n := panel.grid.names[k]) in names])
+        }
+        most_df = int(np.ceil(df.max()))
+        coefficients = Coefficients(
+            panel.outcome_name, names, terms, params, params, covariance, fit.cov_type, most_df, use_t, df
+        )
+        counts = np.bincount(np.unique(data.entity * len(data.steps) + data.time) // len(data.steps))
+        averaged = fit.imputation.rows[fit.imputation.treated]
+        treated = np.unique(data.entity[averaged])
+        description = Description(
+            outcome=panel.outcome_name,
+            entity=panel.entity_name,
+            time=panel.time_name,
+            weights=panel.weights_name,
+            effects=None,
+            nobs=len(data.y),
+            n_entities=len(panel.entities),
+            n_periods=len(panel.periods),
+            periods_per_entity=(int(counts.min()), float(counts.mean()), int(counts.max())),
+            df_resid=None,
+            n_groups=None,
+            covariance=fit.cov_type.title(),
+            covariance_detail=cluster_name,
+            n_clusters=(n_clusters,),
+            df_inference=most_df if use_t else None,
+            correction=None,
+            converged=None,
+            n_minima=None,
+            rsquared_within=None,
+            rsquared=None,
+            left_out=dict(panel.left_out),
+            notes=(*fit.adoption.notes, *panel.notes, *notes),
+            references=dict(panel.references),
+            calendar=describe_periods(panel.source.time, panel.layout.periods),
+            trends=panel.trends,
+            absorbed=panel.absorb,
+            treatment=fit.adoption.name,
+            treatment_counts={
+                "Treated observations": len(averaged),
+                "Treated entities": len(treated),
+                "Cohorts": len(np.unique(data.start[treated])),
+                "Never treated": int(np.count_nonzero(data.start == len(data.steps))),
+            },
+            **facts,
+        )
+        return cls(coefficients, description, fit, model)
+
+
+class TreatmentResults(ReportedResults):
+    """What `TreatmentEffects.fit` returns.
+
+    ``params["ATT"]`` is the average effect on the treated: the weighted mean, over all treated
+    rows, of the outcome less its counterfactual. Any covariates' coefficients follow it.
+    """
+
+    _data: TreatmentResultsData
+
+    @property
+    def _fit(self) -> TreatmentFit:
+        if self._data.fit is None:
+            raise DataRemovedError
+        return self._data.fit
+
+    @checked_keywords
+    def effects(self, by: Any = "event", alpha: float = 0.05) -> pd.DataFrame:
+        """Return the average effect in each group of treated rows.
+
+        Parameters
+        ----------
+        by : str, Series or list of these
+            "event" is the number of periods since treatment began, which is 0 in the first treated
+            period. "cohort" is an entity's first treated period. There are also "entity" and
+            "time", and any column of the data. A list, such as ``["cohort", "event"]``, gives
+            each combination.
+        alpha : float
+            Intervals have level 1 − alpha.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group, with ``estimate``, ``std_error``, ``lower``, ``upper``, and
+            ``n``, the number of rows averaged. Negative event times are placebo errors: those of
+            predictions made without the rows in question, which should be near zero.
+        """
+        return effects_table(self._fit, by, alpha, self.use_t)
+
+    @property
+    def counterfactual(self) -> pd.Series:
+        """The outcome without treatment, for each row used.
+
+        It is a prediction in the treated rows and in the placebo rows before them, and the outcome
+        itself in other untreated rows. It is NaN only in treated rows that cannot be imputed.
+        """
+        fit = self._fit
+        data, found = fit.rows.data, fit.imputation
+        values = np.where(data.treated, np.nan, data.y)
+        values[found.rows] = data.y[found.rows] - found.errors
+        return pd.Series(values, fit.panel.row_index, name="counterfactual")
+
+    @checked_keywords
+    def pretrend_test(self, leads: int | None = None) -> ContrastResults:
+        """Test that the treated follow their counterfactual just before treatment.
+
+        Parameters
+        ----------
+        leads : int, optional
+            How many periods before treatment to test. By default 3, or all that have placebo
+            errors if those are fewer.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            An F test, with ``statistic`` and ``pvalue``, and in ``estimates`` a table of what was
+            tested. That is the placebo errors by event time or, with ``cov_type="cluster"``, the
+            coefficients of dummies for these periods in the regression on the untreated rows.
+
+        Notes
+        -----
+        A test that does not reject is no proof: with few treated entities it has little power.
+        """
+        fit = self._fit
+        found, until = fit.imputation, -fit.rows.event_time
+        placebo = np.where(found.treated, 0, np.nan_to_num(until[found.rows])).astype(int)
+        if leads is None and not placebo.any():
+            raise PanelDataError(
+                "No period before treatment has a placebo error, so there is nothing to test. "
+                "That needs more periods before treatment than the fit itself does."
+            )
+        leads = min(_USUAL_LEADS, placebo.max()) if leads is None else check_count("leads", leads, 1)
+        most = int(np.nanmax(until, initial=1)) - 1 if self.cov_type == "cluster" else placebo.max()
+        if leads > most:
+            raise PanelDataError(
+                f"leads={leads} is too many: this fit can test {count_of(most, 'period')}."
+            )
+        if self.cov_type == "cluster":
+            return self._test_leads(leads)
+        statistic, _, df_num, df_denom = pretrend_test(found, np.where(placebo > leads, 0, placebo))
+        test = ContrastResults(F=statistic, df_num=df_num, df_denom=df_denom)
+        test.estimates = self.effects().loc[-leads:-1].drop(columns="n")
+        return test
+
+    def _test_leads(self, count: int) -> ContrastResults:
+        rows, df = self._fit.rows, self.df_resid_inference
+        params, covariance = regress_on_leads(rows.data, -rows.event_time, count)
+        wald = params @ np.linalg.solve(covariance, params)
+        test = ContrastResults(F=float(wald) / count, df_num=count, df_denom=df)
+        index = pd.Index(-np.arange(1, count + 1), name="event")
+        table = estimates_table(params, np.sqrt(np.diag(covariance)), index, 0.05, df)
+        test.estimates = table.sort_index()
+        return test
+
+    def plot_event(self, ax: Axes | None = None) -> Figure:
+        """Plot the effects and placebo errors by event time, with their 95% intervals."""
+        return plot_event({"": read_column("", self)}, 0.05, ax)
+
+    @checked_keywords
+    def plot_counterfactual(self, ax: Axes | None = None, *, entity: Any = None) -> Figure:
+        """Plot the treated entities' mean outcome against its counterfactual, with a 95% band.
+
+        Each cohort has a panel. More than six cohorts are pooled, by event time.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. Several cohorts divide its area among them.
+        entity : label, optional
+            One treated entity to plot alone.
+        """
+        paths = counterfactual_paths(self._fit, entity, self.use_t)
+        return plot_counterfactual(paths, self._description.outcome, ax)
