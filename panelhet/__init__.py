@@ -8,10 +8,12 @@ from panelhet.models.grouped import GroupedFE
 from panelhet.models.interactive import FixedEffects, InteractiveFE
 from panelhet.models.neighbor import NeighborFE
 from panelhet.models.split import SplitGroupedFE
+from panelhet.models.treatment import TreatmentEffects
 from panelhet.report.comparison import Comparison, compare
 from panelhet.report.plots import plot_sensitivity
 from panelhet.results.hausman import hausman
 from panelhet.results.results import PanelResults
+from panelhet.results.treatment import TreatmentResults
 from panelhet.storage.results_state import load
 
 __version__ = "0.2.0"
@@ -26,6 +28,8 @@ __all__ = [
     "PanelDataError",
     "PanelResults",
     "SplitGroupedFE",
+    "TreatmentEffects",
+    "TreatmentResults",
     "compare",
     "compare_estimators",
     "datasets",

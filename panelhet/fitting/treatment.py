@@ -106,7 +106,9 @@ def _identified(data: TreatmentData, drop: bool) -> TreatmentData:
         lost = error.absorbed + error.collinear
         if drop:
             return _identified(_with_covariates(data, set(data.names) - set(lost)), drop)
-        if own := [name for name in lost if not data.x[data.names.index(name), ~data.treated].any()]:
+        if own := [
+            name for name in lost if not data.x[data.names.index(name), ~data.treated].any()
+        ]:
             raise PanelDataError(
                 f"{show_some(own)} is zero in every untreated row, so it is part of the treatment "
                 "and cannot be a covariate. Without covariates, the formula is 'y ~ 1'. For effects "
@@ -124,7 +126,9 @@ def _with_covariates(data: TreatmentData, names: tuple[str, ...] | set[str]) -> 
 def _left_out_notices(fit: TreatmentFit) -> Iterator[Notice]:
     panel, data = fit.panel, fit.rows.data
     if dropped := [name for name in panel.grid.names if name not in fit.covariates]:
-        yield Notice(f"Columns left out as unidentified in the untreated rows: {', '.join(dropped)}.")
+        yield Notice(
+            f"Columns left out as unidentified in the untreated rows: {', '.join(dropped)}."
+        )
     lost = data.treated.copy()
     lost[fit.imputation.rows] = False
     if not lost.any():
@@ -138,7 +142,13 @@ def _left_out_notices(fit: TreatmentFit) -> Iterator[Notice]:
         f"{share} of {count_of(len(codes), *unit)} ({show_some(labels[codes])}), {cause}"
         for codes, labels, unit, share, cause in (
             (periods, panel.periods, ("period",), "all", "with too few controls"),
-            (entities, panel.entities, ("entity", "entities"), "all", "with too few untreated periods"),
+            (
+                entities,
+                panel.entities,
+                ("entity", "entities"),
+                "all",
+                "with too few untreated periods",
+            ),
             (others, panel.entities, ("entity", "entities"), "some", "with too few controls"),
         )
         if len(codes)

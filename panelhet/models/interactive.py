@@ -23,6 +23,7 @@ from panelhet.fitting.lagged_outcome import (
     obstacle,
 )
 from panelhet.fitting.notices import Notice
+from panelhet.fitting.policy_dummy import policy_dummy_notices
 from panelhet.fitting.settings import BiasCorrection, require_lags
 from panelhet.models.common.base import PanelModel
 from panelhet.models.common.factor_count import choose_factors, least_squares_for
@@ -109,6 +110,7 @@ class InteractiveOptions(ModelOptions):
         if n_factors == 0:
             return
         base, names = within(sample, self.effects), np.array(sample.names, dtype=object)
+        yield from policy_dummy_notices(fit.panel, "factors")
         slopes = names != "Intercept"
         left = sum_of_squares(fit.estimate.regressors, sample.weights) / base.norms**2
         # Without additive effects a term's mean counts as variation, and factors rightly take it.

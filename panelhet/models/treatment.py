@@ -66,7 +66,9 @@ class TreatmentOptions(ModelOptions):
         self._check_treatment(used, adoption)
         options = replace(self, treatment=None, start=None, adoption=adoption)
         facts = {"estimator": _TITLES[self.method], "n_factors": self.n_factors}
-        return Setup(options, used, LeastSquares(0, "twoway"), facts, [*_doubts(panel, used, adoption)])
+        return Setup(
+            options, used, LeastSquares(0, "twoway"), facts, [*_doubts(panel, used, adoption)]
+        )
 
     def _check_terms(self, panel: Panel) -> None:
         if panel.grid.instruments is not None:

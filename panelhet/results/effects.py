@@ -116,7 +116,9 @@ def _mean_path(fit: TreatmentFit, place: Array, axis: pd.Index, use_t: bool) -> 
     shown = (place >= 0) & ~np.isin(place, seen)
     shown[found.rows] = groups >= 0
     weights = shown * (1.0 if data.weights is None else data.weights)
-    totals, sums = (np.bincount(place[shown], v[shown], len(axis)) for v in (weights, weights * data.y))
+    totals, sums = (
+        np.bincount(place[shown], v[shown], len(axis)) for v in (weights, weights * data.y)
+    )
     actual = sums / np.where(totals > 0, totals, np.nan)
     mean = fit.average(groups.astype(np.intp))
     df = mean.df if use_t else np.inf

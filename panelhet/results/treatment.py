@@ -15,10 +15,10 @@ from panelhet.exceptions import DataRemovedError, PanelDataError, count_of
 from panelhet.fitting.treatment import TreatmentFit
 from panelhet.options import check_count, checked_keywords
 from panelhet.panel.rows.keys import describe_periods
+from panelhet.report.counterfactual_plot import plot_counterfactual
 from panelhet.report.event_plot import plot_event
 from panelhet.report.tables.columns import read_column
 from panelhet.report.tables.description import Description
-from panelhet.report.counterfactual_plot import plot_counterfactual
 from panelhet.results.coefficients import Coefficients
 from panelhet.results.effects import counterfactual_paths, effects_table
 from panelhet.results.estimates import estimates_table
@@ -62,9 +62,20 @@ class TreatmentResultsData:
         }
         most_df = int(np.ceil(df.max()))
         coefficients = Coefficients(
-            panel.outcome_name, names, terms, params, params, covariance, fit.cov_type, most_df, use_t, df
+            panel.outcome_name,
+            names,
+            terms,
+            params,
+            params,
+            covariance,
+            fit.cov_type,
+            most_df,
+            use_t,
+            df,
         )
-        counts = np.bincount(np.unique(data.entity * len(data.steps) + data.time) // len(data.steps))
+        counts = np.bincount(
+            np.unique(data.entity * len(data.steps) + data.time) // len(data.steps)
+        )
         averaged = fit.imputation.rows[fit.imputation.treated]
         treated = np.unique(data.entity[averaged])
         description = Description(
@@ -186,7 +197,9 @@ class TreatmentResults(ReportedResults):
                 "No period before treatment has a placebo error, so there is nothing to test. "
                 "That needs more periods before treatment than the fit itself does."
             )
-        leads = min(_USUAL_LEADS, placebo.max()) if leads is None else check_count("leads", leads, 1)
+        leads = (
+            min(_USUAL_LEADS, placebo.max()) if leads is None else check_count("leads", leads, 1)
+        )
         most = int(np.nanmax(until, initial=1)) - 1 if self.cov_type == "cluster" else placebo.max()
         if leads > most:
             raise PanelDataError(

@@ -21,6 +21,7 @@ from panelhet.exceptions import OptionError, PanelDataError
 from panelhet.fitting.fit import Fit, ModelOptions, Setup
 from panelhet.fitting.lagged_outcome import lagged_outcome_notices
 from panelhet.fitting.notices import Notice
+from panelhet.fitting.policy_dummy import policy_dummy_notices
 from panelhet.models.common.factor_count import choose_factors
 from panelhet.models.common.sizing import (
     IsFeasible,
@@ -130,6 +131,7 @@ class MatchingOptions(ModelOptions):
 
     def notices(self, fit: Fit, sample: Sample) -> Iterator[Notice]:
         yield from lagged_outcome_notices(fit, "Differencing matched, often adjacent, periods")
+        yield from policy_dummy_notices(fit.panel, "matches")
         sides = () if self.metric == "euclidean" else fit.estimate.proxies or ()
         if any(_mostly_tied(points, self.metric) for points in sides if points.size):
             yield Notice(

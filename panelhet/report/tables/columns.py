@@ -100,6 +100,7 @@ def _from_panelhet(results: Any) -> Column:
         **model_facts(about),
         **covariance_facts(about.covariance, about.covariance_detail, about.n_clusters),
         **_sample_facts(about.nobs, about.n_entities, about.n_periods),
+        **{label: optional_count(n) for label, n in about.treatment_counts.items()},
         **fit_facts(about.rsquared_within, about.rsquared),
         "First-stage F": ", ".join(fixed(f, 1) for f in about.first_stage_f.values()) or None,
     }
@@ -115,7 +116,7 @@ def _from_panelhet(results: Any) -> Column:
         references=about.references,
         notes=notes_on(about) + order * (len(about.first_stage_f) > 1),
         description=about,
-        long_run=results.long_run,
+        long_run=getattr(results, "long_run", None),
     )
 
 

@@ -12,15 +12,16 @@ Facts = dict[str, str | None]  # None where a fact means nothing for the fit
 HAUSMAN = "Hausman p-value"
 # Every fact that a column of a comparison can have, in the order shown.
 FACT_ORDER = (
-    *("Estimator", "Outcome", "Weights", "Effects", "Entity trends", "Absorbed"),
+    *("Estimator", "Outcome", "Treatment", "Weights", "Effects", "Entity trends", "Absorbed"),
     *("Factors", "Proxies", "Proxy type", "Entity groups", "Period groups", "Neighbors"),
     *("Instruments", "Bias correction", "Converged"),
     *("Covariance", "Clustered by", "Covariance detail", "Clusters"),
     *("Observations", "Entities", "Periods", "Within R-squared", "R-squared"),
+    *("Treated observations", "Treated entities", "Cohorts", "Never treated"),
     *("First-stage F", HAUSMAN),
 )
 # The cells of these name the user's variables.
-NAMING_FACTS = ("Outcome", "Weights", "Absorbed", "Instruments", "Clustered by")
+NAMING_FACTS = ("Outcome", "Treatment", "Weights", "Absorbed", "Instruments", "Clustered by")
 _TRENDS = {0: None, 1: "Linear", 2: "Quadratic", 3: "Cubic"}
 
 
@@ -33,12 +34,12 @@ class Description:
     entity: str
     time: str
     weights: str | None
-    effects: str  # "Two-way", "Entity", "Time", "None", "Grouped", ...
+    effects: str | None  # "Two-way", "Entity", "Time", "None", "Grouped", ...
     nobs: int
     n_entities: int
     n_periods: int
     periods_per_entity: tuple[int, float, int]  # least, mean, most
-    df_resid: int
+    df_resid: int | None
     n_groups: tuple[int, int] | None  # of entities, of periods
     covariance: str  # "Cluster", "Robust", "Driscoll-Kraay", ...
     covariance_detail: str | None  # "region", "region, month", "4 lags", "999 draws of groups"
@@ -58,6 +59,8 @@ class Description:
     n_neighbors: int | None = None
     calendar: str | None = None  # how time was read: "Monthly, 2000-01 to 2015-07"
     trends: int = 0  # the degree of each entity's polynomial in time
+    treatment: str | None = None  # its column, in a fit of treatment effects
+    treatment_counts: dict[str, int] = field(default_factory=dict)  # by label, as in FACT_ORDER
     absorbed: str | None = None  # the other absorbed terms, as the user typed them
     instruments: tuple[str, ...] = ()  # the excluded ones
     first_stage_f: dict[str, float] = field(default_factory=dict)  # by endogenous term
@@ -81,6 +84,7 @@ def model_facts(about: Description) -> Facts:
     entity_groups, period_groups = about.n_groups or (None, None)
     return {
         "Outcome": about.outcome,
+        "Treatment": about.treatment,
         "Weights": about.weights,
         "Effects": about.effects,
         "Entity trends": _TRENDS.get(about.trends, f"Degree {about.trends}"),
@@ -98,7 +102,7 @@ def model_facts(about: Description) -> Facts:
 
 def covariance_facts(name: str | None, detail: str | None, n_clusters: Iterable[int]) -> Facts:
     """Say how the standard errors were found."""
-    clustered = name == "Cluster"
+    clustered = name in ("Cluster", "Jackknife")
     return {
         "Covariance": name,
         "Clustered by": detail if clustered else None,
