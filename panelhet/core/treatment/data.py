@@ -38,11 +38,13 @@ class Imputation:
     errors: Array  # (m,) outcome less counterfactual
     treated: Array  # (m,) bool
     weights: Array  # (m,)
+    entity: Array  # (m,) codes
     cluster: Array  # (m,) codes
     cohort: Array  # (m,) codes, along the first axis of the placebos
     time: Array  # (m,) codes
     replicates: Array  # (J, m) the errors without each of J groups of control clusters
-    placebos: Array  # (cohorts, P, T) errors of P held-out control clusters, as if in the cohort
+    placebos: Array  # (cohorts, P, T) errors of P held-out controls, as if in the cohort, or NaN
+    placebo_cluster: Array  # (P,) codes
     beta: Array  # (K,)
     beta_replicates: Array  # (J, K)
 

@@ -14,11 +14,10 @@ from panelhet.core.arrays import Array, divide, renumber
 from panelhet.core.identification import check_identified
 from panelhet.core.regression import triangular_root
 from panelhet.core.treatment.additive_fit import AdditiveFit, Design, Term, is_determined
+from panelhet.core.treatment.controls import deal_controls
 from panelhet.core.treatment.data import Imputation, TreatmentData
 from panelhet.exceptions import PanelDataError
 
-_FOLDS = 10
-_MOST_PLACEBOS = 100  # clusters; a mean square of this many has a standard error of 14%
 _ABSORBED = 1e-7  # a covariate with less than this share of its norm left is rounding error
 
 
@@ -87,7 +86,8 @@ def impute(
     rows = np.flatnonzero(~np.isnan(errors))
     starts, cohort = np.unique(data.start[data.entity[rows]], return_inverse=True)
 
-    fold = _folds(data, rows)[data.cluster]
+    controls = deal_controls(data, data.time[rows][data.treated[rows]].min())
+    fold = controls.fold[data.entity]
     n_folds = fold.max() + 1 if jackknife else 0
     own = Design.of(model.own_terms)
     own_fits = [
@@ -110,11 +110,15 @@ def impute(
         errors=errors[rows],
         treated=data.treated[rows],
         weights=model.weights[rows],
+        entity=data.entity[rows],
         cluster=data.cluster[rows],
         cohort=cohort,
         time=data.time[rows],
         replicates=replicates,
-        placebos=_placebos(model, out_of_sample, starts) if jackknife else np.empty((0, 0, 0)),
+        placebos=_placebos(model, out_of_sample, starts, controls.placebos)
+        if jackknife
+        else np.empty((0, 0, 0)),
+        placebo_cluster=controls.placebo_cluster,
         beta=_beta(model, fit.coefficients(model.outcomes)),
         beta_replicates=betas,
     )
@@ -147,26 +151,10 @@ def _less_shared(model: TwoWay, rows: Array) -> tuple[Array, Array]:
     return model.outcomes - model.design.matrix @ coefficients, _beta(model, coefficients)
 
 
-def _folds(data: TreatmentData, rows: Array) -> Array:
-    """Deal the clusters into folds, those that stay untreated longest first, to spread them."""
-    last = np.full(data.cluster.max() + 1, -1)
-    np.maximum.at(last, data.cluster[~data.treated], data.time[~data.treated])
-    n_controls = np.count_nonzero(last >= data.time[rows][data.treated[rows]].min())
-    if n_controls < 2:
-        raise PanelDataError(
-            "Only one cluster is untreated while others are treated, and an interval needs at "
-            "least two. Add controls, or use finer clusters."
-        )
-    order = np.lexsort((np.random.default_rng(0).random(len(last)), -last))
-    return np.asarray(np.argsort(order) % min(_FOLDS, n_controls))
-
-
-def _placebos(model: TwoWay, out_of_sample: Array, starts: Array) -> Array:
-    """Return the (cohorts, P, T) errors of control clusters, had they been in each cohort."""
+def _placebos(model: TwoWay, out_of_sample: Array, starts: Array, entities: Array) -> Array:
+    """Return the (cohorts, P, T) errors of P control entities, had they been in each cohort."""
     data, n_periods = model.data, len(model.data.steps)
-    is_control = (data.start == data.start.max())[data.entity] & ~data.treated
-    chosen = np.random.default_rng(0).permutation(np.unique(data.cluster[is_control]))
-    rows = np.flatnonzero(is_control & np.isin(data.cluster, chosen[:_MOST_PLACEBOS]))
+    rows = np.flatnonzero(np.isin(data.entity, entities) & ~data.treated)
     # One copy of these rows for each cohort and for each of its two fits, all fitted at once.
     before = data.time[rows] < starts[:, None]
     held_out = np.array([model.held_out(start)[rows] for start in starts])
@@ -183,9 +171,9 @@ def _placebos(model: TwoWay, out_of_sample: Array, starts: Array) -> Array:
     later, earlier = _where_determined(fit.errors(out_of_sample[at])).reshape(fitted.shape)
     errors = np.where(held_out, earlier, np.where(before, np.nan, later))
 
-    cluster = renumber(data.cluster[rows])
-    shape = len(starts), cluster.max() + 1, n_periods
-    cells = np.ravel_multi_index((np.arange(len(starts))[:, None], cluster, data.time[rows]), shape)
+    place = np.searchsorted(entities, data.entity[rows])
+    shape = len(starts), len(entities), n_periods
+    cells = np.ravel_multi_index((np.arange(len(starts))[:, None], place, data.time[rows]), shape)
     weights = model.weights[rows] * ~np.isnan(errors)
     totals, sums = (
         np.bincount(cells.ravel(), values.ravel(), np.prod(shape)).reshape(shape)
