@@ -6,6 +6,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelhet.core.arrays import Array
+from panelhet.core.index import PanelIndex
 from panelhet.exceptions import show_some
 from panelhet.fitting.notices import Notice
 from panelhet.panel.panel import Panel
@@ -13,13 +14,12 @@ from panelhet.panel.panel import Panel
 
 def policy_dummy_notices(panel: Panel, learners: str) -> Iterator[Notice]:
     """Name the dummies that stay on, except those of an event study, whose effects may change."""
-    grid = panel.grid
-    entity = np.nonzero(grid.observed)[0]
+    sample = panel.sample
     of_events = {name for columns in panel.events.values() for name in columns.values()}
     names = [
         name
-        for name, values in zip(grid.names, grid.x, strict=True)
-        if name not in of_events and _stays_on(values[grid.observed], entity)
+        for name, values in zip(sample.names, sample.x, strict=True)
+        if name not in of_events and _stays_on(values, sample.index)
     ]
     if names:
         yield Notice(
@@ -31,10 +31,11 @@ def policy_dummy_notices(panel: Panel, learners: str) -> Iterator[Notice]:
         )
 
 
-def _stays_on(values: Array, entity: Array) -> bool:
+def _stays_on(values: Array, index: PanelIndex) -> bool:
     """Tell whether (n,) values, in order of entity and time, switch one way and then last."""
     if len(np.unique(values[:100])) > 2:  # most regressors are ruled out at no cost
         return False
+    entity = index.entity
     changes = np.diff(values) * (np.diff(entity) == 0)
     switches = np.flatnonzero(changes) + 1
     if not len(switches) or np.ptp(changes[switches - 1]) or len(np.unique(values)) > 2:

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 from tqdm import tqdm
 
@@ -18,6 +20,7 @@ from panelhet.core.treatment.clustered import clustered_average, clustered_covar
 from panelhet.core.treatment.data import Averages, Imputation, TreatmentData
 from panelhet.core.treatment.impute import impute
 from panelhet.exceptions import PanelDataError, count_of, show_some
+from panelhet.fitting.fit import Setup
 from panelhet.fitting.notices import Notice
 from panelhet.fitting.threads import suitable_threads
 from panelhet.fitting.treatment_rows import TreatmentRows
@@ -33,12 +36,19 @@ _SECONDS_BEFORE_BAR = 3
 class TreatmentFit:
     """An imputation, and the rows behind it."""
 
-    panel: Panel
-    adoption: Adoption
+    setup: Setup  # its options are those of TreatmentEffects
     cov_type: str
     cluster: Array | None  # (n,) codes; None for the entities
     covariates: tuple[str, ...]  # those of the panel that the untreated rows identify
     imputation: Imputation
+
+    @property
+    def panel(self) -> Panel:
+        return self.setup.panel
+
+    @property
+    def adoption(self) -> Adoption:
+        return vars(self.setup.options)["adoption"]
 
     @cached_property
     def rows(self) -> TreatmentRows:
@@ -47,7 +57,7 @@ class TreatmentFit:
 
     def average(self, groups: Array) -> Averages:
         """Average the imputation's errors by (m,) codes, of which -1 is in no group."""
-        with suitable_threads(self.panel.layout.shape):
+        with suitable_threads(self.panel.sample.shape):
             if self.cov_type == "cluster":
                 return clustered_average(self.rows.data, self.imputation, groups)
             return average(self.imputation, groups)
@@ -65,34 +75,38 @@ class TreatmentFit:
         covariance = (n_folds - 1) / n_folds * deviations.T @ deviations
         # The treated entities' own noise is in the effect's variance, and not in the jackknife.
         overall = self.average(found.treated - 1)
+        if np.isnan(overall.variance[0]):
+            raise PanelDataError(
+                "One cluster is treated, and no control is observed in the same periods to show "
+                "how noisy it may be, so there is no standard error. Add such controls."
+            )
         covariance[0, 0] = overall.variance[0]
         return params, covariance, np.r_[overall.df, np.full(len(found.beta), n_folds - 1)]
 
 
 def fit_treatment(
-    panel: Panel,
-    adoption: Adoption,
-    method: str,
-    n_factors: int | None,
+    setup: Setup,
     cov_type: str,
     cluster: Array | None,
     progress: bool | None,
 ) -> tuple[TreatmentFit, list[Notice]]:
     """Impute the untreated outcomes of the treated. Warn of nothing."""
-    rows = TreatmentRows.of(panel, adoption, cluster)
+    options: Any = setup.options
+    panel = setup.panel
+    rows = TreatmentRows.of(panel, options.adoption, cluster)
     bar = partial(
         tqdm,
         desc="jackknife",
         delay=0 if progress else _SECONDS_BEFORE_BAR,
         disable=progress is False or cov_type == "cluster",
     )
-    with suitable_threads(panel.layout.shape):
+    with suitable_threads(panel.sample.shape):
         data = _identified(rows.data, drop=panel.collinear == "drop")
-        if method == "twoway":
+        if options.method == "twoway":
             imputation = twoway.impute(data, bar, jackknife=cov_type == "jackknife")
         else:
-            imputation = impute(data, method, n_factors or 0, bar)
-    fit = TreatmentFit(panel, adoption, cov_type, cluster, data.names, imputation)
+            imputation = impute(data, options.method, options.n_factors or 0, bar)
+    fit = TreatmentFit(setup, cov_type, cluster, data.names, imputation)
     vars(fit)["rows"] = replace(rows, data=data)  # already made
     return fit, [*_left_out_notices(fit), *_interval_notices(fit)]
 
@@ -106,13 +120,11 @@ def _identified(data: TreatmentData, drop: bool) -> TreatmentData:
         lost = error.absorbed + error.collinear
         if drop:
             return _identified(_with_covariates(data, set(data.names) - set(lost)), drop)
-        if own := [
-            name for name in lost if not data.x[data.names.index(name), ~data.treated].any()
-        ]:
+        if own := [n for n in lost if not data.x[data.names.index(n), ~data.treated].any()]:
             raise PanelDataError(
                 f"{show_some(own)} is zero in every untreated row, so it is part of the treatment "
-                "and cannot be a covariate. Without covariates, the formula is 'y ~ 1'. For effects "
-                "by group or event time, use the results' effects(by=...)."
+                "and cannot be a covariate. Without covariates, the formula is 'y ~ 1'. For "
+                "effects by group or event time, use the results' effects(by=...)."
             ) from None
         raise
     return data
@@ -125,7 +137,7 @@ def _with_covariates(data: TreatmentData, names: tuple[str, ...] | set[str]) -> 
 
 def _left_out_notices(fit: TreatmentFit) -> Iterator[Notice]:
     panel, data = fit.panel, fit.rows.data
-    if dropped := [name for name in panel.grid.names if name not in fit.covariates]:
+    if dropped := [name for name in panel.sample.names if name not in fit.covariates]:
         yield Notice(
             f"Columns left out as unidentified in the untreated rows: {', '.join(dropped)}."
         )
@@ -138,21 +150,16 @@ def _left_out_notices(fit: TreatmentFit) -> Iterator[Notice]:
     elsewhere = lost & ~np.isin(data.time, periods)
     entities = np.setdiff1d(data.entity[elsewhere], data.entity[imputed])
     others = np.unique(data.entity[elsewhere & ~np.isin(data.entity, entities)])
-    parts = [
-        f"{share} of {count_of(len(codes), *unit)} ({show_some(labels[codes])}), {cause}"
-        for codes, labels, unit, share, cause in (
-            (periods, panel.periods, ("period",), "all", "with too few controls"),
-            (
-                entities,
-                panel.entities,
-                ("entity", "entities"),
-                "all",
-                "with too few untreated periods",
-            ),
-            (others, panel.entities, ("entity", "entities"), "some", "with too few controls"),
-        )
-        if len(codes)
-    ]
+
+    def named(codes: Array, labels: pd.Index, *unit: str) -> str:
+        return f"{count_of(len(codes), *unit)} ({show_some(labels[codes])})"
+
+    whole, partly = (named(e, panel.entities, "entity", "entities") for e in (entities, others))
+    parts = [f"{named(periods, panel.periods, 'period')}, for want of controls"] * (
+        len(periods) > 0
+    )
+    parts += [f"{whole}, for want of untreated periods or controls"] * (len(entities) > 0)
+    parts += [f"some rows of {partly}, for want of controls"] * (len(others) > 0)
     yield Notice(
         f"Of {count_of(data.treated.sum(), 'treated row')}, {lost.sum():,} cannot be imputed and "
         f"are left out of every average: {'; '.join(parts)}.",

@@ -17,7 +17,7 @@ from panelhet.panel.starts import calendar_steps
 
 @dataclass(frozen=True, eq=False)
 class TreatmentRows:
-    """The n rows used, in the order of the panel's ``row_index``."""
+    """The n rows used, in the order of the panel's sample."""
 
     data: TreatmentData
     source_rows: Array  # (n,) the position in the user's data of each row, or of one in its cell
@@ -26,37 +26,30 @@ class TreatmentRows:
     @classmethod
     def of(cls, panel: Panel, adoption: Adoption, cluster: Array | None = None) -> "TreatmentRows":
         """Lay out a panel. ``cluster`` (n,) has codes from zero; by default, the entities'."""
-        grid = panel.grid
-        entity, time = np.divmod(panel.row_cells, grid.shape[1])
-        source_rows = np.empty(len(entity), int)
-        source_rows[rows_of_source(panel)] = np.flatnonzero(panel.layout.used)
+        sample, layout = panel.sample, panel.layout
+        entity = sample.index.entity
+        source_rows = np.empty(sample.nobs, int)
+        source_rows[layout.rows] = np.flatnonzero(layout.used)
         treated = adoption.treated[source_rows] == 1
-        steps = calendar_steps(panel.source.time)[panel.layout.periods]
+        steps = calendar_steps(panel.source.time)[layout.periods]
         # An entity whose treatment lies beyond its rows is a control like any other.
-        start = np.full(grid.shape[0], len(steps))
+        start = np.full(sample.shape[0], len(steps))
         start[entity[treated]] = np.searchsorted(steps, adoption.start[source_rows[treated]])
         data = TreatmentData(
-            y=panel.rows(grid.y),
-            x=panel.rows(grid.x),
-            weights=None if panel.weights_name is None else panel.rows(grid.cell_weights),
+            y=sample.y,
+            x=sample.x,
+            weights=None if panel.weights_name is None else sample.weights,
             entity=entity,
-            time=time,
+            time=sample.index.time,
             treated=treated,
             cluster=entity if cluster is None else cluster,
-            steps=steps - steps[0],
+            steps=sample.calendar,
             start=start,
-            names=grid.names,
-            absorbed=tuple(term.at(Cells(entity, time)) for term in grid.absorbed),
+            names=sample.names,
+            absorbed=tuple(term.at(Cells.observed(sample.index)) for term in sample.absorbed),
         )
         event_time = np.where(start[entity] < len(steps), adoption.event_time[source_rows], np.nan)
         return cls(data, source_rows, event_time)
-
-
-def rows_of_source(panel: Panel) -> Array:
-    """Return, for each of the user's rows that is used, the panel's row that it is or goes into."""
-    if panel.n_aggregated is None:
-        return np.arange(len(panel.row_index))
-    return np.searchsorted(panel.row_cells, panel.layout.cells)
 
 
 def with_treatment_known(panel: Panel, adoption: Adoption) -> Panel:
@@ -69,9 +62,9 @@ def with_treatment_known(panel: Panel, adoption: Adoption) -> Panel:
             f"{adoption.name} is missing in {panel.source.show_rows(unknown)}. "
             "Pass missing='drop' to leave such rows out."
         )
-    kept = np.ones(panel.layout.size, bool)
-    kept[panel.layout.cells[unknown[panel.layout.used]]] = False
-    return panel.keep(kept.reshape(panel.layout.shape), f"missing {adoption.name}")
+    kept = np.ones(panel.sample.nobs, bool)
+    kept[panel.layout.rows[unknown[panel.layout.used]]] = False
+    return panel.keep(kept, f"missing {adoption.name}")
 
 
 def entity_clusters(panel: Panel, groups: Any) -> tuple[Array | None, str]:
@@ -81,12 +74,12 @@ def entity_clusters(panel: Panel, groups: Any) -> tuple[Array | None, str]:
         return None, panel.entity_name
     if len(ways) > 1:
         raise PanelDataError("TreatmentEffects clusters in one way. Give one column as groups.")
-    codes, name = renumber(panel.rows(ways[0][0])), ways[0][1]
-    entity = panel.row_cells // panel.layout.shape[1]
+    codes, name = renumber(ways[0][0]), ways[0][1]
+    entity = panel.sample.index.entity
     of_entity = np.empty(len(panel.entities), int)
     of_entity[entity] = codes
     if (split := of_entity[entity] != codes).any():
-        rows = np.flatnonzero(panel.layout.used)[split[rows_of_source(panel)]]
+        rows = np.flatnonzero(panel.layout.used)[split[panel.layout.rows]]
         raise PanelDataError(
             f"A cluster must hold whole entities, but {name} varies within "
             f"{show_entities(panel.source, rows)}. Cluster by the entity, or by something coarser."

@@ -109,8 +109,8 @@ class InteractiveOptions(ModelOptions):
         yield from made_up_lag_notices(fit.panel)
         if n_factors == 0:
             return
-        base, names = within(sample, self.effects), np.array(sample.names, dtype=object)
         yield from policy_dummy_notices(fit.panel, "factors")
+        base, names = within(sample, self.effects), np.array(sample.names, dtype=object)
         slopes = names != "Intercept"
         left = sum_of_squares(fit.estimate.regressors, sample.weights) / base.norms**2
         # Without additive effects a term's mean counts as variation, and factors rightly take it.

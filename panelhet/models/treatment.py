@@ -1,10 +1,9 @@
-"""The model of a policy's effects. The methods are in core/treatment, and fitting/treatment.py
-calls them."""
+"""The model of a policy's effects. fitting/treatment.py calls its methods, in core/treatment."""
 
 import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
@@ -71,11 +70,11 @@ class TreatmentOptions(ModelOptions):
         )
 
     def _check_terms(self, panel: Panel) -> None:
-        if panel.grid.instruments is not None:
+        if panel.sample.instruments is not None:
             raise OptionError("TreatmentEffects takes no instruments. Use InteractiveFE for those.")
-        if "ATT" in panel.grid.names:
+        if "ATT" in panel.sample.names:
             raise PanelDataError("A covariate is named 'ATT', as the effect is. Rename it.")
-        if self.method != "twoway" and panel.grid.absorbed:
+        if self.method != "twoway" and panel.sample.absorbed:
             raise OptionError(
                 f"method={self.method!r} cannot take {'trends' if panel.trends else 'absorb'}: it "
                 "learns such patterns from the controls. Leave that out, or use method='twoway'."
@@ -93,9 +92,9 @@ class TreatmentOptions(ModelOptions):
             )
         if self.method != "twoway" and (reverts := off & adoption.has_begun(source)).any():
             raise PanelDataError(
-                f"method={self.method!r} needs a treatment that stays on, but {adoption.name} turns "
-                f"off in {show_entities(source, reverts)}. Use method='twoway' or, if the effect "
-                "may last, pass each entity's first treated period as start=."
+                f"method={self.method!r} needs a treatment that stays on, but {adoption.name} "
+                f"turns off in {show_entities(source, reverts)}. Use method='twoway' or, if the "
+                "effect may last, pass each entity's first treated period as start=."
             )
 
 
@@ -108,7 +107,7 @@ def _doubts(read: Panel, used: Panel, adoption: Adoption) -> Iterator[Notice]:
             ValueWarning,
             "If they are never treated, fill in zeros.",
         )
-    if used.grid.names and used.lagged_outcome:
+    if used.sample.names and used.lagged_outcome:
         yield Notice(
             f"The treatment moves {show_some(used.lagged_outcome)}, a lag of the outcome, so these "
             "effects leave out all that works through it.",
@@ -176,7 +175,7 @@ class TreatmentEffects(PanelModel):
         super().__init__(endog, exog, DataOptions(**data_options), options)
 
     @checked_keywords
-    def fit(
+    def fit(  # type: ignore[override]
         self,
         cov_type: str = "jackknife",
         cov_kwds: Mapping[str, Any] | None = None,
@@ -220,14 +219,15 @@ class TreatmentEffects(PanelModel):
         setup, model = self._setup.on(drop_unlabelled(self._panel, groups)), self
         if setup is not self._setup:  # the results' model shows the rows that were used
             model = copy.copy(self)._hold(setup)
-        options = setup.options
-        assert isinstance(options, TreatmentOptions) and options.adoption is not None
         cluster, cluster_name = entity_clusters(setup.panel, groups)
-        fit, notices = fit_treatment(
-            setup.panel, options.adoption, self.method, self.n_factors, cov_type, cluster, progress
-        )
+        fit, notices = fit_treatment(setup, cov_type, cluster, progress)
         issue(notices)
         notes = [notice.fact for notice in [*self._setup.notices, *notices]]
-        return TreatmentResults(
-            TreatmentResultsData.of(fit, model, setup.facts, cluster_name, use_t, notes)
+        return TreatmentResults(TreatmentResultsData.of(fit, model, cluster_name, use_t, notes))
+
+    def factor_criteria(self, max_factors: int | None = None) -> NoReturn:
+        """Refuse: the criteria would count the treatment's own effect among the factors."""
+        raise OptionError(
+            "TreatmentEffects has no criteria for factors. Use those of an InteractiveFE with "
+            "subset= the never treated, or method='shrinkage', which needs no count."
         )

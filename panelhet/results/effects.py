@@ -9,7 +9,6 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from panelhet.core.arrays import Array
 from panelhet.exceptions import OptionError, PanelDataError, count_of, show_some, warn
 from panelhet.fitting.treatment import TreatmentFit
-from panelhet.fitting.treatment_rows import rows_of_source
 from panelhet.options import suggest
 from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.labels import combine, compact, factorize
@@ -31,7 +30,7 @@ def effects_table(fit: TreatmentFit, by: Any, alpha: float, use_t: bool) -> pd.D
     shown = treated | any(isinstance(way, str) and way == "event" for way in ways)
     parts = [_grouping(fit, way) for way in ways]
     for codes, labels in parts:
-        if (n_lost := np.count_nonzero(treated & (codes < 0))) == treated.sum():
+        if (n_lost := int((treated & (codes < 0)).sum())) == treated.sum():
             raise PanelDataError(f"{labels.names[0]} is unknown in every treated row.")
         if n_lost:
             warn(
@@ -48,6 +47,12 @@ def effects_table(fit: TreatmentFit, by: Any, alpha: float, use_t: bool) -> pd.D
         warn(
             "Most of these effects rest on one cluster, whose noise a clustered standard error "
             "misses. Fit with cov_type='jackknife'.",
+            ValueWarning,
+        )
+    if (unknown := np.isnan(found.variance)).any():
+        warn(
+            f"There is no standard error for {show_some(labels[seen][unknown])}. Each rests on one "
+            "treated cluster, and no control is observed in the same periods to show its noise.",
             ValueWarning,
         )
     df = found.df if use_t else np.inf
@@ -75,7 +80,7 @@ def _grouping(fit: TreatmentFit, by: Any) -> tuple[Array, pd.Index]:
     name = "group" if column.name is None else str(column.name)
     codes, labels = factorize(column, name)
     of_rows = codes[fit.rows.source_rows]
-    if (of_rows[rows_of_source(panel)] != codes[panel.layout.used]).any():
+    if (of_rows[panel.layout.rows] != codes[panel.layout.used]).any():
         raise PanelDataError(
             f"{name} varies within cells that aggregate='mean' averages. Use something that each "
             "cell has one of, or aggregate='keep'."

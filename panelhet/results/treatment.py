@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from statsmodels.base.model import Model
 
-# The periods just before treatment tell most about those after it, and each further one costs power.
+# Of the regression on leads: its clustered test rejects too often when it has many restrictions.
 _USUAL_LEADS = 3
 
 
@@ -47,7 +47,6 @@ class TreatmentResultsData:
         cls,
         fit: TreatmentFit,
         model: Model,
-        facts: dict[str, Any],
         cluster_name: str,
         use_t: bool,
         notes: list[str],
@@ -58,7 +57,7 @@ class TreatmentResultsData:
         terms = {"ATT": [0]} | {
             term: at
             for term, columns in panel.terms.items()
-            if (at := [names.index(n) for k in columns if (n := panel.grid.names[k]) in names])
+            if (at := [names.index(n) for k in columns if (n := panel.sample.names[k]) in names])
         }
         most_df = int(np.ceil(df.max()))
         coefficients = Coefficients(
@@ -73,9 +72,7 @@ class TreatmentResultsData:
             use_t,
             df,
         )
-        counts = np.bincount(
-            np.unique(data.entity * len(data.steps) + data.time) // len(data.steps)
-        )
+        counts = panel.sample.index.counts()
         averaged = fit.imputation.rows[fit.imputation.treated]
         treated = np.unique(data.entity[averaged])
         description = Description(
@@ -112,7 +109,7 @@ class TreatmentResultsData:
                 "Cohorts": len(np.unique(data.start[treated])),
                 "Never treated": int(np.count_nonzero(data.start == len(data.steps))),
             },
-            **facts,
+            **fit.setup.facts,
         )
         return cls(coefficients, description, fit, model)
 
@@ -166,7 +163,7 @@ class TreatmentResults(ReportedResults):
         data, found = fit.rows.data, fit.imputation
         values = np.where(data.treated, np.nan, data.y)
         values[found.rows] = data.y[found.rows] - found.errors
-        return pd.Series(values, fit.panel.row_index, name="counterfactual")
+        return pd.Series(fit.panel.rows(values), fit.panel.row_index, name="counterfactual")
 
     @checked_keywords
     def pretrend_test(self, leads: int | None = None) -> ContrastResults:
@@ -175,38 +172,36 @@ class TreatmentResults(ReportedResults):
         Parameters
         ----------
         leads : int, optional
-            How many periods before treatment to test. By default 3, or all that have placebo
-            errors if those are fewer.
+            How many periods before treatment to test. By default all that have placebo errors or,
+            with ``cov_type="cluster"``, 3.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
-            An F test, with ``statistic`` and ``pvalue``, and in ``estimates`` a table of what was
-            tested. That is the placebo errors by event time or, with ``cov_type="cluster"``, the
-            coefficients of dummies for these periods in the regression on the untreated rows.
+            An F test, with ``statistic`` and ``pvalue``. It tests that the placebo errors have mean
+            zero in each of up to three ranges of event time. With ``cov_type="cluster"`` it tests
+            dummies for the last periods before treatment, in the regression on the untreated rows.
+            Its ``estimates`` are a table of those errors or coefficients.
 
         Notes
         -----
         A test that does not reject is no proof: with few treated entities it has little power.
         """
         fit = self._fit
-        found, until = fit.imputation, -fit.rows.event_time
-        placebo = np.where(found.treated, 0, np.nan_to_num(until[found.rows])).astype(int)
-        if leads is None and not placebo.any():
+        found, until = fit.imputation, np.nan_to_num(-fit.rows.event_time).astype(int)
+        placebo = np.where(found.treated, 0, until[found.rows])
+        most = until.max() - 1 if self.cov_type == "cluster" else placebo.max()
+        if most < 1:
             raise PanelDataError(
-                "No period before treatment has a placebo error, so there is nothing to test. "
-                "That needs more periods before treatment than the fit itself does."
+                "There are too few periods before treatment to test any: the fit needs them all."
             )
-        leads = (
-            min(_USUAL_LEADS, placebo.max()) if leads is None else check_count("leads", leads, 1)
-        )
-        most = int(np.nanmax(until, initial=1)) - 1 if self.cov_type == "cluster" else placebo.max()
-        if leads > most:
+        if leads is not None and check_count("leads", leads, 1) > most:
             raise PanelDataError(
                 f"leads={leads} is too many: this fit can test {count_of(most, 'period')}."
             )
         if self.cov_type == "cluster":
-            return self._test_leads(leads)
+            return self._test_leads(leads or min(_USUAL_LEADS, max(placebo.max(), 1)))
+        leads = leads or most
         statistic, _, df_num, df_denom = pretrend_test(found, np.where(placebo > leads, 0, placebo))
         test = ContrastResults(F=statistic, df_num=df_num, df_denom=df_denom)
         test.estimates = self.effects().loc[-leads:-1].drop(columns="n")

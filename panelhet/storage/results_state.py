@@ -13,17 +13,21 @@ import numpy as np
 import pandas as pd
 
 from panelhet.core.estimator import Solver
+from panelhet.core.treatment.data import Imputation
 from panelhet.exceptions import PanelDataError
 from panelhet.fitting.clusters import label_cells
 from panelhet.fitting.fit import Fit, Setup
 from panelhet.fitting.settings import BiasCorrection, CovarianceChoice, Resampling, Settings
+from panelhet.fitting.treatment import TreatmentFit
 from panelhet.models.common.base import model_of, set_up
+from panelhet.panel.adoption import Adoption
 from panelhet.panel.panel import Panel
 from panelhet.report.tables.description import Description
 from panelhet.results import files
 from panelhet.results.coefficients import Coefficients
 from panelhet.results.long_run import LongRun
 from panelhet.results.results import PanelResults, ResultsData
+from panelhet.results.treatment import TreatmentResults, TreatmentResultsData
 from panelhet.storage import archive, codec
 from panelhet.storage.estimate_state import TAGS, estimate_from_state, estimate_to_state
 from panelhet.storage.panel_state import panel_from_state, panel_to_state
@@ -39,13 +43,15 @@ _RECORDS: dict[str, type] = {
     "bias correction": BiasCorrection,
     "solver": Solver,
     "resampling": Resampling,
+    "adoption": Adoption,
+    "imputation": Imputation,
 }
 # Versions 1 and 2 stored estimates as records too.
 _TAGGED: dict[str, Any] = {tag: partial(dict, tag=tag) for tag in TAGS.values()}
 
 
-def load(fname: files.File | bytes) -> PanelResults:
-    """Open results that `PanelResults.save` wrote.
+def load(fname: files.File | bytes) -> Any:
+    """Open results that their ``save`` wrote.
 
     Parameters
     ----------
@@ -54,17 +60,18 @@ def load(fname: files.File | bytes) -> PanelResults:
 
     Returns
     -------
-    PanelResults
+    PanelResults or TreatmentResults
     """
     # A pickle of results calls this function with their archive, which begins as any zip does.
     if isinstance(fname, bytes) and fname.startswith(b"PK"):
-        return PanelResults(_unpack(fname))
+        return _unpack(fname)
     return files.read(fname)
 
 
 # Saved files name this function and nothing else of the package, so it must keep its public path.
 load.__module__ = "panelhet"
 copyreg.pickle(PanelResults, lambda results: (load, (_pack(results.__getstate__()),)))
+copyreg.pickle(TreatmentResults, lambda results: (load, (_pack_treatment(results.__getstate__()),)))
 
 
 def _pack(held: ResultsData) -> bytes:
@@ -81,7 +88,7 @@ def _pack(held: ResultsData) -> bytes:
     return archive.write({"version": VERSION, "content": whole}, _RECORDS)
 
 
-def _unpack(packed: bytes) -> ResultsData:
+def _unpack(packed: bytes) -> PanelResults | TreatmentResults:
     version = _read(packed, "version")
     if version > VERSION:
         raise PanelDataError(
@@ -89,6 +96,8 @@ def _unpack(packed: bytes) -> ResultsData:
             f"up to {VERSION}. Upgrade panelhet."
         )
     content = _read(packed, "content")
+    if "treatment" in content:
+        return _treatment_results(**content)
     if (fit := content["fit"]) is not None:
         if version < 2:
             _as_release_01_meant(fit)
@@ -101,7 +110,26 @@ def _unpack(packed: bytes) -> ResultsData:
         for key in ("estimate", "correction"):
             fit[key] = estimate_from_state(fit[key], sample.index, sample.weights, version)
         content |= {"fit": Fit(setup, **fit), "model": model_of(setup)}
-    return ResultsData(**content)
+    return PanelResults(ResultsData(**content))
+
+
+def _pack_treatment(held: TreatmentResultsData) -> bytes:
+    fit = held.fit and {
+        "model": _setup_state(held.fit.setup),
+        "cov_type": held.fit.cov_type,
+        "cluster": held.fit.cluster,
+        "covariates": held.fit.covariates,
+        "imputation": held.fit.imputation,
+    }
+    content = {"coefficients": held.coefficients, "description": held.description, "treatment": fit}
+    return archive.write({"version": VERSION, "content": content}, _RECORDS)
+
+
+def _treatment_results(treatment: dict[str, Any] | None, **content: Any) -> TreatmentResults:
+    if treatment is not None:
+        setup = _setup_from(treatment.pop("model"))
+        content |= {"fit": TreatmentFit(setup, **treatment), "model": model_of(setup)}
+    return TreatmentResults(TreatmentResultsData(**content))
 
 
 def _read(packed: bytes, key: str) -> Any:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from panelhet.core.arrays import Array, divide, well_observed
+from panelhet.core.arrays import Array, divide
+from panelhet.core.index import PanelIndex
 from panelhet.core.treatment.data import TreatmentData
 
 
@@ -80,7 +81,9 @@ def usable(
     cells: Cells, entities: Array, periods: Array, per_period: int, per_entity: int
 ) -> tuple[Array, Array]:
     """Keep the entities and periods that have enough untreated cells, and are linked by them."""
-    observed = well_observed(cells.untreated[np.ix_(entities, periods)], per_entity, per_period)
+    observed = cells.untreated[np.ix_(entities, periods)]
+    index = PanelIndex.of(observed.shape, np.flatnonzero(observed))
+    observed = index.to_grid(index.well_observed(per_entity, per_period))
     if not observed.all() and observed.any():
         seen = observed.astype(np.float32)
         part = connected_components(seen.T @ seen, directed=False)[1]

@@ -67,7 +67,7 @@ def regress_on_leads(data: TreatmentData, leads: Array, count: int) -> tuple[Arr
     fit = model.fit(np.ones(len(data.y), bool))
     scores = _moments(model, fit) @ fit.solve(_picking_beta(model)[:, -count:])
     # Stata's small-sample factor, which does not count terms that lie within clusters.
-    n, n_clusters = np.count_nonzero(fit.weights), len(np.unique(data.cluster[~data.treated]))
+    n, n_clusters = int((~data.treated).sum()), len(np.unique(data.cluster[~data.treated]))
     n_shared = sum(model.design.sizes[len(model.own_terms) :])
     factor = n_clusters / (n_clusters - 1) * (n - 1) / max(n - n_shared, 1)
     return fit.coefficients(model.outcomes)[-count:, 0], factor * scores.T @ scores

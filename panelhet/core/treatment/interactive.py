@@ -7,6 +7,7 @@ import numpy as np
 from panelhet.core.arrays import Array
 from panelhet.core.factors.completion import Completer
 from panelhet.core.factors.spectrum import leading_svd
+from panelhet.core.index import PanelIndex
 from panelhet.core.treatment.paths import Paths, centre, fill
 
 _TOLERANCE = 1e-6  # of the filled cells, relative to the residual
@@ -35,8 +36,11 @@ def fit_interactive(controls: Paths, n_factors: int) -> Interactive:
     n, t = controls.y.shape
     factors = np.ones((t, 1))
     if n_factors:
-        completer = Completer(None if controls.observed.all() else 1.0 * controls.observed, (n, t))
-        scaled = completer.centre(completer.fill(controls.y, n_factors, _TOLERANCE))
+        index = PanelIndex.of((n, t), np.flatnonzero(controls.observed))
+        completer = Completer(index, None if index.is_balanced else np.ones(len(index)))
+        scaled = completer.centre(
+            completer.fill(index.from_grid(controls.y), n_factors, _TOLERANCE)
+        )
         factors = np.c_[factors, leading_svd(scaled, n_factors)[2] / completer.period_scale.T]
     annihilator = np.eye(t) - factors @ np.linalg.pinv(factors)
     return Interactive(centre(controls.y, controls.observed, annihilator)[0], factors)

@@ -7,9 +7,10 @@ import numpy as np
 from panelhet.core.arrays import Array, combine, members
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.least_squares import fit_least_squares
-from panelhet.core.grid import Grid
 from panelhet.core.identification import check_identified
+from panelhet.core.index import PanelIndex
 from panelhet.core.regression import scaled_inverse, triangular_root
+from panelhet.core.sample import Sample
 from panelhet.core.treatment.cells import Cells, Pool, usable
 from panelhet.core.treatment.data import TreatmentData
 from panelhet.core.treatment.paths import Paths, centre, precision_of
@@ -69,9 +70,10 @@ def factor_slopes(
     def slopes(entities: Array) -> Array:
         entities, periods = usable(cells, entities, pool.periods, n_factors + 1, n_factors + 1)
         at = np.ix_(entities, periods)
-        weights = None if cells.untreated[at].all() else 1.0 * cells.untreated[at]
-        grid = Grid(cells.y[at], cells.x[:, at[0], at[1]], weights, data.names)
-        return fit_least_squares(grid, n_factors, "twoway", Solver()).params
+        index = PanelIndex.of((len(entities), len(periods)), np.flatnonzero(cells.untreated[at]))
+        y, x = index.from_grid(cells.y[at]), index.from_grid(cells.x[:, at[0], at[1]])
+        sample = Sample(index, y, x, None, data.names)
+        return fit_least_squares(sample, n_factors, "twoway", Solver()).params
 
     try:
         beta = slopes(pool.entities)
