@@ -146,8 +146,9 @@ def _left_out_notices(fit: TreatmentFit) -> Iterator[Notice]:
     if not lost.any():
         return
     imputed = data.treated & ~lost
-    periods = np.setdiff1d(data.time[lost], data.time[imputed])
-    elsewhere = lost & ~np.isin(data.time, periods)
+    always = ~np.isin(data.entity, data.entity[~data.treated])
+    periods = np.setdiff1d(data.time[lost & ~always], data.time[imputed])
+    elsewhere = lost & (always | ~np.isin(data.time, periods))
     entities = np.setdiff1d(data.entity[elsewhere], data.entity[imputed])
     others = np.unique(data.entity[elsewhere & ~np.isin(data.entity, entities)])
 

@@ -73,7 +73,7 @@ def _place(starts: pd.Index, name: str, time: Key) -> tuple[Array, str | None]:
     numbers, period_numbers = _as_numbers(starts), _as_numbers(periods)
     if numbers is not None and period_numbers is not None:
         at, begins, ends = numbers, period_numbers, period_numbers
-    elif periods.inferred_type == starts.inferred_type == "string":
+    elif periods.inferred_type == starts.inferred_type in ("string", "timedelta64"):
         # Read together, the periods tell how to read a start such as 03/04/2020.
         ends, at, joint = extend_periods(time, [pd.Series(starts)])
         begins, at = (ends, at) if joint is None else (joint[ends], joint[at])

@@ -27,9 +27,11 @@ def plot_counterfactual(
         x = time_axis(panel, table.index)
         first = table.index.get_loc(start)
         panel.plot(x, table["actual"].to_numpy(), color="C0", label="Actual")
-        style: Any = {"color": "C1", "linestyle": "--", "marker": ".", "label": "Counterfactual"}
-        panel.plot(x, table["estimate"].to_numpy(), **style)
-        lower, upper = (table[end].to_numpy()[first:] for end in ("lower", "upper"))
+        predicted, lower, upper = table[["estimate", "lower", "upper"]].to_numpy()[first:].T
+        panel.plot(x[first:], predicted, ".--", color="C1", label="Counterfactual")
+        # A line of its own, since it is a prediction from an earlier date.
+        if (placebo := table["estimate"].iloc[:first]).notna().any():
+            panel.plot(x[:first], placebo.to_numpy(), ".:", color="0.45", label="Placebo")
         panel.fill_between(x[first:], lower, upper, color="C1", alpha=0.15, linewidth=0)
         if len(lower) == 1:  # a band over one period has no width
             panel.vlines(x[first:], lower, upper, color="C1", alpha=0.3, linewidth=4)
@@ -38,5 +40,5 @@ def plot_counterfactual(
         panel.set_title(plain(title, 36), fontsize="medium")
         panel.ticklabel_format(axis="y", scilimits=POWER_LIMITS, useOffset=False)
     axes[0].set_ylabel(plain(outcome, 30))
-    axes[0].legend(frameon=False)
+    axes[0].legend(frameon=False, fontsize="small")
     return figure
