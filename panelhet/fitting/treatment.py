@@ -115,7 +115,7 @@ def _identified(data: TreatmentData, drop: bool) -> TreatmentData:
     """Refuse, or drop, the covariates whose coefficients the untreated rows cannot tell."""
     try:
         if data.names:
-            twoway.TwoWay.of(data)
+            twoway.design_of(data)
     except NotIdentified as error:
         lost = error.absorbed + error.collinear
         if drop:
@@ -171,8 +171,9 @@ def _left_out_notices(fit: TreatmentFit) -> Iterator[Notice]:
 
 def _interval_notices(fit: TreatmentFit) -> Iterator[Notice]:
     found = fit.imputation
-    pairs = np.unique(np.c_[found.cohort, found.cluster][found.treated], axis=0)
-    n_treated = len(np.unique(pairs[:, 1]))
+    size = found.cohort.max() + 1
+    pairs = np.unique((found.cluster * size + found.cohort)[found.treated])
+    n_treated = len(np.unique(pairs // size))
     few = f"With {count_of(n_treated, 'treated cluster')}"
     if fit.cov_type == "jackknife":
         if n_treated < _FEW_TREATED:
@@ -186,7 +187,7 @@ def _interval_notices(fit: TreatmentFit) -> Iterator[Notice]:
             ValueWarning,
             "Use cov_type='jackknife'.",
         )
-    elif n_alone := np.count_nonzero(np.bincount(pairs[:, 0]) == 1):
+    elif n_alone := np.count_nonzero(np.bincount(pairs % size) == 1):
         yield Notice(
             f"Clustered standard errors miss the noise of a cohort with one cluster ({n_alone} "
             "here), so they are too small for effects that rest on such a cohort."

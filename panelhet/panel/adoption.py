@@ -55,8 +55,10 @@ def read_adoption(source: Source, treatment: Any, start: Any) -> Adoption:
 def _from_starts(source: Source, column: pd.Series, name: str, steps: Array) -> Adoption:
     starts, notes = read_starts(column, name, source.time)
     # A start that only some of an entity's rows hold is that of all its rows.
-    by_entity = pd.Series(np.where(np.isnan(steps), np.nan, starts)).groupby(source.entity.codes)
-    first, last = (by_entity.transform(end).fillna(np.inf).to_numpy() for end in ("min", "max"))
+    entity, ends = source.entity.codes, np.full((2, len(source.entity.labels) + 1), np.nan)
+    for pick, end in zip((np.fmin, np.fmax), ends, strict=True):
+        pick.at(end, entity, np.where(np.isnan(steps), np.nan, starts))
+    first, last = np.where(np.isnan(ends), np.inf, ends).take(entity, axis=1)
     if (first != last).any():
         raise PanelDataError(
             f"start needs one period for each entity, but {name} varies within "

@@ -1,50 +1,82 @@
-"""Least squares on additive effects, fitted on some rows in order to predict others."""
+"""Least squares on additive effects, fitted on some rows in order to predict others.
 
-from collections.abc import Sequence
+The terms are of two kinds. An entity's *own* terms, such as its level and trend, are removed entity
+by entity. What is left of the *shared* ones, such as period effects and covariates, is a small
+system, which the jackknife can solve again without going back to the rows.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
-from panelhet.core.arrays import Array, renumber
+from panelhet.core.arrays import Array, divide
 from panelhet.core.effects.block_cholesky import BlockCholesky
 
-# A coefficient for each of the (n,) codes, times the (n,) values or, for None, times one.
-Term = tuple[Array, Array | None]
+_REDUNDANT = 1e-10  # a column with less than this share of its sum of squares left
+_FAIRLY_FULL = 0.25  # with this share of its entries, a matrix multiplies faster as a dense one
+_LARGEST_DENSE = 500  # shared columns; beyond this, a sparse factorisation is quicker
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Sparse regressors, (n, p), whose columns come in sets of these ``sizes``."""
+    """The regressors of n rows. The shared ones come in sets of these ``sizes``."""
 
-    matrix: sparse.csr_array
+    entity: Array  # (n,) codes
+    own: Array  # (q, n); each entity has a coefficient of its own on each
+    shared: sparse.csr_array  # (n, s)
     sizes: list[int]
 
-    @classmethod
-    def of(cls, terms: Sequence[Term]) -> "Design":
-        codes = [renumber(own) for own, _ in terms]
-        sizes = [int(own.max()) + 1 for own in codes]
-        n, firsts = len(codes[0]), np.cumsum([0, *sizes])
-        columns = np.column_stack([own + first for own, first in zip(codes, firsts, strict=False)])
-        entries = np.column_stack([np.ones(n) if v is None else v for _, v in terms])
-        layout = entries.ravel(), columns.ravel(), len(terms) * np.arange(n + 1)
-        return cls(sparse.csr_array(layout, (n, firsts[-1])), sizes)
-
     def beside(self, x: Array) -> "Design":
-        """Add (K, n) covariates as the last columns."""
-        if not len(x):
-            return self
-        matrix = sparse.hstack([self.matrix, sparse.csr_array(x.T)], format="csr")
-        return Design(matrix, [*self.sizes, len(x)])
+        """Add (K, n) covariates as the last shared columns."""
+        shared = sparse.hstack([self.shared, sparse.csr_array(x.T)], format="csr")
+        return Design(self.entity, self.own, shared, [*self.sizes, len(x)])
 
     def probe(self) -> Array:
         """Return an (n,) outcome that the design fits exactly, with arbitrary coefficients.
 
         Where a prediction of it is wrong, the fitted rows do not determine the prediction.
         """
-        largest = abs(self.matrix).max(axis=0).toarray().ravel()
-        draws = np.random.default_rng(0).standard_normal(len(largest))
-        return self.matrix @ (draws / np.where(largest > 0, largest, 1))
+        rng, size = np.random.default_rng(0), self.shared.shape[1]
+        norms = np.sqrt(np.bincount(self.shared.indices, self.shared.data**2, size))
+        counts = np.bincount(self.shared.indices, minlength=size)
+        values = self.shared @ divide(rng.standard_normal(size) * np.sqrt(counts), norms)
+        for own in self.own:
+            draws = rng.standard_normal(self.entity.max() + 1)
+            values += draws[self.entity] * own / (np.abs(own).max() or 1)
+        return values
+
+
+def side_by_side(codes: Sequence[Array], values: Sequence[Array], sizes: Sequence[int]) -> Array:
+    """Return a sparse matrix of sets of columns: in each, a row has a value at its code."""
+    n, firsts = len(codes[0]), np.cumsum([0, *sizes])
+    columns = np.column_stack(codes) + firsts[:-1]
+    layout = np.column_stack(values).ravel(), columns.ravel(), len(codes) * np.arange(n + 1)
+    return sparse.csr_array(layout, (n, firsts[-1]))
+
+
+class OwnFit:
+    """Each entity's fit of (q, n) terms to its rows of positive weight, by Gram and Schmidt."""
+
+    def __init__(self, entity: Array, own: Array, weights: Array) -> None:
+        columns: list[Array] = []
+        for column in own:
+            before = np.bincount(entity, weights * column**2)
+            for earlier in columns + columns:  # a second pass keeps them orthogonal
+                column = column - earlier * np.bincount(entity, weights * earlier * column)[entity]
+            left = np.bincount(entity, weights * column**2)
+            scale = divide(1.0, np.sqrt(left * (left > _REDUNDANT**2 * before)))
+            columns.append(column * scale[entity])
+        codes, sizes = [entity] * len(own), [entity.max() + 1] * len(own)
+        self.basis = side_by_side(codes, columns, sizes)
+        weighted = side_by_side(codes, [weights * column for column in columns], sizes)
+        self.weighted = weighted.T.tocsr()
+
+    def remove(self, values: Array) -> Array:
+        """Return (n, m) or (n,) values less their prediction."""
+        return values - self.basis @ (self.weighted @ values)
 
 
 class AdditiveFit:
@@ -52,28 +84,67 @@ class AdditiveFit:
 
     def __init__(self, design: Design, weights: Array) -> None:
         self.design, self.weights = design, weights
-        self._rows = np.flatnonzero(weights)
-        self._matrix = design.matrix[self._rows]
-        self._weighted = (sparse.diags_array(weights[self._rows]) @ self._matrix).T.tocsr()
-        self._solver = BlockCholesky(self._weighted @ self._matrix, design.sizes)
+        self.own = OwnFit(design.entity, design.own, weights)
+        self._gram, raw = self._cross_products(design.shared)
+        self._scale = divide(1.0, np.sqrt(raw))
+        self.solve = self._solver(self._gram)
 
-    def coefficients(self, values: Array) -> Array:
-        """Turn (n, m) outcomes into (p, m) coefficients, with one step of refinement."""
-        values = values[self._rows]
-        norms = np.sqrt(self.weights[self._rows] @ values**2)
-        first = self._solver.solve(self._weighted @ values, norms)
-        return first + self._solver.solve(self._weighted @ (values - self._matrix @ first), norms)
+    def fit(self, values: Array) -> tuple[Array, Array]:
+        """Return the (s, m) shared coefficients of (n, m) outcomes, and every row's error."""
+        shared, errors = self.design.shared, self.own.remove(values)
+        coefficients = np.zeros((shared.shape[1], values.shape[1]))
+        for _ in range(2):  # the second step removes the rounding error of the first
+            step = self.solve(shared.T @ (self.weights[:, None] * errors))
+            coefficients, errors = coefficients + step, errors - self.own.remove(shared @ step)
+        return coefficients, errors
 
-    def errors(self, values: Array) -> Array:
-        """Return (n, m) outcomes less their prediction, in the rows not fitted too."""
-        return values - self.design.matrix @ self.coefficients(values)
+    def moments(self, errors: Array, groups: Array) -> sparse.csr_array:
+        """Return (G, s) sums of shared regressors times weighted errors, by groups of entities."""
+        layout = self.weights * errors, groups, np.arange(len(groups) + 1)
+        return sparse.csc_array(layout).tocsr() @ self.design.shared
 
-    def solve(self, sides: Array) -> Array:
-        """Solve the normal equations for (p, m) right-hand sides."""
-        scale = np.sqrt(self.weights[self._rows].mean())
-        return self._solver.solve(sides, np.linalg.norm(sides, axis=0) / scale)
+    def sides(self, shares: sparse.csc_array) -> sparse.csc_array:
+        """Return (s, G) derivatives of (n, G) sums of predictions, by the shared coefficients."""
+        through_own = (self.own.weighted @ self.design.shared).T @ (self.own.basis.T @ shares)
+        return sparse.csc_array(self.design.shared.T @ shares - through_own)
 
+    def steps_without(self, fold: Array, errors: Array) -> Iterator[Array]:
+        """Yield the (s,) change in the shared coefficients without each fold of entities.
 
-def is_determined(probe_errors: Array) -> Array:
-    """Tell, from the errors in predicting `Design.probe`, where a prediction is identified."""
-    return np.asarray(np.abs(probe_errors) < 1e-6)
+        What only that fold identifies stays about where it is.
+        """
+        shared, size = self.design.shared, self.design.shared.shape[1]
+        # With columns of its own for each fold, one product gives the cross-products of all.
+        columns = shared.indices + size * np.repeat(fold, np.diff(shared.indptr))
+        shape = len(fold), size * (fold.max() + 1)
+        grams = self._cross_products(
+            sparse.csr_array((shared.data, columns, shared.indptr), shape)
+        )[0]
+        for j, moment in enumerate(self.moments(errors, fold).toarray()):
+            block = slice(j * size, (j + 1) * size)
+            yield -self._solver(self._gram - grams[block, block])(moment[:, None])[:, 0]
+
+    def _cross_products(self, columns: sparse.csr_array) -> tuple[sparse.csr_array, Array]:
+        """Return those of what the own terms leave of the columns, and their raw squares."""
+        weights = np.repeat(self.weights, np.diff(columns.indptr))
+        layout = columns.data * weights, columns.indices, columns.indptr
+        raw = sparse.csr_array(layout, columns.shape).T.tocsr() @ columns
+        link = self.own.weighted @ columns
+        if link.nnz > _FAIRLY_FULL * np.prod(link.shape):
+            dense = link.toarray()
+            return raw - sparse.csr_array(dense.T @ dense), raw.diagonal()
+        return raw - link.T.tocsr() @ link, raw.diagonal()
+
+    def _solver(self, gram: sparse.csr_array) -> Callable[[Array], Array]:
+        """Return a function that gives one solution for each of (s, m) right-hand sides."""
+        scale = self._scale * (gram.diagonal() * self._scale**2 > _REDUNDANT)
+        if len(scale) > _LARGEST_DENSE:
+            live = sparse.diags_array(1.0 * (scale > 0), format="csr")
+            factored = BlockCholesky(live @ gram @ live, self.design.sizes)
+            return lambda sides: factored.solve(sides, np.linalg.norm(scale * sides.T, axis=1))
+        upper, pivots, rank, _ = lapack.dpstrf(gram.toarray() * np.outer(scale, scale), _REDUNDANT)
+        root = np.zeros((len(scale), rank))
+        if rank:
+            root[pivots[:rank] - 1] = np.triu(lapack.dtrtri(upper[:rank, :rank])[0])
+        root *= scale[:, None]
+        return lambda sides: root @ (root.T @ sides)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet import TreatmentEffects, datasets
+from panelhet.core.treatment.controls import Controls
 from tests.policies import model, staggered
 
 EFFECTS = "0 + x + C(unit) + C(year)"
@@ -16,6 +17,7 @@ CASES = {
     "trends": ({"trends": 1}, f"{EFFECTS} + C(unit):I(year - 2005)"),
     "absorb": ({"absorb": "C(region):C(year)"}, f"{EFFECTS} + C(region):C(year)"),
     "slopes": ({"absorb": "C(unit):w"}, f"{EFFECTS} + C(unit):w"),
+    "seasons": ({"absorb": "C(unit):C(year % 2)"}, f"{EFFECTS} + C(unit):C(year % 2)"),
 }
 
 
@@ -100,6 +102,22 @@ def test_with_one_treated_entity_the_jackknife_is_the_controls_own_spread():
     assert_allclose(results.params, change[0] - controls.mean())
     held_out = (controls - controls.mean()) * 10 / 9
     assert_allclose(results.bse**2, controls.var() / 10 + (held_out**2).mean())
+
+
+def test_the_sparse_solver_agrees_with_the_dense_one(monkeypatch):
+    made = model(messy(), "yx ~ x", weights="w", trends=1, absorb="C(region):C(year)")
+    dense = [made.fit(cov_type).effects() for cov_type in ("jackknife", "cluster")]
+    monkeypatch.setattr("panelhet.core.treatment.additive_fit._LARGEST_DENSE", 0)
+    assert_allclose([made.fit(cov_type).effects() for cov_type in ("jackknife", "cluster")], dense)
+
+
+def test_the_slope_has_the_jackknife_of_refits(monkeypatch):
+    data, fold = staggered(), np.arange(30) % 5
+    controls = Controls(fold, np.array([2, 5]), np.array([2, 5]))
+    parts = (data[fold[data["unit"]] != j] for j in range(5))
+    slopes = [model(part, "yx ~ x").fit("cluster").params["x"] for part in parts]
+    monkeypatch.setattr("panelhet.core.treatment.twoway.deal_controls", lambda *_: controls)
+    assert_allclose(model(data, "yx ~ x").fit().bse["x"] ** 2, 4 * np.var(slopes))
 
 
 def test_rows_that_the_untreated_do_not_determine_are_left_out():
