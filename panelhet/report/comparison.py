@@ -206,7 +206,7 @@ class Comparison:
 
     @checked_keywords
     def plot_event(self, ax: "Axes | None" = None) -> "Figure":
-        """Plot the coefficients of ``event(...)`` against event time, for each fit that has them.
+        """Plot treatment effects, and the coefficients of ``event(...)``, against event time.
 
         Parameters
         ----------

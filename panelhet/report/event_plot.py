@@ -1,7 +1,7 @@
 """The coefficients of event studies against event time."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -21,13 +21,15 @@ if TYPE_CHECKING:
 _MOST_TICKS = 13
 
 
+class _Series(NamedTuple):
+    table: pd.DataFrame  # "estimate", "lower" and "upper", by event time or by period
+    binned: tuple[bool, bool]  # whether each end stands for all that lies beyond it too
+    periods: str | None = None  # the name of the time column, unless this is by event time
+
+
 def plot_event(columns: Mapping[Hashable, Column], alpha: float, ax: "Axes | None") -> "Figure":
     """Plot a panel for each event term, with a line for each fit that has the term."""
-    series = {
-        name: facts.events | facts.effects_by_period
-        for name, column in columns.items()
-        if (facts := column.description)
-    }
+    series = {name: _series(column, alpha) for name, column in columns.items()}
     studies = {name: columns[name] for name in series if series[name]}
     terms = list(dict.fromkeys(term for own in series.values() for term in own))
     if not terms:
@@ -38,25 +40,25 @@ def plot_event(columns: Mapping[Hashable, Column], alpha: float, ax: "Axes | Non
     figure, axes = panels(ax, len(terms), (6.4 + 0.25 * (len(studies) - 1), 3.8), across=2)
     legend = {}
     for panel, term in zip(axes, terms, strict=True):
-        paths = {
-            name: _path(fit, series[name][term], alpha)
-            for name, fit in studies.items()
-            if term in series[name]
-        }
-        about = {name: fit.description for name, fit in studies.items() if fit.description}
-        is_event = any(term in own.events for own in about.values())
-        ends = {name: about[name].binned_ends.get(term, (is_event, is_event)) for name in paths}
-        if is_event:
+        paths = {name: own[term].table for name, own in series.items() if term in own}
+        ends = {name: series[name][term].binned for name in paths}
+        periods = [series[name][term].periods for name in paths]
+        if None in periods:
             panel.axvline(-0.5, color="0.6", linewidth=0.8, linestyle=":", zorder=1)
             _label_times(panel, list(paths.values()), list(ends.values()))
         else:
-            paths = _on_periods(panel, paths, about[next(iter(paths))].time)
+            paths = _on_periods(panel, paths, str(periods[0]))
         for place, (name, path) in enumerate(paths.items()):
             number, failed = list(studies).index(name), studies[name].failed
             # Side by side, so that the intervals of one event time do not hide each other.
             shift = (place - (len(paths) - 1) / 2) * min(0.15, 0.7 / len(paths))
             label = plain(f"{name} (not converged)" if failed else name, 24)
             legend[label] = _draw(panel, path, ends[name], shift, number, failed)
+        if all(studies[name].effects for name in paths):
+            style: Any = {"textcoords": "offset points", "va": "top", "fontsize": 8, "color": "0.4"}
+            for words, side, offset in ("placebo errors", "right", -4), ("effects", "left", 4):
+                where = (-0.5, 1), (offset, 0), ("data", "axes fraction")
+                panel.annotate(words, *where, ha=side, **style)
         panel.axhline(0, color="0.6", linewidth=0.8, zorder=1)
         panel.set_ylabel(plain(f"Estimate and {confidence_level(alpha)} interval"))
         panel.ticklabel_format(axis="y", scilimits=POWER_LIMITS, useOffset=False)
@@ -71,6 +73,25 @@ def plot_event(columns: Mapping[Hashable, Column], alpha: float, ax: "Axes | Non
         for text, label in zip(box.get_texts(), legend, strict=True):
             text.set_text(label)
     return figure
+
+
+def _series(column: Column, alpha: float) -> dict[str, _Series]:
+    """Return what a fit has to draw, by term."""
+    if (about := column.description) is None:
+        return {}
+    if column.effects:
+        table = column.effects("event", alpha)
+        # Placebo errors are measured against the periods before the earliest of them.
+        table.loc[min(table.index[0], 0) - 1, "estimate"] = 0.0
+        # Under this name, it shares a panel with a regression's study of the same treatment.
+        return {f"event({about.treatment})": _Series(table.sort_index(), (True, False))}
+    return {
+        term: _Series(_path(column, series, alpha), about.binned_ends.get(term, (True, True)))
+        for term, series in about.events.items()
+    } | {
+        term: _Series(_path(column, series, alpha), (False, False), about.time)
+        for term, series in about.effects_by_period.items()
+    }
 
 
 def _path(column: Column, series: list[tuple[Any, str | None]], alpha: float) -> pd.DataFrame:

@@ -18,7 +18,7 @@ from panelhet.exceptions import PanelDataError
 
 _REMEDY = (
     "A term must differ between matched entities, and change between matched periods: a policy "
-    "dummy needs periods before and after its start to be matched. Use InteractiveFE, or "
+    "dummy needs periods before and after its start to be matched. Use TreatmentEffects, or "
     "time_groups of your own."
 )
 

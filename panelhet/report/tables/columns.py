@@ -56,6 +56,7 @@ class Column:
     notes: list[str] = field(default_factory=list)
     description: Description | None = None  # of a fit of panelhet
     long_run: Callable[..., pd.DataFrame] | None = None  # as the method of PanelResults
+    effects: Callable[..., pd.DataFrame] | None = None  # as the method of TreatmentResults
 
     @property
     def failed(self) -> bool:
@@ -117,6 +118,7 @@ def _from_panelhet(results: Any) -> Column:
         notes=notes_on(about) + order * (len(about.first_stage_f) > 1),
         description=about,
         long_run=getattr(results, "long_run", None),
+        effects=results.effects if about.treatment else None,
     )
 
 
