@@ -56,7 +56,7 @@ def test_leverage_and_prediction(kind):
 
 @pytest.mark.parametrize("kind", [kind for kind in TERMS if kind != "many regions"])
 def test_conjugate_gradients_take_over_from_large_components(kind, monkeypatch):
-    monkeypatch.setattr(block_cholesky, "_LARGEST_DENSE", 3)
+    monkeypatch.setattr(sparse_effects, "_QUICKLY_FACTORISED", 3)
     sample, design = absorbing_panel(kind, "gaps and weights", (36, 12))
     expected, basis = dense_residual(sample, design)
     effects = SparseEffects(all_terms(sample, "twoway"), sample.index, sample.weights)
