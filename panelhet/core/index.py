@@ -14,6 +14,9 @@ ENTITIES, PERIODS, ROWS = 0, 1, 2
 # With this share of the cells observed, an N by T array is quicker than a sparse matrix, and
 # takes at most four times the memory of the rows.
 _DENSE_FROM = 0.25
+# Products are made for so many numbers at a time, which stay in the processor's cache. With at most
+# so many cells to a row, it is quicker to multiply whole blocks and pick the rows from them.
+_IN_CACHE, _BLOCKED_WITHIN = 2**16, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +67,9 @@ class PanelIndex:
 
     @cached_property
     def _flipped(self) -> PanelIndex:
-        return replace(self, shape=self.shape[::-1], is_flipped=not self.is_flipped)
+        other = replace(self, shape=self.shape[::-1], is_flipped=not self.is_flipped)
+        vars(other)["_flipped"] = self  # flipping back then finds what this one has cached
+        return other
 
     @property
     def _stored_shape(self) -> tuple[int, int]:
@@ -136,9 +141,23 @@ class PanelIndex:
 
     def product(self, loadings: Array, factors: Array) -> Array:
         """Return by row the product of (N, R) loadings and (T, R) factors."""
-        if not self.is_dense:
-            return np.einsum("nr,nr->n", loadings.take(self.entity, 0), factors.take(self.time, 0))
-        return self.from_grid((factors @ loadings.T).T if self.is_flipped else loadings @ factors.T)
+        if self.is_flipped:
+            return self.flipped().product(factors, loadings)
+        if self.cells is None:
+            return (loadings @ factors.T).ravel()
+        values, (time, starts) = np.empty(len(self)), self._pattern
+        is_blocked = self.n_cells < _BLOCKED_WITHIN * len(self)
+        per_entity = self.shape[1] if is_blocked else factors.shape[1] * len(self) // len(loadings)
+        size, factors = 1 + _IN_CACHE // (1 + per_entity), np.ascontiguousarray(factors)
+        for first in range(0, len(loadings), size):
+            own, bounds = loadings[first : first + size], starts[first : first + size + 1]
+            rows = slice(bounds[0], bounds[-1])
+            if is_blocked:
+                values[rows] = (own @ factors.T).take(self.cells[rows] - first * self.shape[1])
+            else:
+                own = np.repeat(own, np.diff(bounds), axis=0)
+                values[rows] = np.einsum("nr,nr->n", own, factors.take(time[rows], axis=0))
+        return values
 
     def spread(self, by_entity: Array) -> Array:
         """Turn (..., N) into (..., n): each row gets its entity's value."""

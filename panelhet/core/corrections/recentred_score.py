@@ -18,6 +18,7 @@ from panelhet.core.corrections.outcome_lags import OutcomeLags, responses
 from panelhet.core.effects.sides import absorbed_effects
 from panelhet.core.estimate import Estimate
 from panelhet.core.factors.factor_operators import entity_roots
+from panelhet.core.index import PanelIndex
 from panelhet.core.sample import Sample
 
 STRIDE = 0.05  # in the sum of the lags; short enough not to step over a turn of μ
@@ -101,7 +102,7 @@ class RecentredScore:
         shifts = np.zeros(scores.shape)
         shifts[columns] = paths @ self._by_distance.T
         jacobian = -self._hessian - 2 * shifts @ scores.T
-        pooled = squares @ np.broadcast_to(self._by_distance, (len(squares), paths.shape[1]))
+        pooled = squares.reshape(self._by_distance.shape[0], -1).sum(axis=1) @ self._by_distance
         for k, path in zip(columns, paths, strict=True):  # ∂C_k/∂β_j = C_k C_j
             jacobian[k, columns] += paths @ np.correlate(pooled, path, "full")[len(path) - 1 :]
         return resid, shifts, scores + shifts * squares, jacobian
@@ -175,18 +176,31 @@ def entity_series(sample: Sample, fit: Estimate, effects: str) -> Array:
 def _projection_by_distance(sample: Sample, series: Array) -> Array:
     """Sum W_i P_i over the pairs of periods at each distance, and divide by tr(W_i (I − P_i)).
 
-    With W P = QQ' these sums are the autocovariances of Q. Without weights, one row serves all.
+    With W P = QQ' these sums are the autocovariances of Q. The result has a column for each
+    distance, and a row for each entity or, without weights, one for all.
     """
-    steps = sample.calendar - sample.calendar[0]
-    weights = (
-        np.ones((1, len(steps))) if sample.weights is None else sample.index.to_grid(sample.weights)
+    index = PanelIndex((1, len(series))) if sample.weights is None else sample.index
+    weights = np.ones(len(index)) if sample.weights is None else sample.weights
+    steps, ends = sample.calendar[index.time], index.counts().cumsum()
+    steps = steps - index.spread(steps[ends - index.counts()])
+    roots = entity_roots(index, series, sample.weights).T if series.shape[1] else np.empty(0)
+    columns, spans = (
+        [weights * index.product(root.T, series) for root in roots],
+        steps[ends - 1] + 1,
     )
-    span = int(steps[-1]) + 1
-    placed, power = np.zeros((len(weights), 2 * span)), np.zeros((len(weights), span + 1))
-    if series.shape[1]:
-        for root in entity_roots(sample.index, series, sample.weights).transpose(2, 0, 1):
-            placed[:, steps] = weights * (root @ series.T)
-            power += np.abs(fft.rfft(placed)) ** 2
-    sums, mass = fft.irfft(power)[:, :span], weights.sum(axis=1, keepdims=True)
-    free = mass - sums[:, :1]
-    return divide(sums, np.where(free > 1e-9 * mass, free, 0))
+    # An entity has the distances within its own span. Those of like span share a transform.
+    width, starts = int(np.ptp(sample.calendar)) + 1, spans.cumsum() - spans
+    entity = np.repeat(np.arange(len(spans)), spans)
+    cells = entity * width + np.arange(len(entity)) - starts[entity]
+    sums, lengths = np.zeros(len(entity)), 2 ** np.ceil(np.log2(2 * spans)).astype(int)
+    for length in np.unique(lengths) if columns else ():
+        alike = lengths == length
+        rows, placed, power = index.spread(alike), np.zeros((alike.sum(), length)), np.zeros(1)
+        places = index.spread(alike.cumsum() - 1)[rows], steps[rows]
+        for column in columns:
+            placed[places] = column[rows]
+            power = power + np.abs(fft.rfft(placed)) ** 2
+        sums[alike[entity]] = fft.irfft(power)[np.arange(length) < spans[alike, None]]
+    mass = index.sums(weights)
+    free = np.where(mass - sums[starts] > 1e-9 * mass, mass - sums[starts], 0)
+    return PanelIndex.of((len(spans), width), cells).matrix(divide(sums, free[entity]))

@@ -8,12 +8,14 @@ grow without bound. No filled value enters a reported regression.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from panelhet.core.arrays import Array, combine, inner
+from panelhet.core.arrays import Array, combine, inner, weigh
 from panelhet.core.effects.additive import TwoWayEffects, is_separable, weight_margins
-from panelhet.core.factors.spectrum import leading_svd
+from panelhet.core.factors.filled import Matrix, observed_values, sparse_plus_low_rank, without_span
+from panelhet.core.factors.spectrum import gram_of, leading_svd
 from panelhet.core.factors.weighted.cells import WeightedCells
 from panelhet.core.factors.weighted.ridge import RidgeAlternation
 from panelhet.core.index import PanelIndex
@@ -31,12 +33,12 @@ class Completion:
     """Coefficients θ, and the residual with its gaps filled, in the completer's scale."""
 
     theta: Array
-    filled: Array
+    filled: Matrix
     converged: bool
 
 
 class Completer:
-    """Fills variables that have these (n,) weights, and returns them as scaled (N, T) arrays.
+    """Fills variables that have these (n,) weights, and returns them as scaled N by T matrices.
 
     The weights' entity and period margins go into that scale, where they cost nothing. A cell
     that weighs less than its margins imply is blended with the fit; a missing one is replaced.
@@ -45,62 +47,62 @@ class Completer:
     def __init__(self, index: PanelIndex, weights: Array | None) -> None:
         self.entity_scale = np.ones((index.shape[0], 1))
         self.period_scale = np.ones((1, index.shape[1]))
-        self._index, self._kept_share = index, None
+        self._index, self._scale, self._cells = index, None, None
         if weights is None:
             return
         by_entity, by_period = weight_margins(index, weights)
         self.entity_scale, self.period_scale = np.sqrt(by_entity), np.sqrt(by_period)
+        self._scale = index.product(self.entity_scale, self.period_scale.T)
         if not is_separable(index, weights):
-            self._kept_share = np.minimum(index.to_grid(weights) / by_entity / by_period, 1.0)
+            # A cell's weight here is the share of its own value that is kept.
+            self._cells = WeightedCells(index, np.minimum(weights / self._scale**2, 1.0))
             self._effects = TwoWayEffects(index, weights)
-            self._mostly_empty = len(index) < _MOSTLY_EMPTY * self._kept_share.size
 
-    def scale(self, values: Array) -> Array:
-        return values * self.entity_scale * self.period_scale
+    def centre(self, scaled: Matrix) -> Matrix:
+        """Remove two-way effects from a filled panel."""
+        left, right = (v / np.linalg.norm(v) for v in (self.entity_scale, self.period_scale.T))
+        if isinstance(scaled, np.ndarray):
+            return without_span(scaled - left * (left.T @ scaled), right)
+        return without_span(without_span(scaled.T, left).T, right)
 
-    def centre(self, scaled: Array) -> Array:
-        """Remove two-way effects from a complete panel."""
-        left = self.entity_scale / np.linalg.norm(self.entity_scale)
-        right = self.period_scale / np.linalg.norm(self.period_scale)
-        scaled = scaled - left * (left.T @ scaled)
-        return scaled - (scaled @ right.T) * right
-
-    def fill(self, values: Array, rank: int, tol: float = ROUGH) -> Array:
+    def fill(self, values: Array, rank: int, tol: float = ROUGH) -> Matrix:
         """Fill one variable roughly, with two-way effects and ``rank`` shrunk factors."""
-        no_terms = np.empty((0, *self._index.shape))
-        return self.fit(values, no_terms, np.empty(0), rank, tol).filled
+        return self.fit(values, [], np.empty(0), rank, tol).filled
 
     def fit(
-        self, y: Array, x: Array, theta: Array, rank: int, tol: float = _FINE, maxiter: int = 100
+        self, y: Array, x: Any, theta: Array, rank: int, tol: float = _FINE, maxiter: int = 100
     ) -> Completion:
-        """Fill y − x·θ while θ moves to least squares. x is filled, scaled and centred already.
+        """Fill y − x·θ while θ moves to least squares. x has K filled and centred matrices.
 
         θ is fitted against the factors as they are, since shrunk ones would bias it.
         """
-        if self._kept_share is None:
-            return Completion(theta, self.scale(self._index.to_grid(y)), True)
-        y = self._index.to_grid(y)
-        rank = min(rank, min(y.shape) - 1)
-        first = y - combine(theta, x) / self.entity_scale / self.period_scale if len(x) else y
-        by_entity, by_period = self._effects.effects(self._index.from_grid(first))
-        effects = self.scale(by_entity[:, None] + by_period)
-        scaled = self.scale(y)
-        if not (self._mostly_empty and rank):
-            return self._refill(scaled, x, theta, effects, rank, partial(_squarem, tol, maxiter))
-        cells = WeightedCells(self._index, self._index.from_grid(self._kept_share))
-        ridge = RidgeAlternation(cells, scaled, x, self.entity_scale, self.period_scale.T, rank)
-        start = ridge.start(theta, effects)
+        index, cells, y = self._index, self._cells, weigh(y, self._scale)
+        if cells is None:
+            return Completion(theta, index.to_grid(y), True)
+        rank, left, right = min(rank, min(index.shape) - 1), self.entity_scale, self.period_scale.T
+        by_row = np.reshape([observed_values(index, term) for term in x], (len(x), len(index)))
+        by_entity, by_period = self._effects.effects((y - combine(theta, by_row)) / self._scale)
+        long = left * np.column_stack([by_entity, np.ones(len(left))])
+        short = right * np.column_stack([np.ones(len(right)), by_period])
+        if len(index) >= _MOSTLY_EMPTY * index.n_cells or not rank:
+            x, iterate = np.reshape(x, (len(x), *index.shape)), partial(_squarem, tol, maxiter)
+            return self._refill(index.to_grid(y), x, theta, long @ short.T, rank, iterate)
+        ridge = RidgeAlternation(cells, y, by_row, left, right, rank)
+        start = ridge.start(theta, long, short)
         state, converged = _squarem(max(tol, _FINE_IF_EMPTY), maxiter, ridge.sweep, start)
-        theta, fit = ridge.result(state)
-        fit += self._kept_share * (scaled - combine(theta, x) - fit)
-        return Completion(theta, fit, converged)
+        theta, long, short = ridge.result(state)
+        resid = y - combine(theta, by_row) - index.product(long, short)
+        filled = sparse_plus_low_rank(index, cells.to_rows(cells.weights) * resid, long, short)
+        return Completion(theta, filled, converged)
 
     def _refill(
         self, scaled: Array, x: Array, theta: Array, effects: Array, rank: int, iterate: Callable
     ) -> Completion:
-        assert self._kept_share is not None
-        n_terms, gaps = len(theta), np.flatnonzero(self._kept_share < 1 - 1e-9)
-        fitted_share = 1 - self._kept_share.take(gaps)
+        """Soft-impute on (N, T) arrays. A state lists θ and the fit in the gaps."""
+        assert self._cells is not None
+        kept_share = self._cells.index.to_grid(self._cells.weights)
+        n_terms, gaps = len(theta), np.flatnonzero(kept_share < 1 - 1e-9)
+        fitted_share = 1 - kept_share.take(gaps)
         longest_step = np.linalg.norm(scaled) + 1e-150
 
         def filled(state: Array) -> Array:
@@ -110,7 +112,7 @@ class Completer:
 
         def sweep(state: Array) -> tuple[Array, float]:
             complete = filled(state)
-            centred = self.centre(complete)
+            centred = np.asarray(self.centre(complete))
             left, values, right = leading_svd(centred, rank + 1)
             left, right, floor, values = left[:, :-1], right[:, :-1], values[-1], values[:-1]
             resid = centred - (left * values) @ right.T
@@ -137,7 +139,10 @@ def filled_singular_values(
     if weights is not None:
         weights = weights / weights.mean()
     filled = Completer(index, weights).fill(values, rank)
-    return np.linalg.svd(filled, compute_uv=False)
+    if isinstance(filled, np.ndarray):
+        return np.linalg.svd(filled, compute_uv=False)
+    gram = gram_of(filled if index.shape[0] >= index.shape[1] else filled.T)
+    return np.sqrt(np.maximum(np.linalg.eigvalsh(gram)[::-1], 0))
 
 
 def _squarem(

@@ -56,16 +56,37 @@ def ratio_to_noise(index: PanelIndex, resid: Array, weights: Array | None, n_fac
     This is Horn's parallel analysis with random signs (Hong, Sheng and Dobriban), which keep each
     cell's variance and destroy any factor. Below 1, no further factor stands out.
     """
-    resid = tall(index).to_grid(resid if weights is None else resid * np.sqrt(weights))
+    index, resid = tall(index), resid if weights is None else resid * np.sqrt(weights)
     # In order of content, so that the signs drawn do not depend on the units' names.
-    squares = resid**2
-    resid = resid.take(squares.sum(axis=1).argsort(), 0).take(squares.sum(axis=0).argsort(), 1)
-    rng, short = np.random.default_rng(0), resid.shape[1]
-    copies = (np.where(rng.random(resid.shape) < 0.5, resid, -resid) for _ in range(_COPIES))
-    noise = max(spectrum(copy, 1).values[0] for copy in copies)
+    long, short = (
+        side.spread(side.sums(resid, resid).argsort().argsort())
+        for side in (index, index.flipped())
+    )
+    size, rng = index.shape[1], np.random.default_rng(0)
+    order = np.argsort(long * size + short)
+    index, resid = PanelIndex.of(index.shape, (long * size + short)[order]), resid[order]
+    copies = (np.where(_uniform(index, rng) < 0.5, resid, -resid) for _ in range(_COPIES))
+    noise = max(spectrum(index.matrix(copy), 1).values[0] for copy in copies)
     # The residual lacks the dimensions that were fitted, and the copies spread it over them all.
-    threshold = _MARGIN**2 * noise * short / (short - n_factors - 1)
-    return float(np.sqrt(spectrum(resid, 1).values[0] / threshold)) if threshold else 0.0
+    threshold = _MARGIN**2 * noise * size / (size - n_factors - 1)
+    return (
+        float(np.sqrt(spectrum(index.matrix(resid), 1).values[0] / threshold)) if threshold else 0.0
+    )
+
+
+def _uniform(index: PanelIndex, rng: np.random.Generator) -> Array:
+    """Draw a number for every cell, so that a gap moves no other cell's, and keep the rows'."""
+    if index.cells is None:
+        return rng.random(len(index))
+    firsts = np.arange(0, index.n_cells, len(index))
+    blocks = np.split(index.cells, index.cells.searchsorted(firsts[1:]))
+    sizes = np.diff(firsts, append=index.n_cells)
+    return np.hstack(
+        [
+            rng.random(size)[cells - first]
+            for first, size, cells in zip(firsts, sizes, blocks, strict=True)
+        ]
+    )
 
 
 def ratios_beyond(
@@ -74,7 +95,7 @@ def ratios_beyond(
     """Yield `ratio_to_noise` as the residual loses one leading component after another."""
     scaled = resid if weights is None else resid * np.sqrt(weights)
     for count in counts:
-        left, value, right = leading_svd(index.to_grid(scaled), 1)
+        left, value, right = leading_svd(index.matrix(scaled), 1)
         scaled = scaled - index.product(left * value, right)
         yield ratio_to_noise(index, scaled, None, count)
 

@@ -8,6 +8,7 @@ the cross-product of what the factors and the exogenous terms leave of the instr
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -15,7 +16,7 @@ from scipy.optimize import least_squares
 from panelhet.core.arrays import Array, combine, sum_of_squares, weigh
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.minimum import tall
-from panelhet.core.factors.spectrum import spectrum
+from panelhet.core.factors.spectrum import gram_of, gram_spectrum
 from panelhet.core.linear import two_stage_params
 from panelhet.core.regression import triangular_root, within
 from panelhet.core.sample import Sample
@@ -113,8 +114,8 @@ def _start(sample: Sample, n_factors: int) -> Array:
     """
     index, variables = tall(sample.index), sample.stacked()
     squares = sum_of_squares(variables, None)
-    panels = index.to_grid(variables / np.sqrt(squares)[:, None])
-    common = spectrum(panels.reshape(-1, panels.shape[2]), n_factors).vectors
+    grams = (gram_of(index.matrix(values)) for values in variables / np.sqrt(squares)[:, None])
+    common = gram_spectrum(reduce(np.add, grams), n_factors).vectors
     scores = np.stack([index.matrix(values) @ common for values in variables])
     if (1 - (scores**2).sum(axis=(1, 2)) / squares)[1:].min() > _LEAST_SHARE:
         left = variables - np.stack([index.product(own, common) for own in scores])

@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from panelhet.core.arrays import Array, combine, inner
+from panelhet.core.factors.filled import SparsePlusLowRank, combination, inner_products
 from panelhet.core.factors.spectrum import spectrum
-from panelhet.core.factors.weighted.variable_projection import WeightedPoint
 
-P = TypeVar("P", bound="Point | WeightedPoint")
+P = TypeVar("P")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +66,26 @@ class Profile:
         return Point(theta, value, gradient, hessian, scores, vectors)
 
 
+class FilledProfile:
+    """The same objective, for y and x that are sparse plus low rank. It keeps fewer digits."""
+
+    def __init__(self, panels: list[SparsePlusLowRank], n_factors: int) -> None:
+        (self.y, *self.x), self.n_factors = panels, n_factors
+        self.moments = inner_products(panels)
+
+    def at(self, theta: Array) -> Point:
+        weights = np.concatenate([[1.0], -theta])
+        resid = combination(weights, [self.y, *self.x])
+        found = spectrum(resid, self.n_factors)
+        scores, x_scores = resid @ found.vectors, np.stack([x @ found.vectors for x in self.x])
+        value = max(weights @ self.moments @ weights - np.vdot(scores, scores), 0.0)
+        gradient = inner(x_scores, scores[None])[:, 0] - self.moments[1:] @ weights
+        changes = [x.T @ scores + resid.T @ own for x, own in zip(self.x, x_scores, strict=True)]
+        hessian = self.moments[1:, 1:] - inner(x_scores, x_scores)
+        hessian -= found.coupling(np.stack(changes))
+        return Point(theta, value, gradient, hessian, scores, found.vectors)
+
+
 @dataclass(frozen=True, eq=False)
 class OptimizeResult(Generic[P]):
     """Where a descent from one start ended."""
@@ -75,13 +95,13 @@ class OptimizeResult(Generic[P]):
     n_iter: int
 
 
-def lowest_first(ends: list[OptimizeResult[P]]) -> list[OptimizeResult[P]]:
+def lowest_first(ends: list[OptimizeResult[Any]]) -> list[OptimizeResult[Any]]:
     """Sort by value. Within rounding error, an end that has converged comes first."""
     return sorted(ends, key=lambda end: end.point.value * (1 - 1e-10 * end.converged))
 
 
 def descend(
-    profile: Profile,
+    profile: Profile | FilledProfile,
     theta: Array,
     maxiter: int,
     tol: float,
@@ -121,7 +141,9 @@ def _newton_step(point: Point) -> tuple[Array, bool]:
     return step, bool(curvature[0] > 0)
 
 
-def _line_search(profile: Profile, point: Point, step: Array, decrement: float) -> Point | None:
+def _line_search(
+    profile: Profile | FilledProfile, point: Point, step: Array, decrement: float
+) -> Point | None:
     slack = 1e-13 * point.value + 0.1 * np.sqrt(point.rounding) * np.sqrt(point.value)
     # A flat stretch must not throw θ far beyond the scale of the data.
     longest_step = 2 * np.sqrt(point.value + np.vdot(point.scores, point.scores))

@@ -1,10 +1,13 @@
 """Leading singular vectors of a tall matrix, and how they respond to a change in it."""
 
+from typing import Any
+
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from panelhet.core.arrays import Array, inner
+from panelhet.core.factors.filled import Matrix
 
 # From this many columns on, it pays to compute the leading eigenvectors alone.
 _TRUNCATE_FROM = 150
@@ -36,10 +39,11 @@ class _Truncated(Spectrum):
             gram.T, lower=1, lwork=64 * n, overwrite_a=1
         )
         self._reflectors = np.asfortranarray(packed[1:, :-1])
+        unit = np.abs(self._diagonal).max() + 1e-300  # bisection squares the entries
         values, vectors = linalg.eigh_tridiagonal(
-            self._diagonal, self._beside, select="i", select_range=(n - rank, n - 1)
+            self._diagonal / unit, self._beside / unit, select="i", select_range=(n - rank, n - 1)
         )
-        self.values, self._leading = values[::-1], vectors[:, ::-1].copy()
+        self.values, self._leading = unit * values[::-1], vectors[:, ::-1].copy()
         self.vectors = self._rotate(self._leading, "N")
 
     def _rotate(self, columns: Array, transpose: str) -> Array:
@@ -67,18 +71,24 @@ def gram_spectrum(gram: Array, rank: int) -> Spectrum:
     return Spectrum(np.maximum(values[::-1], 0), vectors[:, ::-1], rank)
 
 
-def spectrum(matrix: Array, rank: int) -> Spectrum:
-    """Decompose a matrix with no more columns than rows, accurately at any spread of scales."""
+def gram_of(matrix: Matrix) -> Array:
+    """Return M'M as an array, whether M is dense, sparse or filled."""
+    gram: Any = matrix.T @ matrix
+    return gram.toarray() if sparse.issparse(gram) else gram
+
+
+def spectrum(matrix: Matrix, rank: int) -> Spectrum:
+    """Decompose a matrix with no more columns than rows: if dense, at any spread of scales."""
     if rank == 0:
         return Spectrum(np.empty(0), np.empty((matrix.shape[1], 0)), 0)
-    found = gram_spectrum(matrix.T @ matrix, rank)
-    if found.values[-1] > _GRAM_RANGE * found.values[0]:
+    found = gram_spectrum(gram_of(matrix), rank)
+    if found.values[-1] > _GRAM_RANGE * found.values[0] or not isinstance(matrix, np.ndarray):
         return found
     _, singular, vectors = np.linalg.svd(np.linalg.qr(matrix, mode="r"))
     return Spectrum(singular**2, vectors.T, rank)
 
 
-def leading_svd(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
+def leading_svd(matrix: Matrix, rank: int) -> tuple[Array, Array, Array]:
     """Return the leading left vectors, singular values and right vectors of any matrix."""
     if matrix.shape[0] < matrix.shape[1]:
         right, values, left = leading_svd(matrix.T, rank)

@@ -8,7 +8,14 @@ from scipy.linalg import lapack
 
 from panelhet.core.arrays import Array, combine, inner
 from panelhet.core.estimator import Solver
-from panelhet.core.factors.profile import OptimizeResult, Point, Profile, descend, lowest_first
+from panelhet.core.factors.profile import (
+    FilledProfile,
+    OptimizeResult,
+    Point,
+    Profile,
+    descend,
+    lowest_first,
+)
 from panelhet.core.factors.spectrum import gram_spectrum
 from panelhet.core.regression import triangular_root
 
@@ -19,7 +26,9 @@ _SCREEN_TOL = 1e-4  # enough to tell minima apart
 _WIDEST_REDUCED = 200
 
 
-def search(profile: Profile, solver: Solver, start: Array | None) -> list[OptimizeResult[Point]]:
+def search(
+    profile: Profile | FilledProfile, solver: Solver, start: Array | None
+) -> list[OptimizeResult[Point]]:
     """Return the distinct ends of all the starts. The first is the lowest, and solved in full."""
     if not len(profile.x):  # without regressors, the principal components are the minimum
         return [OptimizeResult(profile.at(np.empty(0)), True, 0)]
@@ -27,8 +36,8 @@ def search(profile: Profile, solver: Solver, start: Array | None) -> list[Optimi
     n_own = solver.n_starts - len(ends)
     screened: list[OptimizeResult[Point]] = []
     if n_own:
-        reduced = _reduce(profile)
-        small = _compress(reduced)
+        reduced = _reduce(profile) if isinstance(profile, Profile) else profile
+        small = _compress(reduced) if isinstance(reduced, Profile) else _compress_filled(reduced)
         tol = max(solver.tol, _SCREEN_TOL)
         for theta in islice(_starts(small), n_own):
             screened.append(descend(small, theta, solver.maxiter, tol, screened))
@@ -75,13 +84,17 @@ def _reduce(profile: Profile) -> Profile:
     return Profile(np.ascontiguousarray(y), np.stack(x), profile.n_factors)
 
 
+def _screening_width(profile: Profile | FilledProfile) -> int:
+    """Allow for the factors of y and of three terms, and four more; or for all, if few are left."""
+    width, n_columns = (min(len(profile.x), 3) + 1) * profile.n_factors + 4, profile.y.shape[1]
+    return n_columns if n_columns <= 32 or width > 0.75 * n_columns else width
+
+
 def _compress(profile: Profile) -> Profile:
     """Confine the factors to the joint principal components of y and x, in falling order."""
     y, x = profile.y, profile.x
-    n_terms, _, n_columns = x.shape
-    width = (min(n_terms, 3) + 1) * profile.n_factors + 4
-    if n_columns <= 32 or width > 0.75 * n_columns:
-        width = n_columns
+    n_terms, n_columns, width = len(x), y.shape[1], _screening_width(profile)
+    if width == n_columns:
         y, x = _fewer_rows(y, x)
     stacked = x.reshape(-1, n_columns)
     gram = y.T @ y / max(float(np.vdot(y, y)), 1e-300) + stacked.T @ stacked / n_terms
@@ -94,6 +107,15 @@ def _compress(profile: Profile) -> Profile:
         beyond[1:] += x
         rest = inner(beyond, beyond)
     return Profile(*_fewer_rows(y_part, x_part), profile.n_factors, rest)
+
+
+def _compress_filled(profile: FilledProfile) -> Profile:
+    y, x, width = profile.y, profile.x, _screening_width(profile)
+    gram = y.T @ y / max(profile.moments[0, 0], 1e-300) + sum(m.T @ m for m in x) / len(x)
+    vectors = gram_spectrum(gram, width).vectors
+    parts = np.stack([panel @ vectors for panel in (y, *x)])
+    rest = profile.moments - inner(parts, parts) if width < y.shape[1] else None
+    return Profile(*_fewer_rows(parts[0], parts[1:]), profile.n_factors, rest)
 
 
 def _fewer_rows(y: Array, x: Array) -> tuple[Array, Array]:

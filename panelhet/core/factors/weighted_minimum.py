@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress, islice, product
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,8 +16,9 @@ from panelhet.core.effects.sparse_effects import Dummies
 from panelhet.core.estimate import Convergence, Factors
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.completion import ROUGH, Completer
+from panelhet.core.factors.filled import without_span
 from panelhet.core.factors.minimum import Solution, Standardised, standardise
-from panelhet.core.factors.profile import OptimizeResult, Profile, lowest_first
+from panelhet.core.factors.profile import FilledProfile, OptimizeResult, Profile, lowest_first
 from panelhet.core.factors.spectrum import leading_svd
 from panelhet.core.factors.starts import search
 from panelhet.core.factors.weighted.cells import WeightedCells
@@ -43,11 +45,13 @@ _Result = OptimizeResult[WeightedPoint]
 
 def filled_profile(
     panel: Standardised, completer: Completer, n_factors: int, centre: bool, tol: float = ROUGH
-) -> Profile:
+) -> Profile | FilledProfile:
     """Return a complete stand-in for the panel, in which starts are cheap to screen."""
-    filled = np.stack([completer.fill(values, n_factors, tol) for values in (panel.y, *panel.x)])
-    filled = completer.centre(filled) if centre else filled
-    return Profile(filled[0], filled[1:], n_factors)
+    filled: Any = [completer.fill(values, n_factors, tol) for values in (panel.y, *panel.x)]
+    filled = [*map(completer.centre, filled)] if centre else filled
+    if panel.index.is_dense:
+        return Profile(np.ascontiguousarray(filled[0]), np.array(filled[1:]), n_factors)
+    return FilledProfile(filled, n_factors)
 
 
 class WeightedSearch:
@@ -116,9 +120,8 @@ class WeightedSearch:
         filled = completer.fill(self._panel.y - combine(theta, self._panel.x), rank)
         long, right = problem.known_long * completer.entity_scale, completer.period_scale
         effects = np.linalg.solve(long.T @ long, long.T @ filled)
-        filled = filled - long @ effects
-        known = np.linalg.qr(problem.known_short * right.T)[0]
-        filled = filled - (filled @ known) @ known.T
+        filled = without_span(filled.T, np.linalg.qr(long)[0]).T
+        filled = without_span(filled, np.linalg.qr(problem.known_short * right.T)[0])
         return np.column_stack([effects.T, leading_svd(filled, rank)[2]]) / right.T
 
     def _point_near(self, theta: Array, near: Factors) -> WeightedPoint:
@@ -136,7 +139,7 @@ class WeightedSearch:
         return descend_weighted(start, self._solver.maxiter, max(self._solver.tol, tol), fix_beta)
 
     def _out_of_work(self, ends: list[_Result]) -> bool:
-        work = sum(end.n_iter for end in ends) * np.prod(self._panel.index.shape) * (self._rank + 1)
+        work = sum(end.n_iter for end in ends) * self._panel.index.n_cells * (self._rank + 1)
         return bool(work > _WORK_PER_START * self._solver.n_starts)
 
     def _finish(

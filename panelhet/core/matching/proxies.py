@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelhet.core.arrays import Array, divide, flip
+from panelhet.core.arrays import Array, divide
 from panelhet.core.estimate import Estimate
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.completion import Completer
+from panelhet.core.factors.filled import inner_products
 from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.factors.minimum import Solution
 from panelhet.core.factors.spectrum import gram_spectrum, leading_svd, spectrum
@@ -120,10 +121,12 @@ class JointProxies:
     def _noise(self, values: Array) -> float:
         """Estimate the noise's standard deviation from the singular values after the proxies'."""
         rank, (n_entities, n_periods) = self._rank, values.shape
-        total = float(np.vdot(values, values))
+        total = inner_products([values])[0, 0]
         tail = total - spectrum(_tall(values), rank).values.sum()
         variance = tail / ((n_entities - rank) * (n_periods - rank))
-        return float(np.sqrt(max(variance, _LEAST_NOISE**2 * total / values.size, 1e-300)))
+        return float(
+            np.sqrt(max(variance, _LEAST_NOISE**2 * total / (n_entities * n_periods), 1e-300))
+        )
 
     def at(self, params: Array) -> Points:
         """Return the entities' and the periods' proxies, for the residual at ``params``."""
@@ -148,7 +151,7 @@ class JointProxies:
 
 
 def _tall(panel: Array) -> Array:
-    return panel if len(panel) >= panel.shape[1] else flip(panel)
+    return panel if len(panel) >= panel.shape[1] else panel.T
 
 
 def _signal_shares(eigenvalues: Array) -> Array:

@@ -3,6 +3,7 @@
 from functools import cache, cached_property
 
 import numpy as np
+from scipy import sparse
 
 from panelhet.core.arrays import Array
 from panelhet.core.effects.additive import weight_margins
@@ -55,10 +56,17 @@ class WeightedCells:
     @cached_property
     def tiles(self) -> list[tuple[Array, Array]]:
         """Batches of rows that are observed at about the same time, with their columns."""
-        observed = self.index.to_grid(self.weights > 0)
-        order = np.lexsort((observed.sum(axis=1), observed.argmax(axis=1)))
-        batches = np.array_split(order, max(8, len(order) // 128))
-        return [(rows, np.flatnonzero(observed[rows].any(axis=0))) for rows in batches if len(rows)]
+        observed, first = self.observed, np.full(self.shape[0], self.shape[1])
+        np.minimum.at(first, observed.entity, observed.time)
+        order = np.lexsort((observed.counts(), first))
+        batches = [rows for rows in np.array_split(order, max(8, len(order) // 128)) if len(rows)]
+        seen = sparse.csr_array(observed.matrix(np.ones(len(observed))))
+        return [(rows, np.unique(seen[rows].indices)) for rows in batches]
+
+    def on_tile(self, values: Array, rows: Array, columns: Array) -> Array:
+        """Turn (..., m) into (..., columns, rows), with zero in empty cells."""
+        places = self.index.find(rows, columns[:, None])
+        return values.take(places, axis=-1) * (places >= 0)
 
 
 def _grams(weights: Array, basis: Array) -> Array:

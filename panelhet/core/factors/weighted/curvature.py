@@ -78,17 +78,17 @@ def _matrix(point: WeightedPoint, exact: bool) -> Array:
         overlaps = np.pad(overlaps, ((0, 0), (n_terms, 0)))
     total = np.zeros((size + len(overlaps),) * 2)
     others = np.r_[:n_terms, size : len(total)]
-    weights, resid = map(cells.index.to_grid, (cells.weights, point.weighted_resid))
+    by_cell = np.stack([cells.weights, point.weighted_resid])
     for rows, columns in cells.tiles:
-        own, at = roots[:, :, rows], np.ix_(rows, columns)
-        spread = np.tensordot(point.span[columns], own, (1, 1)) * weights[at].T[:, None]
+        own, (weights, resid) = roots[:, :, rows], cells.on_tile(by_cell, rows, columns)
+        spread = np.tensordot(point.span[columns], own, (1, 1)) * weights[:, None]
         root = np.empty((len(others) + len(columns) * width, rank, len(rows)))
         root[: len(others)] = dense[:, :, rows]
         block = root[len(others) :].reshape(len(columns), width, rank, -1)
         np.multiply(spread[:, None], point.long[rows].T[:, None], out=block)
         if exact:
             turned = own[:, point.n_fixed :].transpose(1, 0, 2)
-            block[:, n_added:] -= resid[at].T[:, None, None] * turned
+            block[:, n_added:] -= resid[:, None, None] * turned
         root = root.reshape(len(root), -1)
         places = np.r_[others, (n_terms + width * columns[:, None] + np.arange(width)).ravel()]
         total[np.ix_(places, places)] -= root @ root.T

@@ -16,7 +16,7 @@ _RIDGE_FOR_THETA = 0.05
 
 
 class RidgeAlternation:
-    """Fits y − x·θ by two-way effects and ``rank`` shrunk factors, for y and x on a whole grid.
+    """Fits y − x·θ by two-way effects and ``rank`` shrunk factors, for y and x by row.
 
     Panels are scaled by the columns ``left`` and ``right``. A state lists θ, √s, and the columns'
     effects beside the factors. It is in units of y's own size, so that y's units change nothing.
@@ -26,23 +26,18 @@ class RidgeAlternation:
         self, cells: WeightedCells, y: Array, x: Array, left: Array, right: Array, rank: int
     ) -> None:
         self._unit = np.linalg.norm(y) / np.sqrt(cells.weights.sum()) + 1e-150
-        self._cells, self._y, self._x = (
-            cells,
-            cells.index.from_grid(y) / self._unit,
-            cells.index.from_grid(x),
-        )
+        self._cells, self._y, self._x = cells, cells.from_rows(y / self._unit), cells.from_rows(x)
         self._left, self._right = (side / np.sqrt((side**2).mean()) for side in (left, right))
         self._rank, self._penalised = rank, np.diag(np.arange(rank + 1) > 0)[:, :, None]
 
-    def start(self, theta: Array, effects: Array) -> Array:
-        """Return a first state, given θ and a panel of the two-way effects."""
-        cells, theta, effects = self._cells, theta / self._unit, effects / self._unit
-        resid = self._y - theta @ self._x - cells.index.from_grid(effects)
-        _, values, vectors = leading_svd(cells.index.to_grid(cells.weights * resid), self._rank)
-        factors = vectors * np.sqrt(values * effects.size / cells.weights.sum())
-        return self._state(
-            theta, resid, np.hstack([effects.T @ self._left / len(effects), factors])
-        )
+    def start(self, theta: Array, long: Array, short: Array) -> Array:
+        """Return a first state, given θ and the two-way effects as ``long @ short.T``."""
+        cells, theta, long = self._cells, theta / self._unit, long / self._unit
+        resid = self._y - theta @ self._x - cells.product(long, short)
+        _, values, vectors = leading_svd(cells.matrix(cells.weights * resid), self._rank)
+        factors = vectors * np.sqrt(values * cells.index.n_cells / cells.weights.sum())
+        effects = short @ (long.T @ self._left) / len(long)
+        return self._state(theta, resid, np.hstack([effects, factors]))
 
     def sweep(self, state: Array) -> tuple[Array, float]:
         """Return the next state, and a change in it that would move the fit as much as noise."""
@@ -58,11 +53,11 @@ class RidgeAlternation:
         noise = max(cells.weights @ resid**2, 1e-4 * cells.weights.sum())
         return state, float(np.sqrt(noise / max(ridge, 1)))
 
-    def result(self, state: Array) -> tuple[Array, Array]:
-        """Return θ, and the fit in every cell."""
+    def result(self, state: Array) -> tuple[Array, Array, Array]:
+        """Return θ, and the (N, R + 2) and (T, R + 2) arrays whose product is the fit."""
         theta, _, long, short = self._fit_rows(state)
-        fit = np.hstack([self._left, long]) @ np.insert(short, [1], self._right, axis=1).T
-        return self._unit * theta, self._unit * fit
+        long, short = np.hstack([self._left, long]), np.insert(short, [1], self._right, axis=1)
+        return self._unit * theta, self._unit * long, short
 
     def _state(self, theta: Array, resid: Array, short: Array) -> Array:
         squares = self._cells.matrix((self._cells.weights * resid) ** 2)

@@ -10,6 +10,7 @@ is nothing beside an observed cell's own weight, but it is all that holds the fi
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,6 +23,7 @@ from panelhet.core.factors.weighted.cells import WeightedCells, inverses, solve_
 
 # A fit this many times the largest observed residual is no longer held by the data.
 _DIVERGENT = 30.0
+_CELLS_AT_ONCE = 2**16  # of the fit in missing cells, which is never held whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,24 +156,35 @@ class WeightedPoint:
         """A sum of squares that cannot be told from zero."""
         return 1e-24 * float(self.problem.cells.weights @ self._target**2) + 1e-300
 
-    def reach(self) -> Array:
-        """Return the size of each cell's fit, over that at which it counts as divergent."""
+    def _reach(self) -> Iterator[tuple[int, Array]]:
+        """Yield a first row, and from there the fit's size over that which counts as divergent."""
         largest = np.abs(self._target * (self.problem.cells.weights > 0)).max()
         # A trend may rightly be far out where it is not observed. A constant has no such excuse.
-        fit = self._rows @ self.span.T if self.n_fixed < 2 else self.loadings @ self.factors.T
-        return np.abs(fit) / (_DIVERGENT * largest + 1e-300)
+        long, short = (self._rows, self.span) if self.n_fixed < 2 else (self.loadings, self.factors)
+        short, size = short / (_DIVERGENT * largest + 1e-300), 1 + _CELLS_AT_ONCE // len(short)
+        for first in range(0, len(long), size):
+            yield first, np.abs(long[first : first + size] @ short.T)
 
     @cached_property
     def diverges(self) -> bool:
         """Whether the fit in some missing cell is growing without bound."""
-        return not self.problem.missing_cell_penalty and bool(self.reach().max() > 1)
+        return not self.problem.missing_cell_penalty and any(r.max() > 1 for _, r in self._reach())
 
     def divergent_cells(self) -> tuple[Array, Array]:
-        """Return the entities and periods of the missing cells that diverge, or of the nearest."""
-        observed, reach = self.problem.cells.observed, self.reach()
-        reach[observed.entity, observed.time] = 0
-        far = (reach.T if observed.is_flipped else reach) >= min(1, reach.max())
-        return np.divmod(np.flatnonzero(far), far.shape[1])
+        """Return the entities and periods of missing cells that diverge, or else of the nearest.
+
+        Of these, only each entity's and each period's farthest is listed.
+        """
+        observed, found = self.problem.cells.observed, []
+        for first, reach in self._reach():
+            rows, columns = np.arange(len(reach)), np.arange(reach.shape[1])
+            reach[observed.find(first + rows[:, None], columns) >= 0] = 0
+            at = np.r_[rows, reach.argmax(axis=0)], np.r_[reach.argmax(axis=1), columns]
+            found.append((first + at[0], at[1], reach[at]))
+        rows, columns, reach = map(np.concatenate, zip(*found, strict=True))
+        far = np.column_stack([columns, rows] if observed.is_flipped else [rows, columns])
+        entities, periods = np.unique(far[reach >= min(1, reach.max())], axis=0).T
+        return entities, periods
 
     def _collect(self, weighted: Array, short: Array) -> Array:
         dummies = self.problem.dummies
