@@ -1,11 +1,11 @@
 """The cells that an iterative solver works on, and each row's small regression on them."""
 
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from panelhet.core.arrays import Array
+from panelhet.core.arrays import Array, members
 from panelhet.core.effects.additive import weight_margins
 from panelhet.core.estimate import moved
 from panelhet.core.index import PanelIndex
@@ -14,6 +14,23 @@ from panelhet.core.index import PanelIndex
 _AMPLE = 30_000
 # A unit with a smaller share of its cells observed is thin: its own regression may be unstable.
 _THIN_BELOW = 0.5
+# Larger tiles multiply quicker, and smaller ones have fewer empty cells.
+_TILE_ROWS, _FEWEST_TILES = 128, 8
+
+
+class Tile(NamedTuple):
+    """Some rows, the columns that they have, and their cells' places: among all, and in here."""
+
+    rows: Array
+    columns: Array
+    places: Array
+    within: Array
+
+    def of(self, values: Array) -> Array:
+        """Turn (m,) into (columns, rows), with zero in empty cells."""
+        block = np.zeros(len(self.columns) * len(self.rows))
+        block[self.within] = values[self.places]
+        return block.reshape(len(self.columns), -1)
 
 
 class WeightedCells:
@@ -54,19 +71,29 @@ class WeightedCells:
         return _grams(self.matrix(weights), basis)
 
     @cached_property
-    def tiles(self) -> list[tuple[Array, Array]]:
-        """Batches of rows that are observed at about the same time, with their columns."""
-        observed, first = self.observed, np.full(self.shape[0], self.shape[1])
+    def tiles(self) -> list[Tile]:
+        """Batches of rows that are observed at about the same time."""
+        observed, (n_rows, n_columns) = self.observed, self.shape
+        first = np.full(n_rows, n_columns)
         np.minimum.at(first, observed.entity, observed.time)
-        order = np.lexsort((observed.counts(), first))
-        batches = [rows for rows in np.array_split(order, max(8, len(order) // 128)) if len(rows)]
-        seen = sparse.csr_array(observed.matrix(np.ones(len(observed))))
-        return [(rows, np.unique(seen[rows].indices)) for rows in batches]
+        n_tiles = min(n_rows, max(_FEWEST_TILES, n_rows // _TILE_ROWS))
+        rank = np.lexsort((observed.counts(), first)).argsort()
+        tile = (rank * n_tiles // n_rows).astype(np.min_scalar_type(n_tiles))
+        places, tiles = self.to_rows(np.arange(len(self.index))), []
+        for rows, own in zip(members(tile), members(observed.spread(tile)), strict=True):
+            seen = np.bincount(observed.time[own], minlength=n_columns) > 0
+            within = (seen.cumsum() - 1)[observed.time[own]] * len(rows)
+            within += rows.searchsorted(observed.entity[own])
+            tiles.append(Tile(rows, np.flatnonzero(seen), places[own], within))
+        return tiles
 
-    def on_tile(self, values: Array, rows: Array, columns: Array) -> Array:
-        """Turn (..., m) into (..., columns, rows), with zero in empty cells."""
-        places = self.index.find(rows, columns[:, None])
-        return values.take(places, axis=-1) * (places >= 0)
+    @cached_property
+    def column_pairs(self) -> PanelIndex:
+        """The pairs of columns that share a tile, as cells of a T by T matrix."""
+        shared = np.zeros((self.shape[1], self.shape[1]), bool)
+        for tile in self.tiles:
+            shared[np.ix_(tile.columns, tile.columns)] = True
+        return PanelIndex.of((len(shared), len(shared)), np.flatnonzero(shared))
 
 
 def _grams(weights: Array, basis: Array) -> Array:

@@ -3,14 +3,15 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from panelhet.core.arrays import Array
+from panelhet.core.arrays import Array, inner
 from panelhet.core.factors.weighted.cells import inverse_roots
-from panelhet.core.factors.weighted.trust_region import minimise_quadratic
+from panelhet.core.factors.weighted.trust_region import Operator, minimise_quadratic
 from panelhet.core.factors.weighted.variable_projection import WeightedPoint
 
-# With more parameters than this, the Hessian is never formed: it would take over 30 MB.
-_LARGEST_MATRIX = 2000
+# The Hessian is formed only if it has at most so many entries: in all, or for each cell.
+_MOST_ENTRIES, _ENTRIES_PER_CELL = 4e6, 20
 
 
 class Curvature:
@@ -25,7 +26,7 @@ class Curvature:
         self, point: WeightedPoint, exact: bool = True, expected: int = 0, rough: bool = False
     ) -> None:
         self._point, self._exact, self.n_products = point, exact, 0
-        self._matrix: Array | None = None
+        self._matrix: Operator | None = None
         self._rough = rough
         break_even = _break_even(point)
         self._patience = 0 if expected > break_even else break_even
@@ -39,8 +40,8 @@ class Curvature:
         if self.n_products <= self._patience:
             return self._quickest.hessian_times(step, self._exact)
         if self._matrix is None:
-            self._matrix = _matrix(self._point, self._exact)
-        return self._point.joined(*self._point.split(self._matrix @ step))
+            self._matrix = _as_matrix(self._point, self._exact)
+        return self._matrix(step)
 
     def precisely(self, step: Array) -> Array:
         return self._point.hessian_times(step, self._exact) if self._matrix is None else self(step)
@@ -49,58 +50,64 @@ class Curvature:
 def _break_even(point: WeightedPoint) -> float:
     """Return how many products cost as much as the matrix, from rough times in nanoseconds."""
     cells, n_terms, rank = point.problem.cells, len(point.theta), point.span.shape[1]
-    size = n_terms + point.short.size
-    if point.problem.dummies is not None or size > _LARGEST_MATRIX or not point.factors.size:
+    if point.problem.dummies is not None or not point.factors.size:
+        return np.inf
+    entries = len(cells.column_pairs) * point.short.shape[1] ** 2
+    if entries > max(_MOST_ENTRIES, _ENTRIES_PER_CELL * len(cells.weights)):
         return np.inf
     matrix = 0.0
-    for rows, columns in cells.tiles:
-        width = n_terms + len(columns) * point.short.shape[1]
-        matrix += len(rows) * rank * width * (5 + width / 35) + 3 * width**2 + 1e5
-    per_cell = 1.3 * n_terms + (5 + 0.4 * rank if cells.index.is_dense else 15 + 4 * rank)
-    return matrix / max(len(cells.weights) * per_cell + 5e4 - size**2 / 4, 1)
+    for tile in cells.tiles:
+        width = n_terms + len(tile.columns) * point.short.shape[1]
+        matrix += len(tile.rows) * rank * width * (2 + width / 50) + 2 * width**2 + 1e5
+    per_cell = 1.3 * n_terms + (5 + 0.4 * rank if cells.index.is_dense else 15 + 2 * rank)
+    return matrix / max(len(cells.weights) * per_cell + 5e4 - entries / 3, 1)
 
 
-def _matrix(point: WeightedPoint, exact: bool) -> Array:
-    """Return the curvature at fixed loadings, less B'B for what the rows' response takes away."""
-    problem, cells = point.problem, point.problem.cells
+def _as_matrix(point: WeightedPoint, exact: bool) -> Operator:
+    """Form the curvature at fixed loadings, less B'B for what the rows' response takes away.
+
+    Two columns have a block in it only if some row has both. θ has a dense border.
+    """
+    problem, cells, pairs = point.problem, point.problem.cells, point.problem.cells.column_pairs
     (by_row, by_column), n_terms = problem.margins, len(point.theta)
     (n_columns, width), rank, n_added = point.short.shape, point.span.shape[1], point.n_added
-    size, roots = n_terms + point.short.size, inverse_roots(point.row_grams())
-    weighted = [cells.matrix(cells.weights * term) for term in problem.x]
-    sides = np.reshape([term @ point.span for term in weighted], (n_terms, cells.shape[0], rank))
-    dense = np.einsum("rsi,kis->kri", roots, sides, optimize=True)
-    # The penalty ties the loadings to b'f, whose changes enter as further parameters.
-    overlaps = np.empty((0, size))
+    roots = inverse_roots(point.row_grams())
+    outer = np.einsum("rsi,kis->kri", roots, point.x_on_span, optimize=True)
+    # The penalty ties the loadings to b'f, whose changes join θ in the border.
+    overlaps = np.empty((0, point.short.size))
     if exact and problem.missing_cell_penalty and n_added:
         tied = np.einsum("iq,rji->qjri", by_row * problem.known_long, roots[:, point.n_fixed :])
-        dense = np.concatenate([dense, tied.reshape(-1, *dense.shape[1:])])
+        outer = np.concatenate([outer, tied.reshape(-1, *outer.shape[1:])])
         overlaps = np.kron((by_column * point.effects).T, np.eye(width)[n_added:])
-        overlaps = np.pad(overlaps, ((0, 0), (n_terms, 0)))
-    total = np.zeros((size + len(overlaps),) * 2)
-    others = np.r_[:n_terms, size : len(total)]
-    by_cell = np.stack([cells.weights, point.weighted_resid])
-    for rows, columns in cells.tiles:
-        own, (weights, resid) = roots[:, :, rows], cells.on_tile(by_cell, rows, columns)
-        spread = np.tensordot(point.span[columns], own, (1, 1)) * weights[:, None]
-        root = np.empty((len(others) + len(columns) * width, rank, len(rows)))
-        root[: len(others)] = dense[:, :, rows]
-        block = root[len(others) :].reshape(len(columns), width, rank, -1)
-        np.multiply(spread[:, None], point.long[rows].T[:, None], out=block)
+    corner = np.diag(1.0 * (np.arange(len(outer)) < n_terms)) - inner(outer, outer)
+    border, blocks = np.zeros((len(outer), n_columns, width)), np.zeros((len(pairs), width, width))
+    border[:n_terms] = [cells.matrix(cells.weights * term).T @ point.long for term in problem.x]
+    own = cells.column_grams(cells.weights, point.long) + point.held[:, :, None] * by_column.T
+    blocks[pairs.find(np.arange(n_columns), np.arange(n_columns))] = own.T
+    for tile in cells.tiles:
+        rows, columns, own = tile.rows, tile.columns, roots.take(tile.rows, axis=2)
+        spread = (point.span[columns] @ own).swapaxes(0, 1) * tile.of(cells.weights)[:, None]
+        root = np.empty((len(columns), width, rank, len(rows)))
+        np.multiply(spread[:, None], point.long[rows].T.copy()[:, None], out=root)
         if exact:
             turned = own[:, point.n_fixed :].transpose(1, 0, 2)
-            block[:, n_added:] -= resid[:, None, None] * turned
-        root = root.reshape(len(root), -1)
-        places = np.r_[others, (n_terms + width * columns[:, None] + np.arange(width)).ravel()]
-        total[np.ix_(places, places)] -= root @ root.T
-    total = total[:size] + overlaps.T @ total[size:]
-    total = total[:, :size] + total[:, size:] @ overlaps
-    cross = np.reshape([term.T @ point.long for term in weighted], (n_terms, point.short.size))
-    total[:n_terms] += np.hstack([np.eye(n_terms), cross])
-    total[n_terms:, :n_terms] += cross.T
-    blocks = cells.column_grams(cells.weights, point.long) + point.held[:, :, None] * by_column.T
-    places = n_terms + np.arange(n_columns * width).reshape(n_columns, width).T
-    total[places[:, None], places[None]] += blocks
-    return total
+            root[:, n_added:] -= tile.of(point.weighted_resid)[:, None, None] * turned
+        root = root.reshape(len(columns) * width, -1)
+        border[:, columns] -= inner(outer.take(rows, axis=2), root).reshape(len(outer), -1, width)
+        among = (root @ root.T).reshape(len(columns), width, -1, width).swapaxes(1, 2)
+        blocks[pairs.find(columns[:, None], columns)] -= among
+    starts, border = np.append(0, pairs.counts().cumsum()), border.reshape(len(outer), -1)
+    middle = sparse.bsr_array((blocks, pairs.time, starts), (point.short.size,) * 2)
+    middle = middle.toarray() if pairs.is_dense else middle
+
+    def times(step: Array) -> Array:
+        short = step[n_terms:]
+        rim = np.concatenate([step[:n_terms], overlaps @ short])
+        on_rim = corner @ rim + border @ short
+        short = middle @ short + rim @ border + on_rim[n_terms:] @ overlaps
+        return point.joined(on_rim[:n_terms], short.reshape(n_columns, width), point.phi)
+
+    return times
 
 
 def _respond(point: WeightedPoint, curvature: Curvature, steps: Array, rtol: float) -> bool:

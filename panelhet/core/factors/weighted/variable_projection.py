@@ -230,17 +230,23 @@ class WeightedPoint:
                 short[:, self.n_added :] += by_column * (self.effects @ overlap)
         return self._collect(change, short)
 
+    @property
+    def x_on_span(self) -> Array:
+        """Each row's weighted products of x with the span, as (K, N, ·)."""
+        cells = self.problem.cells
+        return np.array([cells.matrix(cells.weights * term) @ self.span for term in self.problem.x])
+
     @cached_property
     def _preconditioner(self) -> tuple[Array, Array, Array]:
         """Inverse diagonal blocks of the Gauss-Newton matrix: for θ, each column, and each φ."""
-        cells, x, dummies = self.problem.cells, self.problem.x, self.problem.dummies
+        cells, dummies = self.problem.cells, self.problem.dummies
         flat = self._inverses.reshape(-1, cells.shape[0]).T
         kept = 1 - cells.weights * cells.product(flat, column_products(self.span))
         norms = np.sqrt((self.long**2).sum(axis=0)) + 1e-150
         outer = np.outer(norms, norms)[:, :, None]
         blocks = cells.column_grams(cells.weights * np.clip(kept, 1e-12, 1), self.long / norms)
         blocks += self.held[:, :, None] / outer * self.problem.margins[1].T
-        sides = np.array([cells.matrix(cells.weights * term) @ self.span for term in x])
+        sides = self.x_on_span
         fitted = inner(sides, np.array([solve_each(self._inverses, side) for side in sides]))
         shares, axes = np.linalg.eigh(fitted)
         terms = axes / np.maximum(1 - shares, 1e-10) @ axes.T
