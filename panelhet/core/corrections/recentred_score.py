@@ -183,11 +183,10 @@ def _projection_by_distance(sample: Sample, series: Array) -> Array:
     weights = np.ones(len(index)) if sample.weights is None else sample.weights
     steps, ends = sample.calendar[index.time], index.counts().cumsum()
     steps = steps - index.spread(steps[ends - index.counts()])
-    roots = entity_roots(index, series, sample.weights).T if series.shape[1] else np.empty(0)
-    columns, spans = (
-        [weights * index.product(root.T, series) for root in roots],
-        steps[ends - 1] + 1,
-    )
+    spans, columns = steps[ends - 1] + 1, []
+    if series.shape[1]:
+        roots = entity_roots(index, series, sample.weights)
+        columns = [weights * index.product(roots[..., r], series) for r in range(series.shape[1])]
     # An entity has the distances within its own span. Those of like span share a transform.
     width, starts = int(np.ptp(sample.calendar)) + 1, spans.cumsum() - spans
     entity = np.repeat(np.arange(len(spans)), spans)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -113,7 +114,8 @@ class JointProxies:
         self._terms_gram = sum(term.T @ term for term in map(_tall, self._terms))
         self._resid_noise = self._noise(self._filled(self._sample.y_minus_xb(first)))
 
-    def _filled(self, values: Array) -> Array:
+    def _filled(self, values: Array) -> Any:
+        """Return an N by T matrix: an array, or sparse plus low rank."""
         if self._sample.weights is None:
             return self._sample.index.to_grid(values)
         return self._completer.centre(self._completer.fill(values, self._rank))

@@ -96,15 +96,15 @@ def _as_matrix(point: WeightedPoint, exact: bool) -> Operator:
         border[:, columns] -= inner(outer.take(rows, axis=2), root).reshape(len(outer), -1, width)
         among = (root @ root.T).reshape(len(columns), width, -1, width).swapaxes(1, 2)
         blocks[pairs.find(columns[:, None], columns)] -= among
-    starts, border = np.append(0, pairs.counts().cumsum()), border.reshape(len(outer), -1)
+    starts, edge = np.append(0, pairs.counts().cumsum()), border.reshape(len(outer), -1)
     middle = sparse.bsr_array((blocks, pairs.time, starts), (point.short.size,) * 2)
     middle = middle.toarray() if pairs.is_dense else middle
 
     def times(step: Array) -> Array:
         short = step[n_terms:]
         rim = np.concatenate([step[:n_terms], overlaps @ short])
-        on_rim = corner @ rim + border @ short
-        short = middle @ short + rim @ border + on_rim[n_terms:] @ overlaps
+        on_rim = corner @ rim + edge @ short
+        short = middle @ short + rim @ edge + on_rim[n_terms:] @ overlaps
         return point.joined(on_rim[:n_terms], short.reshape(n_columns, width), point.phi)
 
     return times
