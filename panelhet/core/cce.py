@@ -156,9 +156,9 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
     n_terms, n_entities = len(sample.x), sample.shape[0]
     common = np.column_stack([known.factors.dense(), averages])
     if not (known.others or known.loadings.rank):
-        panels, rank = _remove_common(sample, common)
+        (panels, rank), is_exact = _remove_common(sample, common), True
     elif kind == "pooled":
-        remove, rank = projection(_absorbing(sample, common), "none")
+        remove, rank, is_exact = projection(_absorbing(sample, common), "none")
         panels = remove(levels.stacked())
     else:
         by_entity = [
@@ -170,12 +170,13 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
         panels, _ = _remove_common(
             replace(sample, y=effects.remove(sample.y, len(sample.absorbed))), common
         )
-        rank = effects.rank - n_entities * n_terms
+        rank, is_exact = effects.rank - n_entities * n_terms, effects.rank_is_exact
     free = sample.unstacked(panels)
     how = Transformation(
         SlopeOperators(index, sample.weights, False),
         sample.nobs - rank,
         "the cross-section averages",
+        df_is_exact=is_exact,
     )
     pooled = linear_estimate(levels, free, how)
     stages = tuple(replace(stage, y_minus_xb=stage.resid) for stage in pooled.first_stages)

@@ -152,6 +152,9 @@ class Estimate:
     paper_df : int or None
         What Freeman and Weidner's standard error takes for ``df_after_effects``.
     n_absorbed : AbsorbedCounts
+    df_is_exact : bool
+        False if the estimator's own effects and the absorbed terms may have a lower rank than
+        was counted.
     n_unused : int
         Rows that have no match to be compared with.
     factors, proxies, convergence
@@ -173,6 +176,7 @@ class Estimate:
     noise_trace: float
     paper_df: int | None = None
     n_absorbed: AbsorbedCounts = NONE_ABSORBED
+    df_is_exact: bool = True
     n_unused: int = 0
     factors: Factors | None = None
     proxies: tuple[Array, Array] | None = None

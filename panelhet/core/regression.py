@@ -82,7 +82,7 @@ class Within:
 @shared
 def within(sample: Sample, effects: str) -> Within:
     """Remove additive effects, and refuse an outcome or a term that they absorb."""
-    remove, rank = projection(sample, effects)
+    remove, rank, _ = projection(sample, effects)
     transformed = sample.mapped(remove)
     absorber = " and ".join(
         filter(None, [_EFFECT_NAMES[effects], "the absorbed terms" * bool(sample.absorbed)])
@@ -123,6 +123,7 @@ class Transformation:
     adjoint: Callable[[Array], Array] = lambda values: values
     n_unused: int = 0
     n_absorbed: AbsorbedCounts = NONE_ABSORBED
+    df_is_exact: bool = True
 
 
 def linear_estimate(levels: Sample, transformed: Sample, how: Transformation) -> Estimate:
@@ -152,6 +153,7 @@ def linear_estimate(levels: Sample, transformed: Sample, how: Transformation) ->
         how.df_after_effects,
         noise_trace=how.df_after_effects,
         n_absorbed=how.n_absorbed,
+        df_is_exact=how.df_is_exact,
         n_unused=how.n_unused,
         first_stages=tuple(stages),
     )

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from panelhet.core.effects.additive import projection
 from panelhet.core.estimate import Correction, Estimate
 from panelhet.core.sample import Sample
 from panelhet.exceptions import show_some
@@ -19,6 +20,10 @@ from panelhet.panel.unidentified import explaining_terms
 
 # With a smaller share of its cells, a panel's searches fail for want of data rather than of effort.
 _SPARSE = 0.25
+_DF_BOUND = Notice(
+    "The residual degrees of freedom are a lower bound: more of the absorbed categories may be "
+    "redundant than could be counted."
+)
 
 
 def run_fit(
@@ -37,6 +42,10 @@ def run_fit(
         halves = correction if settings.correction.name == "jackknife" else None
         searched = fit.final if fit.final.converged else estimate
         notices = [*_search_notices(panel, searched, halves), *options.notices(fit, sample)]
+        if sample.absorbed and not (
+            estimate.df_is_exact and projection(sample, setup.estimator.effects).is_exact
+        ):
+            notices.append(_DF_BOUND)
         fit = replace(fit, notes=tuple(notice.fact for notice in [*setup.notices, *notices]))
         inference = infer(fit)
     return fit, inference, [*notices, *inference.notices]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -50,7 +51,7 @@ class Laplacian:
 
 
 def _banded(links: sparse.sparray, band: int) -> Array:
-    """Return a T by T array that is right within 2·``band`` above its diagonal, and stores no more."""
+    """Return a T by T array that stores only what lies within 2·``band`` above its diagonal."""
     size, width = links.shape[0], 2 * band
     if width >= size:
         return links.toarray()
@@ -110,9 +111,17 @@ def _demean(values: Array, weights: Array | None, sides: list[PanelIndex]) -> Ar
     return values
 
 
+class Removal(NamedTuple):
+    """What removes some terms from (..., n) arrays, and their rank or an upper bound on it."""
+
+    remove: Callable[[Array], Array]
+    rank: int
+    is_exact: bool = True
+
+
 @shared
-def projection(sample: Sample, effects: str) -> tuple[Callable[[Array], Array], int]:
-    """Return what removes the effects and absorbed terms from (..., n) arrays, and its rank."""
+def projection(sample: Sample, effects: str) -> Removal:
+    """Return the removal of the effects and the absorbed terms."""
     by_entity, by_period = EFFECTS[effects]
     (n_entities, n_periods), index, weights = sample.shape, sample.index, sample.weights
     is_tangled = not index.is_dense and min(_longest_spell(index), n_entities) > _WIDEST_BAND
@@ -120,7 +129,7 @@ def projection(sample: Sample, effects: str) -> tuple[Callable[[Array], Array], 
         sample.absorbed or (is_tangled and effects == "twoway")
     ):
         general = SparseEffects(all_terms(sample, effects), index, sample.row_weights)
-        return general.remove, general.rank
+        return Removal(general.remove, general.rank, general.rank_is_exact)
     if sample.absorbed:
         known = absorbed_effects(sample, effects)
         grid = None if weights is None else index.to_grid(weights)
@@ -131,13 +140,13 @@ def projection(sample: Sample, effects: str) -> tuple[Callable[[Array], Array], 
             one_side = known.factors.remove(index.to_grid(values), -1, across)
             return index.from_grid(known.loadings.remove(one_side, -2, down))
 
-        return remove, sample.nobs - left
+        return Removal(remove, sample.nobs - left)
     if by_entity and by_period and weights is not None:
         both = TwoWayEffects(index, weights)
-        return both.remove, both.rank
+        return Removal(both.remove, both.rank)
     rank = by_entity * n_entities + by_period * n_periods - (by_entity and by_period)
     sides = [index] * by_entity + [index.flipped()] * by_period
-    return partial(_demean, weights=weights, sides=sides), rank
+    return Removal(partial(_demean, weights=weights, sides=sides), rank)
 
 
 def is_two_sided(sample: Sample, effects: str) -> bool:

@@ -65,7 +65,10 @@ class BlockCholesky:
         self._rest = rest = np.flatnonzero(is_open)
         self._system = None
         if len(rest):
-            self._system = SchurSystem(gram[rest][:, rest], links[:, rest], diagonal[rest])
+            # Each set of dummies adds up to the constant, which an earlier set usually spans too.
+            constants = (sets[rest, None] == np.unique(sets[rest])) / self._scale[rest, None]
+            own = gram[rest][:, rest], links[:, rest], diagonal[rest]
+            self._system = SchurSystem(*own, constants)
 
     @property
     def is_factorised(self) -> bool:

@@ -14,18 +14,24 @@ REDUNDANT = 1e-10
 # What may be left of the normal equations, relative to the variable's norm.
 _TOLERANCE = 1e-11
 _MOST_STEPS = 20_000
-# Each probe for the rank costs a solution. Three suffice for a third effect beside two-way ones.
-_PROBES = 3, 12, 48
+# Random probes for the rank, each of which costs a solution. One suffices if the guesses are right.
+_PROBES = 1, 4, 16, 64
 
 
 class SchurSystem:
-    """The semidefinite matrix ``gram`` − link'·link, which is nearly full and so never formed."""
+    """The semidefinite matrix ``gram`` − link'·link, which is nearly full and so never formed.
 
-    def __init__(self, gram: sparse.csr_array, link: sparse.csr_array, diagonal: Array) -> None:
-        self._gram, self._link, self._diagonal = gram, link, diagonal
+    The columns of ``guesses`` are likely to lie in its null space.
+    """
+
+    def __init__(
+        self, gram: sparse.csr_array, link: sparse.csr_array, diagonal: Array, guesses: Array
+    ) -> None:
+        self._gram, self._link, self._diagonal, self._guesses = gram, link, diagonal, guesses
+        self._back = link.T
 
     def _times(self, vectors: Array) -> Array:
-        return self._gram @ vectors - self._link.T @ (self._link @ vectors)
+        return self._gram @ vectors - self._back @ (self._link @ vectors)
 
     def solve(self, sides: Array, norms: Array) -> Array:
         """Return one solution for each column of ``sides``, from a variable with that norm."""
@@ -47,16 +53,23 @@ class SchurSystem:
         """The number of redundant columns, and whether those are all.
 
         What cannot be recovered of random coefficients from their fit lies in the null space. Once
-        such remainders span fewer dimensions than there are of them, they span all of it.
+        such remainders add fewer dimensions than there are of them, all of it has been found.
         """
-        rng, size = np.random.default_rng(0), len(self._diagonal)
-        remainders = np.empty((size, 0))
+        rng, n_guesses = np.random.default_rng(0), self._guesses.shape[1]
+        remainders = self._unrecovered(self._guesses)
+        n_guessed = self._null_dimensions(remainders)
         for count in _PROBES:
-            probes = rng.standard_normal((size, count - remainders.shape[1]))
-            found = self.solve(self._times(probes), np.full(probes.shape[1], np.sqrt(size)))
-            remainders = np.hstack([remainders, probes - found])
-            basis = np.linalg.qr(remainders)[0]
-            n_null = int((np.linalg.eigvalsh(basis.T @ self._times(basis)) <= REDUNDANT).sum())
-            if n_null < count:
+            shape = len(remainders), n_guesses + count - remainders.shape[1]
+            remainders = np.hstack([remainders, self._unrecovered(rng.standard_normal(shape))])
+            n_null = self._null_dimensions(remainders)
+            if n_null < n_guessed + count:
                 return n_null, True
         return n_null, False
+
+    def _unrecovered(self, probes: Array) -> Array:
+        return probes - self.solve(self._times(probes), np.linalg.norm(probes, axis=0))
+
+    def _null_dimensions(self, vectors: Array) -> int:
+        """Count those within the span of these vectors. This is never more than the matrix has."""
+        basis = np.linalg.qr(vectors)[0]
+        return int((np.linalg.eigvalsh(basis.T @ self._times(basis)) <= REDUNDANT).sum())

@@ -48,7 +48,7 @@ class Dummies:
     def _orthogonalised(
         self, k: int, earlier: list[int], codes: list[Array], values: list[Array]
     ) -> Array:
-        """Return term k's values, less their fit by each term whose categories lie within its own."""
+        """Return term k's values, less their fit by each term with categories within its own."""
         own, left = codes[k], values[k].astype(float)
         parents = {j: _by_category(codes[j], own) for j in earlier}
         finer = [j for j in earlier if np.array_equal(parents[j][codes[j]], own)]

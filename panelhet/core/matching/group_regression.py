@@ -103,10 +103,11 @@ def regress_without_groups(sample: Sample, variables: Array, how: Transformation
     grouped = sample.unstacked(variables)
     if not sample.absorbed:
         return regress_on_differences(sample, grouped, how)
-    variables, df = _without_absorbed(sample, variables, how.operators)
+    variables, df, is_exact = _without_absorbed(sample, variables, how.operators)
     how = replace(
         how,
         df_after_effects=df,
+        df_is_exact=is_exact,
         absorber=f"{_ABSORBER} and the absorbed terms",
         n_absorbed=count_absorbed(sample, how.operators, how.df_after_effects - df),
     )
@@ -116,17 +117,20 @@ def regress_without_groups(sample: Sample, variables: Array, how: Transformation
     return replace(estimate, y_minus_xb=estimate.y_minus_xb - change)
 
 
-def _without_absorbed(sample: Sample, variables: Array, operators: Operators) -> tuple[Array, int]:
+def _without_absorbed(
+    sample: Sample, variables: Array, operators: Operators
+) -> tuple[Array, int, bool]:
+    """Return the variables, the degrees of freedom that are left, and whether those are exact."""
     known, index = absorbed_effects(sample, "twoway"), sample.index
     if sample.weights is not None or known.others or not isinstance(operators, GroupOperators):
         terms = [*group_terms(operators), *sample.absorbed]
         effects = SparseEffects(terms, index, sample.row_weights)
-        return effects.remove(variables), sample.nobs - effects.rank
+        return effects.remove(variables), sample.nobs - effects.rank, effects.rank_is_exact
     loadings = _beyond_groups(known.loadings, operators.entity_groups)
     factors = _beyond_groups(known.factors, operators.time_groups)
     left = loadings.remove(factors.remove(index.to_grid(variables), -1), -2)
     rows, columns = operators.entity_rank, operators.flipped().entity_rank
-    return index.from_grid(left), (rows - loadings.rank) * (columns - factors.rank)
+    return index.from_grid(left), (rows - loadings.rank) * (columns - factors.rank), True
 
 
 def _beyond_groups(side: Projection, groups: Array) -> Projection:

@@ -5,11 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from panelhet.core.absorbed import Cells
-from panelhet.core.effects import block_cholesky
+from panelhet.core.effects import sparse_effects
 from panelhet.core.effects.additive import projection
 from panelhet.core.effects.sides import all_terms
 from panelhet.core.effects.sparse_effects import SparseEffects
-from panelhet.exceptions import PanelDataError
 from tests.core.factors.dense import TERMS, WEIGHTS, absorbing_panel, on_observed, span
 
 
@@ -28,7 +27,8 @@ def dense_residual(sample, design):
 def test_residual_and_rank(kind, weighting, shape):
     sample, design = absorbing_panel(kind, weighting, shape)
     expected, basis = dense_residual(sample, design)
-    remove, rank = projection(sample, "twoway")
+    remove, rank, is_exact = projection(sample, "twoway")
+    assert is_exact
     assert rank == basis.shape[1]
     assert_allclose(weighted(sample, remove(sample.y)), expected, atol=1e-9)
     assert_allclose(remove(sample.stacked())[0], remove(sample.y), atol=1e-9)
@@ -54,14 +54,12 @@ def test_leverage_and_prediction(kind):
     assert determined.all() == (kind != "many regions")
 
 
-@pytest.mark.parametrize("kind", [kind for kind in TERMS if kind != "many regions"])
+@pytest.mark.parametrize("kind", TERMS)
 def test_conjugate_gradients_take_over_from_large_components(kind, monkeypatch):
     monkeypatch.setattr(sparse_effects, "_QUICKLY_FACTORISED", 3)
     sample, design = absorbing_panel(kind, "gaps and weights", (36, 12))
     expected, basis = dense_residual(sample, design)
     effects = SparseEffects(all_terms(sample, "twoway"), sample.index, sample.weights)
     assert_allclose(weighted(sample, effects.remove(sample.y)), expected, atol=1e-7)
-    # It may miss redundant columns, which errs towards fewer degrees of freedom.
-    assert basis.shape[1] <= effects.rank <= design.shape[1]
-    with pytest.raises(PanelDataError, match="leverage"):
-        effects.leverage()
+    assert (effects.rank, effects.rank_is_exact) == (basis.shape[1], True)
+    assert_allclose(effects.leverage(), (basis**2).sum(axis=1), atol=1e-9)

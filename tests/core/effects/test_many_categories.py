@@ -1,0 +1,89 @@
+"""Thousands of absorbed categories and short spells: exact counts, and memory that follows rows."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from panelhet import CCE, FixedEffects, GroupedFE, PanelDataError
+from panelhet.core.effects import additive, conjugate_gradients, sparse_effects
+from tests.panels import build
+
+
+def spells(n_entities, n_periods, length, n_jobs=1):
+    rng = np.random.default_rng(0)
+    entity = np.repeat(np.arange(n_entities), length)
+    first = rng.permutation(n_entities) % (n_periods - length + 1)
+    time = (first[:, None] + np.arange(length)).ravel()
+    x, noise = rng.standard_normal((2, len(entity)))
+    job = rng.integers(n_jobs, size=len(entity))
+    columns = {"entity": entity, "time": time, "job": job, "state": entity % 20}
+    return pd.DataFrame(columns | {"x": x, "y": x + np.sin(job + time) + noise})
+
+
+def dense_fit(frame, *categories):
+    """Return the slope and the residual degrees of freedom of the regression on all dummies."""
+    dummies = [pd.get_dummies(frame[name]) for name in ("entity", "time", *categories)]
+    design = np.column_stack([frame["x"], *dummies])
+    params, _, rank, _ = np.linalg.lstsq(design, frame["y"], rcond=1e-9)
+    return params[0], len(frame) - rank
+
+
+def separate_markets():
+    """Six sets of entities, each with 20 jobs of its own, so that six jobs are redundant."""
+    frame = spells(180, 14, 12, 20)
+    return frame.assign(job=frame["job"] + 20 * (frame["entity"] % 6))
+
+
+def test_conjugate_gradients_count_every_redundant_category(monkeypatch):
+    monkeypatch.setattr(sparse_effects, "_QUICKLY_FACTORISED", 3)
+    monkeypatch.setattr(sparse_effects, "LARGEST_DENSE", 3)
+    frame = separate_markets()
+    results = build(FixedEffects, frame, "y ~ x", absorb="C(job)").fit()
+    assert_allclose((results.params["x"], results.df_resid), dense_fit(frame, "job"), rtol=1e-9)
+    assert "lower bound" not in str(results.summary())
+    with pytest.raises(PanelDataError, match="leverage"):
+        results.get_robustcov_results("HC3")
+
+
+@pytest.mark.parametrize("model", [FixedEffects, GroupedFE, CCE])
+def test_a_count_that_is_cut_short_is_called_a_bound(model, monkeypatch):
+    frame = separate_markets()
+    exact = build(model, frame, "y ~ x", absorb="C(job)").fit()
+    monkeypatch.setattr(sparse_effects, "_QUICKLY_FACTORISED", 3)
+    monkeypatch.setattr(sparse_effects, "LARGEST_DENSE", 3)
+    monkeypatch.setattr(conjugate_gradients, "_PROBES", (1,))
+    bound = build(model, frame, "y ~ x", absorb="C(job)").fit()
+    assert bound.df_resid < exact.df_resid
+    assert_allclose(bound.params, exact.params, rtol=1e-7)
+    assert "are a lower bound" in " ".join(str(bound.summary()).split())
+    assert "lower bound" not in str(exact.summary())
+
+
+@pytest.mark.parametrize("widest", [2000, 2])
+def test_short_spells_in_a_calendar_with_a_break(widest, monkeypatch):
+    monkeypatch.setattr(additive, "_WIDEST_BAND", widest)
+    early = spells(120, 60, 4)
+    late = early.assign(entity=early["entity"] + 120, time=early["time"] + 100, y=early["y"] ** 2)
+    frame = pd.concat([early, late])
+    results = build(FixedEffects, frame, "y ~ x").fit()
+    assert_allclose((results.params["x"], results.df_resid), dense_fit(frame), rtol=1e-9)
+
+
+def peak(frame, model=FixedEffects, groups=None, **options):
+    tracemalloc.start()
+    build(model, frame, "y ~ x", **options).fit(cov_kwds=groups and {"groups": groups})
+    most = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return most
+
+
+def test_memory_follows_the_rows_and_not_the_calendar():
+    assert peak(spells(10_000, 400, 10)) < 12 * peak(spells(1000, 40, 10))
+
+
+def test_memory_follows_the_rows_and_not_the_pairs_of_categories():
+    small, large = (peak(spells(n, 40, 36, n * 4 // 5), absorb="C(job)") for n in (500, 5000))
+    assert large < 12 * small
