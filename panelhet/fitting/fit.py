@@ -113,9 +113,14 @@ class Fit:
         return self.correction.influence
 
     @property
+    def allows_for_first_step(self) -> bool:
+        adjustment = self.estimate.first_step_adjustment
+        return adjustment is not None and self.settings.covariance.small_sample
+
+    @property
     def total_influence(self) -> Array:
         """`influence`, and what comes in through a first estimate on which units were matched."""
-        if self.estimate.first_step_adjustment is None or not self.settings.covariance.small_sample:
+        if not self.allows_for_first_step:
             return self.influence
         return self.influence + self.estimate.first_step_adjustment
 

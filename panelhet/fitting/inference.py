@@ -109,6 +109,9 @@ def _cautions(fit: Fit, found: Covariance) -> Iterator[Notice]:
                 f"The regressors use {len(fit.params):,} of {fit.estimate.df_after_effects:,} "
                 "degrees of freedom, which these standard errors do not allow for."
             )
+    as_published = name.startswith("HC") or name == "freeman-weidner"
+    if fit.allows_for_first_step and not as_published:
+        yield Notice("Standard errors are widened for matching's first step.")
     if found.repaired:
         yield Notice(
             "The two-way covariance had negative eigenvalues; "

@@ -129,3 +129,17 @@ def test_a_long_run_that_does_not_exist_gets_a_note():
     total = fits["Explosive"].params["lag(y)"]
     assert f"Explosive: The lags of the outcome sum to {total:.3f}" in table.as_text()
     assert "sum to" not in table.as_text(long_run=False)
+
+
+def test_the_summary_says_when_the_first_step_widens_the_errors():
+    results = model(GroupedFE).fit()
+    plain = results.get_robustcov_results("cluster", small_sample=False)
+    assert (results.bse > plain.bse).all() and "first step" in str(results.summary())
+    for other in [plain, results.get_robustcov_results("freeman-weidner")]:
+        assert "first step" not in str(other.summary())
+
+
+def test_a_short_fact_in_a_footnote_is_not_broken(fits):
+    for width in range(50, 80, 5):
+        table = compare(fits, notes=["." * width + " Clustered by: state."], width=80)
+        assert "Clustered by: state." in table.as_text()

@@ -211,7 +211,9 @@ class PanelModel(Model, ExplainsAbsence):
             For "cluster", ``groups``: a column name, Series or array, or a list of two; by default
             the entity. For "driscoll-kraay", ``maxlags``, in periods. For "bootstrap", ``reps``,
             ``scheme`` ("groups" or "entities") and, with "entities", ``groups``. For all,
-            ``small_sample``: False gives the standard errors and degrees of freedom of release 0.1.
+            ``small_sample``: False adjusts the residuals for the effects, factors or matches alone.
+            It leaves out the regressors' leverage and the error of matching's first step, and
+            gives all terms the same degrees of freedom, at most the clusters less one.
         bias_correction : {None, "jackknife", "analytical", "dynamic"}
             "analytical" and "dynamic" are for `InteractiveFE` alone. "dynamic" removes the bias
             that a lagged outcome brings.

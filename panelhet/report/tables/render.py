@@ -21,8 +21,16 @@ def as_text(table: Table, least_width: int = 0) -> str:
         lines += ["=" * width, *_text_block(block, width)]
     lines.append("=" * width)
     for note in table.notes:
-        lines += textwrap.wrap(note, note_width, subsequent_indent="  ", break_on_hyphens=False)
+        lines += _text_note(note, note_width)
     return "\n".join(line.rstrip() for line in lines)
+
+
+def _text_note(note: str, width: int) -> list[str]:
+    """Wrap a note, keeping a short sentence such as "Clustered by: state." on one line."""
+    sentences = re.split(r"(?<=\.) ", note)
+    tied = " ".join(s.replace(" ", "\0") if len(s) <= width / 2 else s for s in sentences)
+    lines = textwrap.wrap(tied, width, subsequent_indent="  ", break_on_hyphens=False)
+    return [line.replace("\0", " ") for line in lines]
 
 
 def _text_block(block: Block, width: int) -> list[str]:
