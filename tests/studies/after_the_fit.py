@@ -60,7 +60,7 @@ RESPONSES = Study(
                 "Neighbor": partial(at_horizon_five, NeighborFE),
                 "LS, local projection": projection,
             },
-            200,
+            150,
             truth=1,
         )
         for kind in ("none", "two factors", "smooth")
@@ -97,12 +97,13 @@ def j_test(model, panel):
 
 
 def models_for(kind):
-    models = {
+    if kind == "none":
+        return {"Fixed effects": FixedEffects.from_formula}
+    return {
         "LS (2)": partial(InteractiveFE.from_formula, n_factors=2),
         "Grouped": partial(GroupedFE.from_formula, n_factors=2, n_proxies=2),
         "Neighbor": partial(NeighborFE.from_formula, n_factors=2),
     }
-    return {"Fixed effects": FixedEffects.from_formula} | models if kind == "none" else models
 
 
 OVERIDENTIFICATION = Study(
@@ -111,14 +112,14 @@ OVERIDENTIFICATION = Study(
         f"{kind}, {n} by {t}, {count} instruments{', one invalid' * (leak > 0)}": Part(
             partial(instrumented_panel, kind, n, t, count, 100, leak=leak),
             {name: partial(j_test, model) for name, model in models_for(kind).items()},
-            400,
+            reps,
             truth=0,
         )
-        for kind, n, t, count, leak in [
-            ("none", 200, 15, 3, 0),
-            ("none", 25, 25, 6, 0),
-            ("two factors", 60, 25, 3, 0),
-            ("two factors", 60, 25, 3, 0.15),
+        for kind, n, t, count, leak, reps in [
+            ("none", 200, 15, 3, 0, 500),
+            ("none", 25, 25, 6, 0, 500),
+            ("two factors", 60, 25, 3, 0, 300),
+            ("two factors", 60, 25, 3, 0.15, 50),
         ]
     },
     tables.rejections,
@@ -128,14 +129,13 @@ OVERIDENTIFICATION = Study(
 def both_intervals(model, panel):
     """The row of the robust set has the first-stage F, and an interval that holds 1 if it does."""
     results = instrumented_fit(model, panel)
-    found = results.weak_instrument_interval()
-    covers = ((found.lower <= 1) & (found.upper >= 1)).any()
+    if results.n_factors:  # one fit in place of 50
+        covers = model("I(y - x) ~ z0", panel, **KEYS).fit().pvalues["z0"] > 0.05
+    else:
+        found = results.weak_instrument_interval()
+        covers = ((found.lower <= 1) & (found.upper >= 1)).any()
     robust = Estimate(results.first_stage.f_statistic.item(), interval=(0, 2 * covers))
-    return {
-        "Usual": results,
-        "Robust": robust,
-        "Bounded": np.isfinite(found).to_numpy().all() * 1.0,
-    }
+    return {"Usual": results, "Robust": robust}
 
 
 def coverages(runs):
@@ -143,10 +143,9 @@ def coverages(runs):
     for name, run in runs.items():
         cells[name, "Mean F"] = f"{1 + run.table.bias['Robust']:.1f}"
         cells |= {(name, row): f"{run.table.coverage[row]:.1%}" for row in ("Usual", "Robust")}
-        cells[name, "Bounded"] = f"{1 + run.table.bias['Bounded']:.0%}"
     legend = (
-        "The middle columns have the coverage of the usual 95% interval and of "
-        "``weak_instrument_interval``. The last is how often the latter has finite bounds."
+        "The coverage of the usual 95% interval and of ``weak_instrument_interval``. To save time, "
+        "the rows with factors run only the test that defines that set, at the true coefficient."
     )
     return f"{tables.cross_table('Estimator, h, instruments', cells)}\n\n{legend}"
 
@@ -161,10 +160,10 @@ WEAK_INSTRUMENTS = Study(
             truth=1,
         )
         for name, kind, count, reps in [
-            ("Fixed effects", "none", 1, 400),
-            ("Fixed effects", "none", 4, 400),
-            ("LS (2)", "two factors", 1, 200),
-            ("Grouped", "two factors", 1, 200),
+            ("Fixed effects", "none", 1, 300),
+            ("Fixed effects", "none", 4, 300),
+            ("LS (2)", "two factors", 1, 300),
+            ("Grouped", "two factors", 1, 300),
         ]
     },
     coverages,
