@@ -63,6 +63,11 @@ class Operators(ABC):
         """Whether scores are made of the fit's own residuals, which the regressors have shrunk."""
         return True
 
+    @property
+    def period_blocks(self) -> tuple[slice, ...]:
+        """The ranges of periods with an A of their own. `apply` gives each as many columns."""
+        return (slice(None),)
+
     def groups(self, axis: int) -> Array | None:
         """Return any groups of entities (0) or periods (1): a column for each set of groups."""
         return None

@@ -52,6 +52,8 @@ SHOWN = {
     "absorbed": ("C(region):C(year)", "Absorbed C(region):C(year)"),
     "instruments": (("tax", "cost"), "Instruments tax, cost"),
     "overidentification": ((4.567, 0.1021, 2), "Overidentification J(2) 4.57", "of J 0.102"),
+    "treatment": ("law", "Treatment law"),
+    "treatment_counts": ({"Cohorts": 5, "Never treated": 1200}, "Cohorts 5", "Never treated 1,200"),
     "first_stage_f": ({"price": 23.44, "ads": 8}, "First-stage F (price) 23.4", "(ads) 8.0"),
 }
 EVENT_FIELDS = ("events", "binned_ends", "effects_by_period")  # test_event_studies.py has these

@@ -112,7 +112,13 @@ def _satterthwaite(parts: Scores, weights: Array, variances: Array, a: Array, b:
     if clusters.coarse is None:
         heavy = _highest(variances, max(_FEWEST_UNITS, _PAIRS // len(codes)))
         chosen = 1.0 * (codes[:, None] == heavy)
-        rows = noise(chosen) * (weights @ (weights.T @ chosen))
+        blocks, picked = parts.operators.period_blocks, weights.T @ chosen
+        rows = np.zeros_like(chosen)
+        by_block = np.hsplit(noise(np.tile(chosen, len(blocks))), len(blocks))
+        for periods, covariances in zip(blocks, by_block, strict=True):
+            inside = np.zeros_like(picked)
+            inside[periods] = picked[periods]
+            rows += covariances * (weights @ inside)
     else:
         heavy = _highest(variances, max(_FEWEST_CLUSTERS, _CLUSTER_CELLS // weights.size))
         spread = (noise(weights * (codes == cluster)[:, None]) for cluster in heavy)

@@ -129,6 +129,10 @@ class SplitOperators(Operators):
         ranks = [block.entity_rank for block in self.blocks]
         return max(ranks[:2]) + max(ranks[2:])
 
+    @property
+    def period_blocks(self) -> tuple[slice, ...]:
+        return halves(self.index.shape[1])
+
     def flipped(self) -> SplitOperators:
         blocks = tuple(self.blocks[number].flipped() for number in (0, 2, 1, 3))
         return SplitOperators(self.index.flipped(), self.weights, blocks)

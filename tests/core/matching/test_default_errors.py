@@ -95,9 +95,7 @@ def assert_follows_the_formula(results, data, across, x_left, own, feedback=0.0)
     scoring = influence / np.linalg.norm(across, axis=1)
     bse, df = clustered(data, influence, scoring, across @ remainder, across - x_left @ own)
     assert_allclose(results.bse, bse, rtol=1e-6)
-    # The split has another A in each half of the periods, and its degrees of freedom use just one.
-    if not isinstance(results.model, SplitGroupedFE):
-        assert_allclose(results.df_terms, df, rtol=1e-6)
+    assert_allclose(results.df_terms, df, rtol=1e-6)
 
 
 def feedback_of(results, data):
