@@ -76,6 +76,23 @@ def members(codes: Array) -> list[Array]:
     return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
 
 
+def batches(codes: Array) -> Iterator[Array]:
+    """Yield for each size an (m, size) array: the positions of the m codes that occur so often."""
+    order = np.argsort(codes, kind="stable")
+    counts = np.bincount(codes)
+    starts = counts.cumsum() - counts
+    for alike in members(counts):
+        if size := counts[alike[0]]:
+            yield order[starts[alike, None] + np.arange(size)]
+
+
+def by_code(codes: Array, values: Array) -> Array:
+    """Return, for each code from zero, the value in one of the positions that have it."""
+    found = np.empty(codes.max() + 1, values.dtype)
+    found[codes] = values
+    return found
+
+
 def renumber(codes: Array) -> Array:
     """Number distinct codes from zero, without gaps."""
     if codes.dtype.kind == "i" and codes.size and 0 <= codes.min() <= codes.max() < 4 * codes.size:

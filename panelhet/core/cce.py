@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelhet.core.absorbed import entity_effects, entity_slopes
-from panelhet.core.arrays import Array, combine, divide, flip, lag_pairs, weigh
+from panelhet.core.arrays import Array, batches, combine, divide, flip, lag_pairs, weigh
 from panelhet.core.effects.additive import entity_means, projection
 from panelhet.core.effects.sides import absorbed_effects
 from panelhet.core.effects.sparse_effects import SparseEffects
@@ -49,8 +49,8 @@ class SlopeOperators(Operators):
     def noise_variance(self) -> Array:
         return np.full(len(self.index), 1 - 1 / self.index.shape[0])
 
-    def adjust_clusters(self, grid: Array, clusters: Array) -> Array:
-        return grid * np.sqrt(1 + 1 / clusters.max())
+    def adjust_clusters(self, values: Array, clusters: Array) -> Array:
+        return values * np.sqrt(1 + 1 / clusters.max())
 
     def apply(self, matrix: Array, transposed: bool = False) -> Array:
         return matrix - matrix.mean(axis=0)
@@ -58,6 +58,9 @@ class SlopeOperators(Operators):
     def apply_by_row(self, values: Array) -> Array:
         periods = self.index.flipped()
         return values - periods.spread(periods.sums(values)) / self.index.shape[0]
+
+    def apply_gram(self, values: Array) -> Array:
+        return self.apply_by_row(values)
 
     @property
     def is_sandwich(self) -> bool:
@@ -91,19 +94,27 @@ def own_slopes(fit: Estimate) -> Array:
 
 def _remove_common(sample: Sample, common: Array) -> tuple[Array, int]:
     """Regress each entity's series on the common ones; return residuals and rank."""
-    index, weights = sample.index, sample.weights
-    panels = index.to_grid(sample.stacked())
-    scale = np.ones((1, sample.shape[1])) if weights is None else index.to_grid(np.sqrt(weights))
-    basis, lengths, _ = np.linalg.svd(scale[:, :, None] * common, full_matrices=False)
-    kept = lengths > 1e-10 * lengths[:, :1]
-    basis = basis * kept[:, None, :]
+    index, weights, variables = sample.index, sample.weights, sample.stacked()
     # Means go first, so that a large level costs no digits.
-    panels -= (panels * scale**2).sum(axis=2, keepdims=True) / (scale**2).sum(axis=1)[:, None]
-    series = (panels * scale).transpose(1, 2, 0)
-    resid = divide((series - basis @ (flip(basis) @ series)).transpose(2, 0, 1), scale)
-    return index.from_grid(resid), int(
-        np.broadcast_to(kept, (sample.shape[0], kept.shape[1])).sum()
-    )
+    variables -= index.spread(entity_means(index, variables, weights))
+    if weights is None:
+        basis = _bases(common)
+        panels = index.to_grid(variables)
+        panels -= panels @ basis @ basis.T
+        return index.from_grid(panels), sample.shape[0] * int(basis.any(axis=0).sum())
+    rank = 0
+    for rows in batches(index.entity):
+        scale = np.sqrt(weights[rows])[:, :, None]
+        basis, series = _bases(scale * common[index.time[rows]]), scale * variables.T[rows]
+        variables.T[rows] = divide(series - basis @ (flip(basis) @ series), scale)
+        rank += int(basis.any(axis=1).sum())
+    return variables, rank
+
+
+def _bases(matrices: Array) -> Array:
+    """Return orthonormal bases of (..., m, L) matrices, with zeros for each lost dimension."""
+    basis, lengths, _ = np.linalg.svd(matrices, full_matrices=False)
+    return basis * (lengths > 1e-10 * lengths[..., :1])[..., None, :]
 
 
 def composition_share(sample: Sample) -> float:

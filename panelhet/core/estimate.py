@@ -43,8 +43,8 @@ class Operators(ABC):
         """Return by row the diagonal of AA': what A leaves of equal variances."""
 
     @abstractmethod
-    def adjust_clusters(self, grid: Array, clusters: Array) -> Array:
-        """Multiply each cluster's part of an (N, T) array by (AA')_cc^(−1/2)."""
+    def adjust_clusters(self, values: Array, clusters: Array) -> Array:
+        """Multiply each cluster's part of (n,) values by (AA')_cc^(−1/2)."""
 
     @abstractmethod
     def apply(self, matrix: Array, transposed: bool = False) -> Array:
@@ -72,11 +72,19 @@ class Operators(ABC):
         """Return any groups of entities (0) or periods (1): a column for each set of groups."""
         return None
 
+    def cluster_resid(self, y_minus_xb: Array, resid: Array, clusters: Array) -> Array:
+        """Return `entity_resid`, adjusted for these clusters."""
+        return self.adjust_clusters(self.entity_resid(y_minus_xb, resid), clusters)
+
+    def apply_gram(self, values: Array) -> Array:
+        """Multiply (n,) values by AA', passing through empty cells, and return the same rows."""
+        return self.index.pick(self.apply(self.apply(self.index.matrix(values), transposed=True)))
+
     def adjust(self, values: Array, clusters: Array | None) -> Array:
         """Undo by row what A takes from each cluster. None puts each entity on its own."""
         if clusters is None:
             return values * self.leverage_gain()
-        return self.index.from_grid(self.adjust_clusters(self.index.to_grid(values), clusters))
+        return self.adjust_clusters(values, clusters)
 
     def typical_weights(self) -> Array | None:
         """Return an (N, 1) array of each entity's mean weight."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from panelhet.core.arrays import Array, divide, group_means, renumber, sum_by
+from panelhet.core.arrays import Array, divide, sum_by
 
 
 def leverage_gain(leverage: Array) -> Array:
@@ -21,11 +21,10 @@ def variance_beyond_means(groups: Array, mass: Array) -> Array:
     return 1 - 2 * shares + sum_by(groups, shares**2).take(groups, axis=0)
 
 
-def adjust_for_means(values: Array, groups: Array, mass: Array, clusters: Array | None) -> Array:
-    """Within a group, A_cc differs from the identity only along the cluster's own mean."""
-    shares = shares_in_means(groups, mass)
-    if clusters is None:
-        return values * (1 + leverage_gain(shares))
-    parts = renumber(clusters * len(groups) + groups)
-    share = sum_by(parts, shares).take(parts, axis=0)
-    return values + leverage_gain(share) * group_means(values, parts, mass)
+def adjust_for_means(sums: Array, of_part: Array, of_group: Array) -> Array:
+    """Return what (AA')_cc^(−1/2) adds to values, whose weighted ``sums`` over each part are given.
+
+    A part is a cluster's members of one group, and A_cc differs from the identity only along its
+    mean. The other two arrays have the weight of the part and of the whole group.
+    """
+    return leverage_gain(divide(of_part, of_group)) * divide(sums, of_part)

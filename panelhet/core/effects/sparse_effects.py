@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from panelhet.core.absorbed import Absorbed, Cells
-from panelhet.core.arrays import Array, divide, renumber
+from panelhet.core.arrays import Array, by_code, divide, renumber
 from panelhet.core.effects.block_cholesky import LARGEST_DENSE, BlockCholesky
 from panelhet.core.index import PanelIndex
 from panelhet.exceptions import PanelDataError
@@ -33,7 +33,7 @@ class Dummies:
             combinations, own = term.at(self.cells)
             codes.append(renumber(combinations))
             values.append(own)
-            self._levels.append(_by_category(codes[-1], combinations))
+            self._levels.append(by_code(codes[-1], combinations))
         self.sizes = [len(levels) for levels in self._levels]
         self._firsts = np.cumsum([0, *self.sizes])
         self.mixing = sparse.eye_array(self._firsts[-1], format="csr")
@@ -50,7 +50,7 @@ class Dummies:
     ) -> Array:
         """Return term k's values, less their fit by each term with categories within its own."""
         own, left = codes[k], values[k].astype(float)
-        parents = {j: _by_category(codes[j], own) for j in earlier}
+        parents = {j: by_code(codes[j], own) for j in earlier}
         finer = [j for j in earlier if np.array_equal(parents[j][codes[j]], own)]
         floor = _ROUNDING**2 * np.bincount(own, left**2)
         for j in 2 * finer:  # Gram-Schmidt needs a second pass to stay orthogonal
@@ -80,13 +80,6 @@ class Dummies:
             values.append(own)
             known &= levels[codes[-1]] == combinations
         return self._rows(codes, values), known
-
-
-def _by_category(codes: Array, values: Array) -> Array:
-    """Return, for each code from zero, the value in one of its rows."""
-    found = np.empty(codes.max() + 1, values.dtype)
-    found[codes] = values
-    return found
 
 
 class SparseEffects:

@@ -7,12 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from panelhet.core.arrays import Array, column_products, divide, flip, members
+from panelhet.core.absorbed import crossed
+from panelhet.core.arrays import Array, batches, column_products, divide, flip, sum_by
 from panelhet.core.effects.additive import is_separable
 from panelhet.core.effects.sides import AbsorbedEffects, Projection
 from panelhet.core.estimate import Factors, Operators, typical_weights
 from panelhet.core.index import PanelIndex
-from panelhet.core.leverage import adjust_for_means, leverage_gain
+from panelhet.core.leverage import adjust_for_means, leverage_gain, shares_in_means
 from panelhet.core.regression import triangular_root
 
 
@@ -107,21 +108,26 @@ class FactorOperators(Operators):
             variance += self._forms(spread) - 2 * weights * self._forms(inverses)
         return self._by_row(variance)
 
-    def adjust_clusters(self, grid: Array, clusters: Array) -> Array:
+    def adjust_clusters(self, values: Array, clusters: Array) -> Array:
         """A_cc = I − ZZ' for a thin Z, so its inverse root changes only the span of Z."""
-        (index, weights), basis = self._distinct, self.entity_basis
-        if self.entity_blocks is not None:
-            grid = adjust_for_means(grid, self.entity_blocks, index.to_grid(weights), clusters)
+        (index, weights), basis, blocks = self._distinct, self.entity_basis, self.entity_blocks
+        if blocks is not None:
+            parts = crossed(clusters, blocks)
+            totals = (self._by_row(index.group_sums(weights, own)) for own in (parts, blocks))
+            sums = self.index.group_sums(values * self._by_row(weights), parts)
+            values = values + adjust_for_means(sums, *totals)
         if basis.shape[1] == 0:
-            return grid
-        roots, scale = entity_roots(index.flipped(), basis, weights), index.to_grid(weights**0.5)
-        adjusted = grid * scale
-        for rows in members(clusters):
-            thin = scale[rows].T[:, :, None] * (basis[rows] @ roots)
+            return values
+        roots, scale = entity_roots(index.flipped(), basis, weights), np.sqrt(weights)[:, None]
+        # Periods that share one A are the columns of one matrix.
+        adjusted = scale * (values[:, None] if index is self.index else self.index.to_grid(values))
+        for rows in batches(crossed(index.spread(clusters), index.time)):
+            thin = scale[rows] * (basis[index.entity[rows]] @ roots[index.time[rows[:, 0]]])
             span, lengths, _ = np.linalg.svd(thin, full_matrices=False)
-            along = flip(span) @ adjusted[rows].T[:, :, None]
-            adjusted[rows] += (span @ (leverage_gain(lengths**2)[:, :, None] * along))[:, :, 0].T
-        return divide(adjusted, scale)
+            gains = leverage_gain(lengths**2)[:, :, None]
+            adjusted[rows] += span @ (gains * (flip(span) @ adjusted[rows]))
+        adjusted = divide(adjusted, scale)
+        return adjusted[:, 0] if index is self.index else self.index.from_grid(adjusted)
 
     @cached_property
     def _mass(self) -> Array | None:
@@ -134,16 +140,37 @@ class FactorOperators(Operators):
         return mass * side.remove(matrix / mass, -2, mass)
 
     def apply_by_row(self, values: Array) -> Array:
-        index, blocks, mass = self.index, self.entity_blocks, self._mass
-        if index.is_dense or mass is None:
+        index, blocks = self.index, self.entity_blocks
+        if index.is_dense:
             return index.from_grid(self.apply(index.to_grid(values)))
-        basis = Projection(blocks, self.entity_basis).centred(self.entity_basis, mass)
-        dual = mass * basis @ np.linalg.inv(basis.T @ (mass * basis))
+        basis, dual, shares = self._parts
         fit = index.product(basis, index.matrix(values).T @ dual)
         if blocks is not None:
-            shares = mass[:, 0] / np.bincount(blocks, mass[:, 0])[blocks]
-            fit += index.group_sums(values * index.spread(shares), blocks)
+            fit += index.group_sums(values * index.spread(shares[:, 0]), blocks)
         return values - fit
+
+    def apply_gram(self, values: Array) -> Array:
+        """A'v is v less a part of low rank and less the blocks' sums, and A meets each in turn."""
+        index, blocks = self.index, self.entity_blocks
+        if index.is_dense:
+            return super().apply_gram(values)
+        (basis, dual, shares), matrix = self._parts, index.matrix(values)
+        result = self.apply_by_row(values) - index.product(self.apply(dual), matrix.T @ basis)
+        if blocks is not None:
+            sums = sum_by(blocks, matrix)
+            beyond = shares - sum_by(blocks, shares**2)[blocks]
+            result -= index.pick(sums, blocks) * index.spread(beyond[:, 0])
+            result += index.product(basis, sums.T @ sum_by(blocks, shares * dual))
+        return result
+
+    @cached_property
+    def _parts(self) -> tuple[Array, Array, Array]:
+        """On a panel with gaps, A subtracts basis·dual', and blocks' means with (N, 1) shares."""
+        blocks, mass = self.entity_blocks, self._mass
+        assert mass is not None
+        basis = Projection(blocks, self.entity_basis).centred(self.entity_basis, mass)
+        dual = mass * basis @ np.linalg.inv(basis.T @ (mass * basis))
+        return basis, dual, mass if blocks is None else shares_in_means(blocks, mass)
 
     def squared_correlation(self, first: Array, second: Array) -> float:
         basis = self.entity_basis

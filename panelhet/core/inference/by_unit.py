@@ -3,7 +3,7 @@
 import numpy as np
 
 from panelhet.core.absorbed import crossed
-from panelhet.core.arrays import Array, divide, inner, lag_pairs, weigh
+from panelhet.core.arrays import Array, divide, lag_pairs, sum_by, weigh
 from panelhet.core.estimate import Estimate, Operators, moved
 from panelhet.core.index import PERIODS, ROWS, PanelIndex
 from panelhet.core.inference.by_cell import cell_clustered, robust
@@ -29,18 +29,18 @@ def clustered(
     """
     if clusters.axis == ROWS:
         return cell_clustered(fit, influence, clusters, small_sample, contrasts)
-    if clusters.coarse is not None:
-        fit, influence = _on_all_cells(fit, influence)
-    operators, resid = _side(fit, clusters.axis)
+    operators, resid = _side(fit, clusters.axis, clusters.coarse)
     index, weights = operators.index, operators.weights
     most, df = min(clusters.count - 1, operators.entity_rank), None
     small_sample = small_sample and operators.is_sandwich
-    if small_sample and clusters.coarse is None:
+    if clusters.coarse is not None:
+        scores = index.sums(influence, resid)
+    elif small_sample:
         variance = operators.noise_variance()
         adjusted = influence / np.sqrt(np.where(variance > 1e-9, variance, 1.0))
         scores = index.sums(adjusted, resid)
     else:
-        scores = index.sums(influence, operators.adjust(resid, clusters.coarse))
+        scores = index.sums(influence, operators.adjust(resid, None))
     scores = clusters.totals(scores.T)
     if small_sample:
         if clusters.coarse is not None:
@@ -58,29 +58,31 @@ def clustered(
     return Covariance(scores.T @ scores, most, (clusters.count,), df_terms=df)
 
 
-def _side(fit: Estimate, axis: int) -> tuple[Operators, Array]:
-    """Return the operators with the entities or the periods first, and that side's residual."""
+def _side(fit: Estimate, axis: int, clusters: Array | None = None) -> tuple[Operators, Array]:
+    """Return the operators with the entities or the periods first, and that side's residual.
+
+    The residual comes adjusted for any ``clusters`` of several units.
+    """
     operators = fit.operators.flipped() if axis == PERIODS else fit.operators
     # Absorbed parameters that lie within one unit do not shrink its score.
     inflation = fit.inflation(sum(fit.n_absorbed) - fit.n_absorbed[axis])
-    return operators, operators.entity_resid(fit.y_minus_xb, fit.resid) * np.sqrt(inflation)
-
-
-def _on_all_cells(fit: Estimate, influence: Array) -> tuple[Estimate, Array]:
-    """Add the empty cells, which the adjustment of a cluster of several units reaches into."""
-    if fit.index.is_balanced:
-        return fit, influence
-    every = PanelIndex(fit.index.shape)
-    return fit.on_index(every), moved(influence, fit.index, every)
+    if clusters is None:
+        resid = operators.entity_resid(fit.y_minus_xb, fit.resid)
+    else:
+        resid = operators.cluster_resid(fit.y_minus_xb, fit.resid, clusters)
+    return operators, resid * np.sqrt(inflation)
 
 
 def _crossed(fit: Estimate, influence: Array, rows: Clusters, columns: Clusters) -> Array:
     """Cluster on entity cluster by period cluster, adjusting both sides."""
-    fit, influence = _on_all_cells(fit, influence)
+    if rows.coarse is not None and columns.coarse is not None and not fit.index.is_balanced:
+        # The second adjustment then reads what the first one leaves in empty cells.
+        every = PanelIndex(fit.index.shape)
+        fit, influence = fit.on_index(every), moved(influence, fit.index, every)
     adjusted = fit.operators.adjust(fit.resid, rows.coarse)
-    scores = fit.index.to_grid(influence * fit.operators.flipped().adjust(adjusted, columns.coarse))
-    scores = np.stack([columns.totals(rows.totals(term).T) for term in scores])
-    return inner(scores, scores) * fit.inflation(sum(fit.n_absorbed))
+    scores = influence * fit.operators.flipped().adjust(adjusted, columns.coarse)
+    totals = sum_by(crossed(rows.by_row(fit.index), columns.by_row(fit.index)), scores.T)
+    return totals.T @ totals * fit.inflation(sum(fit.n_absorbed))
 
 
 def two_way(

@@ -70,7 +70,7 @@ def allow_for_regressors(
         own_a, own_b, own = own @ a, own @ b, own @ whiten
         weights = index.mix(own if clusters.coarse is None else own[clusters.codes], parts.adjusted)
         df += [
-            _satterthwaite(parts, index.matrix(row), variances[:, k], own_a[:, k], own_b[:, k])
+            _satterthwaite(parts, row, variances[:, k], own_a[:, k], own_b[:, k])
             for k, row in enumerate(weights)
         ]
     return np.einsum("ckl,cl->ck", gains @ whiten, scores), np.array(df)
@@ -104,25 +104,21 @@ def _satterthwaite(parts: Scores, weights: Array, variances: Array, a: Array, b:
     clusters, total = parts.clusters, variances.sum()
     if total <= 0:
         return 1.0
-    codes = np.arange(weights.shape[0]) if clusters.coarse is None else clusters.codes
-
-    def noise(values: Array) -> Array:
-        return parts.operators.apply(parts.operators.apply(values, transposed=True))
-
+    operators, index = parts.operators, parts.operators.index
     if clusters.coarse is None:
-        heavy = _highest(variances, max(_FEWEST_UNITS, _PAIRS // len(codes)))
-        chosen = 1.0 * (codes[:, None] == heavy)
-        blocks, picked = parts.operators.period_blocks, weights.T @ chosen
+        heavy = _highest(variances, max(_FEWEST_UNITS, _PAIRS // index.shape[0]))
+        chosen, weights = 1.0 * (np.arange(index.shape[0])[:, None] == heavy), index.matrix(weights)
+        blocks, picked = operators.period_blocks, weights.T @ chosen
         rows = np.zeros_like(chosen)
-        by_block = np.hsplit(noise(np.tile(chosen, len(blocks))), len(blocks))
-        for periods, covariances in zip(blocks, by_block, strict=True):
+        noise = operators.apply(operators.apply(np.tile(chosen, len(blocks)), transposed=True))
+        for periods, covariances in zip(blocks, np.hsplit(noise, len(blocks)), strict=True):
             inside = np.zeros_like(picked)
             inside[periods] = picked[periods]
             rows += covariances * (weights @ inside)
     else:
-        heavy = _highest(variances, max(_FEWEST_CLUSTERS, _CLUSTER_CELLS // weights.size))
-        spread = (noise(weights * (codes == cluster)[:, None]) for cluster in heavy)
-        rows = clusters.totals(np.column_stack([np.einsum("it,it->i", weights, s) for s in spread]))
+        heavy = _highest(variances, max(_FEWEST_CLUSTERS, _CLUSTER_CELLS // index.n_cells))
+        spread = (operators.apply_gram(weights * index.spread(clusters.codes == c)) for c in heavy)
+        rows = clusters.totals(np.column_stack([index.sums(weights, own) for own in spread]))
     rows += np.hstack([a, b]) @ np.hstack([a[heavy] - b[heavy], -a[heavy]]).T
     rows[heavy, np.arange(len(heavy))] = 0
     shares = variances / total

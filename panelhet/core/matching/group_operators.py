@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from panelhet.core.absorbed import crossed
-from panelhet.core.arrays import Array, divide, group_means
+from panelhet.core.arrays import Array, by_code, divide, group_means, sum_by
 from panelhet.core.estimate import Operators, moved
 from panelhet.core.index import PanelIndex
 from panelhet.core.leverage import (
@@ -63,10 +63,27 @@ class GroupOperators(Operators):
         strips, blocks, mass = self._strips
         return self._by_row(variance_beyond_means(blocks, mass), strips)
 
-    def adjust_clusters(self, grid: Array, clusters: Array) -> Array:
-        strips, _, mass = self._strips
-        mass = mass if strips is None else self.index.to_grid(self._by_row(mass, strips))
-        return adjust_for_means(grid, self.entity_groups, mass, clusters)
+    def adjust_clusters(self, values: Array, clusters: Array) -> Array:
+        return self._adjusted(values, clusters, None)
+
+    def cluster_resid(self, y_minus_xb: Array, resid: Array, clusters: Array) -> Array:
+        if self.weights is None:
+            return super().cluster_resid(y_minus_xb, resid, clusters)
+        return self._adjusted(resid, clusters, self.entity_resid(y_minus_xb, resid) - resid)
+
+    def _adjusted(self, values: Array, clusters: Array, levels: Array | None) -> Array:
+        """Adjust values plus any ``levels``, which hold in all of a strip, empty cells included."""
+        index, (strips, blocks, mass) = self.index, self._strips
+        parts = crossed(clusters, self.entity_groups)
+        pieces = parts if strips is None else crossed(blocks, by_code(strips, index.spread(parts)))
+        of_part, of_group = (
+            self._by_row(sum_by(own, mass)[own], strips) for own in (pieces, blocks)
+        )
+        sums = index.group_sums(values * self._by_row(mass, strips), parts)
+        if levels is not None and strips is not None:
+            sums += np.bincount(pieces, mass[:, 0] * by_code(strips, levels))[pieces[strips]]
+            values = values + levels
+        return values + adjust_for_means(sums, of_part, of_group)
 
     def apply(self, matrix: Array, transposed: bool = False) -> Array:
         mass = self.typical_weights()
@@ -80,6 +97,14 @@ class GroupOperators(Operators):
             return values - index.group_means(values, groups, None)
         shares = shares_in_means(groups, mass)[:, 0]
         return values - index.group_sums(values * index.spread(shares), groups)
+
+    def apply_gram(self, values: Array) -> Array:
+        index, groups, mass = self.index, self.entity_groups, self.typical_weights()
+        if mass is None:
+            return self.apply_by_row(values)
+        shares = shares_in_means(groups, mass)
+        beyond = index.spread((shares - sum_by(groups, shares**2)[groups])[:, 0])
+        return self.apply_by_row(values) - beyond * index.group_sums(values, groups)
 
     def _by_row(self, column: Array, strips: Array | None) -> Array:
         return self.index.spread(column[:, 0]) if strips is None else column[strips, 0]
@@ -99,8 +124,7 @@ class GroupOperators(Operators):
         counts, inverse = (np.bincount(strips, v) for v in (compared, divide(compared, weights)))
         # Blocks without comparisons matter to the jackknife, whose halves regroup.
         mass = divide(counts**2, inverse) + 1e-12 * np.bincount(strips, weights)
-        one_row = np.empty(len(mass), int)
-        one_row[strips] = np.arange(len(strips))
+        one_row = by_code(strips, np.arange(len(strips)))
         blocks = crossed(self.entity_groups[index.entity[one_row]], era[one_row])
         return strips, blocks, mass[:, None]
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from panelhet.core.arrays import Array, divide, members
+from panelhet.core.arrays import Array, divide, members, renumber
 from panelhet.core.estimate import Operators
 from panelhet.exceptions import PanelDataError
 
@@ -72,8 +72,8 @@ class NeighborOperators(Operators):
             return self.noise_variance() ** -0.5
         return (1 + divide(self.weights, self._over_neighbors(self.weights))) ** -0.5
 
-    def adjust_clusters(self, grid: Array, clusters: Array) -> Array:
-        adjusted = grid * self.index.to_grid(self.leverage_gain())
+    def adjust_clusters(self, values: Array, clusters: Array) -> Array:
+        index, adjusted = self.index, values * self.leverage_gain()
         # Each cell now gets the variance that it would have without weights or gaps.
         values = adjusted * np.sqrt(1 + 1 / self.entity_neighbors.shape[1])
         operator = self.matrix()
@@ -82,7 +82,7 @@ class NeighborOperators(Operators):
         gram.eliminate_zeros()
         gram = gram.tocsr()
         linked = connected_components(gram, directed=False)[1]
-        for rows in members(linked):
+        for rows, cells in zip(members(linked), members(index.spread(linked)), strict=True):
             if len(rows) > _LARGEST_LINKED:
                 raise PanelDataError(
                     f"A cluster links {len(rows):,} neighbours, and NeighborFE can adjust at most "
@@ -91,7 +91,10 @@ class NeighborOperators(Operators):
             if len(rows) > 1:
                 sizes, axes = np.linalg.eigh(gram[rows][:, rows].toarray())
                 inverse = divide(1.0, np.sqrt(np.where(sizes > 1e-10, sizes, 0)))
-                adjusted[rows] = (axes * inverse) @ (axes.T @ values[rows])
+                at = np.searchsorted(rows, index.entity[cells]), renumber(index.time[cells])
+                block = np.zeros((len(rows), at[1].max() + 1))
+                block[at] = values[cells]
+                adjusted[cells] = ((axes * inverse) @ (axes.T @ block))[at]
         return adjusted
 
     def noise_variance(self) -> Array:

@@ -142,13 +142,14 @@ class SplitOperators(Operators):
         blocks = tuple(block.on_index(place.index) for block, place in pairs)
         return replace(super().on_index(index), blocks=blocks)
 
-    def _by_row(self, method: str, *arrays: Array) -> Array:
-        """Call a method of each block, with its own rows of these arrays."""
+    def _by_row(self, method: str, *arrays: Array, by_entity: tuple[Array, ...] = ()) -> Array:
+        """Call a method of each block, with its own rows and entities of these arrays."""
         index, result = self.index, np.empty(len(self.index))
         quarter = 2 * (index.entity >= index.shape[0] // 2) + (index.time >= index.shape[1] // 2)
-        for number, block in enumerate(self.blocks):
+        for number, ((entities, _), block) in enumerate(self.located()):
             rows = quarter == number
-            result[rows] = getattr(block, method)(*(values[rows] for values in arrays))
+            own = [values[rows] for values in arrays] + [values[entities] for values in by_entity]
+            result[rows] = getattr(block, method)(*own)
         return result
 
     def entity_resid(self, y_minus_xb: Array, resid: Array) -> Array:
@@ -163,9 +164,14 @@ class SplitOperators(Operators):
     def apply_by_row(self, values: Array) -> Array:
         return self._by_row("apply_by_row", values)
 
-    def adjust_clusters(self, grid: Array, clusters: Array) -> Array:
-        pieces = [block.adjust_clusters(grid[at], clusters[at[0]]) for at, block in self.located()]
-        return np.block([pieces[:2], pieces[2:]])
+    def apply_gram(self, values: Array) -> Array:
+        return self._by_row("apply_gram", values)
+
+    def adjust_clusters(self, values: Array, clusters: Array) -> Array:
+        return self._by_row("adjust_clusters", values, by_entity=(clusters,))
+
+    def cluster_resid(self, y_minus_xb: Array, resid: Array, clusters: Array) -> Array:
+        return self._by_row("cluster_resid", y_minus_xb, resid, by_entity=(clusters,))
 
     def apply(self, matrix: Array, transposed: bool = False) -> Array:
         """Each half of the columns meets the A of that half of the periods."""
