@@ -53,7 +53,7 @@ class Evaluator:
         if expression.is_bare and inputs:
             (value,) = inputs.values()
         else:
-            value = self._run(expression, inputs, len(rows.index))
+            value = self.run(expression, inputs, len(rows.index))
         value = self._as_columns(value, expression, rows.index)
         if expression.needs_floats and isinstance(value, pd.Series) and not is_numeric(value):
             self._blame_inputs(expression, inputs)  # "2" * 2 is "22"
@@ -73,7 +73,8 @@ class Evaluator:
         evaluate = functools.partial(self.evaluate, expression)
         return time_event(expression.event_name, evaluate, rows, self.history, show)
 
-    def _run(self, expression: Expression, inputs: dict[str, Any], n_rows: int) -> Any:
+    def run(self, expression: Expression, inputs: dict[str, Any], n_rows: int) -> Any:
+        """Run the expression's code, given the values of its columns and lags."""
         wanted = {key: name for key, name in expression.names.items() if key not in inputs}
         calls = {CALL_PREFIX + name: CALL_PREFIX + name for name in expression.functions}
         namespace = look_up(wanted | calls, self.variables)
@@ -194,7 +195,7 @@ class Evaluator:
 
     def _lag(self, lag: LagCall, rows: Rows) -> tuple[Any, Array]:
         assert self.history is not None
-        periods = self._run(lag.periods, {}, 0)
+        periods = self.run(lag.periods, {}, 0)
         if not is_whole(periods):
             raise PanelDataError(f"{lag.text}: the number of periods must be a whole number.")
         inside = replace(self, in_lag=True)

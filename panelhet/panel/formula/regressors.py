@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from panelhet.panel.formula.categories import (
 from panelhet.panel.formula.evaluation import Evaluator, Transforms
 from panelhet.panel.formula.events import EventDummies
 from panelhet.panel.formula.factor_values import FactorValues
+from panelhet.panel.formula.lag_ranges import with_single_lags
 from panelhet.panel.formula.parsing import Formula, parse_formula
 from panelhet.panel.formula.scope import NewData, Scope
 from panelhet.panel.formula.terms import Coding, Terms, Value, Values, check_width, code_terms
@@ -90,9 +92,9 @@ class FormulaRegressors:
     margins: Terms = ()
     design: FormulaDesign | None = field(default=None, repr=False)
 
-    @property
+    @cached_property
     def formula(self) -> Formula:
-        return parse_formula(self.text)
+        return with_single_lags(parse_formula(self.text), self.scope.variables)
 
     def beside(self, absorbed: Terms) -> FormulaRegressors:
         """Return the regressors that leave to these absorbed terms what they span."""

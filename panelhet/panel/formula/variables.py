@@ -74,7 +74,7 @@ def capture(
             if frames.has_column(frame, name):
                 columns[name] = frames.get_column(frame, name, part.text)
             elif name in outside:
-                value = outside[name]
+                value = list(outside[name]) if isinstance(outside[name], range) else outside[name]
                 is_plain_data = isinstance(value, list | dict | set | np.ndarray | pd.Series)
                 if (per_row := _per_row(value, frame.index, name)) is not None:
                     columns[name] = per_row
