@@ -111,6 +111,7 @@ def read_formula(
         warn_of_lookalikes(categories.levels, text, none_is_a_label=True)
     layout = Layout.of(source, sample.used)
     layout.check(source)
+    sample.warn_of_lost_entities()
     return Panel(
         sample=replace(
             evaluated.in_sample(layout), absorbed=extra.in_sample(layout, regressors.margins)
@@ -173,6 +174,7 @@ def read_arrays(endog: Any, exog: Any, how: DataOptions, effects: str) -> Panel:
     names = tuple(given[k] for k in chosen)
     layout = Layout.of(source, sample.used)
     layout.check(source)
+    sample.warn_of_lost_entities()
     instruments = None
     if how.endogenous is not None:
         endogenous = [given[k] for k in endogenous_columns(how.endogenous, frame.columns)]

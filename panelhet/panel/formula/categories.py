@@ -5,12 +5,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
-from panelhet.exceptions import PanelDataError, show_some
+from panelhet.exceptions import PanelDataError, show_some, warn
 from panelhet.limits import LIMITS
 from panelhet.panel.inputs import labels
-from panelhet.panel.inputs.values import is_numeric, plain, refuse_numbers_as_text, to_numbers
+from panelhet.panel.inputs.values import (
+    is_numeric,
+    partly_labelled,
+    plain,
+    refuse_numbers_as_text,
+    to_numbers,
+)
 
 
 @dataclass(frozen=True)
@@ -97,11 +104,15 @@ def _refuse_unasked(column: pd.Series, levels: pd.Index, name: str) -> None:
                 f"Convert them to real numbers.{remedy}"
             )
         refuse_numbers_as_text(levels, name, remedy)
+    labelled = partly_labelled(column, name)
     if len(levels) > LIMITS["categories without C()"]:
         raise PanelDataError(
             f"{name} is not numeric and has {len(levels):,} different values, such as "
-            f"{show_some(levels, 3)}. If they stand for numbers, convert them.{remedy}"
+            f"{show_some(levels, 3)}. {labelled or 'If they stand for numbers, convert them.'}"
+            + remedy
         )
+    if labelled:
+        warn(f"{labelled} It gets dummies; if you mean that, write C({name}).", ValueWarning)
 
 
 def in_known_categories(value: Any, known: Categories, name: str) -> Categories:

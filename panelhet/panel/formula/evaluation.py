@@ -24,7 +24,7 @@ from panelhet.panel.formula.syntax import blame_other_syntax
 from panelhet.panel.formula.terms import most_columns
 from panelhet.panel.formula.variables import EVENT, look_up
 from panelhet.panel.inputs import frames
-from panelhet.panel.inputs.values import is_numeric, plain, refuse_numbers_as_text
+from panelhet.panel.inputs.values import is_numeric, partly_labelled, plain, refuse_numbers_as_text
 
 # Learnt transforms such as center(), by: inside a lag or not, expression, and order of the call.
 Transforms = dict[tuple[bool, str, int], Any]
@@ -121,6 +121,8 @@ class Evaluator:
         for identifier, given in inputs.items():
             if isinstance(given, pd.Series) and not is_numeric(given):
                 name = expression.names.get(identifier) or expression.lags[identifier].text
+                if labelled := partly_labelled(given, name):
+                    raise PanelDataError(labelled)
                 refuse_numbers_as_text(pd.Index(given.dropna().unique()).astype(object), name)
         if not inputs and (
             names := [n for n in expression.names.values() if n not in ("np", "pd")]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -71,18 +72,25 @@ class Timing:
     from_start: Array  # no 0 comes before the first 1, so treatment may have begun at any time
     after_gap: Array  # the period before the first 1 is unobserved
 
+    @property
+    def unknown(self) -> Array:
+        """The rows of entities that have no value of the treatment at all."""
+        return np.asarray(self.missing & ~np.isin(self.entities, self.entities[~self.missing]))
+
     def warn_of_doubts(self, show: Show) -> None:
-        unknown = self.missing & ~np.isin(self.entities, self.entities[~self.missing])
+        time, start = _time_and_start(self.name)
         for rows, message in (
             (
-                unknown,
+                self.unknown,
                 "have no value of the treatment, and are left out. If they are never treated, "
-                "fill in zeros, or write event(time >= start.fillna(np.inf))",
+                f"fill in zeros, or write event({start}.notna() & ({time} >= {start}))",
             ),
             (
                 self.from_start,
                 "are treated from their first period, so their event time is unknown and they are "
-                "left out. Leave them out with subset= to silence this",
+                "left out. If a start of 0 means never treated, write "
+                f"event(({start} > 0) & ({time} >= {start})). Otherwise, leave them out with "
+                "subset= to silence this",
             ),
             (
                 self.after_gap,
@@ -146,6 +154,14 @@ class Timing:
         return f"{self.name} is {'. '.join(facts)}."
 
 
+def _time_and_start(name: str) -> tuple[str, str]:
+    """Return the user's own names in ``event(time >= start)``, for a remedy that runs as shown."""
+    if found := re.fullmatch(r"event\((\w+) >= (\w+)\)", name):
+        return found[1], found[2]
+    found = re.fullmatch(r"event\((\w+) <= (\w+)\)", name)
+    return (found[2], found[1]) if found else ("time", "start")
+
+
 def time_event(
     name: str,
     evaluate: Callable[[Rows], tuple[Event, Array]],
@@ -194,7 +210,7 @@ def _treatments(
     name: str, evaluate: Callable[[Rows], tuple[Event, Array]], history: History
 ) -> tuple[Array, Array, Array]:
     """Return the entity, step and treatment of each cell, from the first table that has it."""
-    parts, seen = [], np.zeros(0, np.int64)
+    parts, seen = [], np.array(history.weightless, np.int64)
     for table in history.tables:
         found, missing = evaluate(table)
         values = as_numbers(found.data, f"The treatment of {name}")[:, 0]

@@ -48,6 +48,7 @@ class FactorValues:
             sample.drop(on_all_rows(timing.from_start, scope.eligible), "treated from the start")
             if sample.is_first:
                 timing.warn_of_doubts(self._show)
+                sample.mentioned(on_all_rows(timing.unknown | timing.from_start, scope.eligible))
 
     def _show(self, rows: Array) -> str:
         entity = self.sample.source.entity

@@ -51,12 +51,14 @@ class History:
 
     Every row of ``tables`` has both. ``steps`` places each period on the calendar. With
     ``averages``, a cell of several rows gives their mean. ``watch`` is told what each lag finds.
+    ``weightless`` are the flat cells that had zero weight in the fit, and so date no event.
     """
 
     tables: tuple[Rows, ...]
     steps: Array
     averages: bool
     watch: LagWatch | None = None
+    weightless: Array | tuple[()] = ()
 
     def look_back(
         self,

@@ -108,7 +108,12 @@ class Scope:
             weights = as_numbers(column, str(source.weights_name))[:, 0]
         rows = Rows(columns, frame.index, extend_entities(source.entity, entity), periods, weights)
         fitted = replace(self.source_rows(source), periods=recode(source.time.codes, known))
-        return rows, History((_placed(rows), _placed(fitted)), steps, source.aggregates)
+        tables, weightless = (_placed(rows), _placed(fitted)), np.zeros(0, np.int64)
+        if source.weights is not None:
+            cells = fitted.entities.astype(np.int64) * len(steps) + fitted.periods
+            is_zero = (source.weights == 0) & (fitted.periods >= 0)
+            weightless = np.setdiff1d(cells[is_zero], cells[source.weights > 0])
+        return rows, History(tables, steps, source.aggregates, weightless=weightless)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Scope:
         return self  # nothing in it changes, and a copy keeps the user's functions this way

@@ -145,7 +145,7 @@ def code_terms(terms: Terms, values: Values) -> Coding:
     """Lay out the columns of these terms, as `patsy.dmatrix` would."""
     outlines = {text: _Outline(text, value) for text, value in values.items()}
     categorical = ", ".join(text for text, v in values.items() if isinstance(v, Categories))
-    with explained(f"The categories of {categorical} cannot be coded"):
+    with explained(f"The categories of {categorical} cannot be coded"), np.errstate(all="ignore"):
         (design,) = patsy.design_matrix_builders(
             [[patsy.Term([outlines[text] for text in term]) for term in terms]],
             lambda: iter([{}]),
@@ -165,6 +165,11 @@ def code_terms(terms: Terms, values: Values) -> Coding:
 def _pieces(factor: _Outline, contrast: patsy.ContrastMatrix | None) -> list[_Piece]:
     text, value = factor.text, factor.value
     if contrast is not None:
+        if not np.isfinite(contrast.matrix).all():
+            raise PanelDataError(
+                f"The contrasts of {text} are not finite, as happens to Poly with many categories. "
+                "Use the default contrasts, or a spline such as bs(x, df=5)."
+            )
         names = [text + suffix for suffix in contrast.column_suffixes]
     elif isinstance(value, EventDummies):
         names = [f"{value.name}[{time}]" for time in value.shown]

@@ -17,17 +17,38 @@ _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 def as_frame(data: Any) -> pd.DataFrame:
     """Return a pandas frame that shares the data's columns but not its later rearrangements."""
     if isinstance(data, pd.DataFrame):
-        return data.copy(deep=False)
+        return _with_categoricals(data.copy(deep=False))
     with explained("data cannot be read as a table"):
         if hasattr(data, "collect_schema") and hasattr(data, "lazy"):
             data = data.lazy().collect()
         data = from_other_library(data)
         is_records = isinstance(data, np.ndarray) and data.dtype.names is not None
         if is_records or isinstance(data, Mapping | pd.DataFrame):
-            return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
+            return as_frame(pd.DataFrame(dict(data) if isinstance(data, Mapping) else data))
     raise PanelDataError(
         f"data must be a pandas or polars frame, or a dict of columns, not {type(data).__name__}."
     )
+
+
+def _with_categoricals(frame: pd.DataFrame) -> pd.DataFrame:
+    for position, dtype in enumerate(frame.dtypes):
+        if _is_dictionary(dtype):
+            frame.isetitem(position, _categorical(frame.iloc[:, position]))
+    return frame
+
+
+def _is_dictionary(dtype: Any) -> bool:
+    return isinstance(dtype, pd.ArrowDtype) and dtype.name.startswith("dictionary")
+
+
+def _categorical(values: Any) -> Any:
+    """Turn Arrow's dictionary column, as Parquet and polars give it, into a pandas categorical."""
+    if not _is_dictionary(values.dtype):
+        return values
+    array = getattr(values, "array", values).__arrow_array__().to_pandas().array
+    if isinstance(values, pd.Series):
+        return pd.Series(array, values.index, name=values.name)
+    return pd.Index(array, name=getattr(values, "name", None))
 
 
 def from_other_library(data: Any) -> Any:
@@ -81,7 +102,7 @@ def get_column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
 
 def get_level(index: pd.Index, position: int) -> pd.Series:
     level = index.get_level_values(position if index.nlevels > 1 else index.name or 0)
-    return pd.Series(level, index, level.dtype, level.name)
+    return _categorical(pd.Series(level, index, level.dtype, level.name))
 
 
 def unknown_column(frame: pd.DataFrame, name: object, role: str) -> PanelDataError:
@@ -123,9 +144,9 @@ def get_vector(frame: pd.DataFrame, spec: Any, role: str) -> pd.Series:
 def as_vector(values: Any, role: str) -> Any:
     """Return a Series as it is, and any other single column as an array without an index."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        return values.iloc[:, 0]
+        values = values.iloc[:, 0]
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        return values
+        return _categorical(values)
     with explained(f"{role} cannot be read as a column"):
         if hasattr(values, "to_pandas"):
             return pd.Index(as_vector(from_other_library(values), role))

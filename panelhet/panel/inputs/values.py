@@ -20,6 +20,9 @@ _NUMBER = re.compile(r"[\W_]*\d[\d\s.,'’_]*(e[-+]?\d+)?[\W_]*|[-+]?inf(inity)?
 _NUMBER_WITH_UNIT = re.compile(r"[\W_]*([a-z]{1,3}\W+)?\d[\d\s.,'’]*\D*")
 # Up to this many, values such as "18-24" or "5 kg" are more likely categories than numbers.
 _MANY_VALUES = 20
+_STATA_CODES = (
+    "For the numbers of a Stata file, use pd.read_stata(..., convert_categoricals=False)."
+)
 
 
 def fold(label: object) -> str:
@@ -71,6 +74,9 @@ def is_numeric(column: pd.Series) -> bool:
 
 def to_numbers(column: pd.Series, name: str) -> Array:
     """Return float64 values, NaN where missing. They may share memory with the column."""
+    if labelled := partly_labelled(column, name):
+        raise PanelDataError(labelled)
+    remedy = f" {_STATA_CODES}" if isinstance(column.dtype, pd.CategoricalDtype) else ""
     with explained(f"{name} cannot be read as numbers"):
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype(object)
@@ -86,7 +92,20 @@ def to_numbers(column: pd.Series, name: str) -> Array:
     refuse_numbers_as_text(values, name)
     raise PanelDataError(
         f"{name} must hold numbers, but has values such as {show_some(values, 3)}. "
-        "Convert it to numbers, or to columns of zeros and ones."
+        f"Convert it to numbers, or to columns of zeros and ones.{remedy}"
+    )
+
+
+def partly_labelled(column: pd.Series, name: str) -> str | None:
+    """Describe a number in which labels replace some values, as `pandas.read_stata` gives it."""
+    if not isinstance(column.dtype, pd.CategoricalDtype) or column.cat.categories.dtype != object:
+        return None
+    values = column.dropna().unique()
+    labels = [value for value in values if isinstance(value, str)]
+    if not labels or not any(isinstance(value, Real) for value in values):
+        return None
+    return (
+        f"{name} has numbers, and in place of some the labels {show_some(labels)}. {_STATA_CODES}"
     )
 
 

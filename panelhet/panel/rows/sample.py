@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
-from panelhet.exceptions import PanelDataError, count_of, show_some
+from panelhet.exceptions import PanelDataError, count_of, show_some, warn
 from panelhet.panel.inputs import frames
 from panelhet.panel.rows.keys import Key
 
@@ -57,6 +58,7 @@ class RowSelection:
         self.source, self.missing = source, missing
         self.used = np.ones(len(source.frame), bool) if used is None else used.copy()
         self.left_out: dict[str, int] = {}
+        self._lacking: dict[str, Array] = {}  # by column, the entities of the rows that lacked it
         self.is_first = False  # only the first reading of some data warns of what it finds
 
     @classmethod
@@ -89,7 +91,20 @@ class RowSelection:
     def drop_missing(self, rows: Array, name: str) -> None:
         if self.missing == "raise":
             self.refuse(rows, f"{name} is missing", "Pass missing='drop' to leave such rows out.")
+        if self.is_first and rows.any():
+            self._lacking[name] = np.append(
+                self._lacking.get(name, np.zeros(0, int)),
+                self.source.entity.codes[rows & self.used],
+            )
         self.drop(rows, f"missing {name}")
+
+    def mentioned(self, rows: Array) -> None:
+        """Take note that the user has been told of the loss of these rows' entities."""
+        told = self.source.entity.codes[rows]
+        self._lacking = {name: np.setdiff1d(of, told) for name, of in self._lacking.items()}
+
+    def warn_of_lost_entities(self) -> None:
+        warn_of_lost_entities(self.source, self.used, self._lacking)
 
     def refuse(self, rows: Array, fault: str, remedy: str) -> None:
         """Raise if any of these rows is in use."""
@@ -106,6 +121,24 @@ class RowSelection:
             rows = on_all_rows(faulty, self.used)
             cause = "the log of zero" if test is np.isinf else "the log of a negative number"
             self.refuse(rows, f"{name} {fault}", f"That comes, for instance, of {cause}. {remedy}")
+
+
+def warn_of_lost_entities(source: Source, used: Array, lacking: dict[str, Array]) -> None:
+    """Warn of entities with no row in use, given those that lacked each column in some row."""
+    if not lacking:
+        return
+    is_lost = np.append(np.ones(len(source.entity.labels), bool), False)  # the last takes the -1s
+    is_lost[source.entity.codes[used]] = False
+    lost = {name: codes[is_lost[codes]] for name, codes in lacking.items()}
+    if names := [name for name, codes in lost.items() if len(codes)]:
+        labels = source.entity.labels[np.unique(np.concatenate(list(lost.values())))]
+        warn(
+            f"Missing values of {', '.join(names)} leave out "
+            f"{count_of(len(labels), 'whole entity', 'whole entities')} ({source.entity.name} "
+            f"{show_some(labels)}). If a missing value has a meaning, such as never treated, fill "
+            "it in. Otherwise, leave them out with subset= to silence this.",
+            ValueWarning,
+        )
 
 
 def show_reasons(left_out: dict[str, int]) -> str:

@@ -40,8 +40,8 @@ def _of_counts(counts: Counts) -> Calendar | None:
     if size <= 0 or (gaps % size).any():
         return None
     steps = ((counts.values - counts.values[0]) // size).astype(np.int64)
-    if counts.unit == "nanosecond":
-        return Calendar(steps, name_step(size / 1e9, "second"))
+    if counts.unit == "microsecond":
+        return Calendar(steps, name_step(size / 1e6, "second"))
     return Calendar(steps, name_step(size, counts.unit))
 
 

@@ -86,8 +86,8 @@ class Frequency:
     def _units(self, counts: Counts | None) -> Array | None:
         if counts is None:
             return None
-        if counts.unit == "nanosecond" and self.unit in ("day", "second"):
-            return counts.values // (10**9 * (86_400 if self.unit == "day" else 1))
+        if counts.unit == "microsecond" and self.unit in ("day", "second"):
+            return counts.values // (10**6 * (86_400 if self.unit == "day" else 1))
         fits = counts.unit == self.unit and self.length * self.multiple % counts.width == 0
         return counts.values if fits else None
 

@@ -145,8 +145,8 @@ def _readings(labels: pd.Index, name: str, within_year: bool) -> list[Reading]:
     if isinstance(labels, pd.PeriodIndex):
         return [make_reading(labels.asi8, _times_of_periods, labels)]
     if isinstance(labels, pd.TimedeltaIndex):
-        elapsed = labels.as_unit("ns").asi8
-        return [make_reading(elapsed, lambda values: Counts(values, "nanosecond"), elapsed)]
+        elapsed = labels.as_unit("us").asi8  # nanoseconds overflow beyond 292 years
+        return [make_reading(labels.asi8, lambda values: Counts(values, "microsecond"), elapsed)]
     if isinstance(labels, pd.DatetimeIndex):
         local = labels.tz_localize(None).to_numpy()
         universal = local if labels.tz is None else labels.tz_convert(None).to_numpy()

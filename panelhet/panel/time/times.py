@@ -26,7 +26,7 @@ class Dates:
 
 @dataclass(frozen=True)
 class Counts:
-    """Numbers of a unit: "month" (from January of year 0), "week", "nanosecond", or none.
+    """Numbers of a unit: "month" (from January of year 0), "week", "microsecond", or none.
 
     A label covers ``width`` units, so that a quarter is its first month and a width of 3.
     """

@@ -81,7 +81,10 @@ def test_lags_equal_their_definition_across_gaps():
     by_hand = data.assign(y1=earlier(data, "y", 1), x2=earlier(data, "x", 2))
     by_hand = by_hand.assign(g1=earlier(data, "g", 1), lead=earlier(data, "w", -1))
     by_hand["dx"] = data["x"] - earlier(data, "x", 1)
-    with pytest.warns(ValueWarning, match="missing for every entity"):
+    with (
+        pytest.warns(ValueWarning, match="missing for every entity"),
+        pytest.warns(ValueWarning, match="1 whole entity"),
+    ):
         panel = read("y ~ lag(g) + lag(y) + lag(lag(x)) + diff(x) + np.log(lag(w, -1))", data)
     expected = read("y ~ g1 + y1 + x2 + dx + np.log(lead)", by_hand)
     np.testing.assert_array_equal(panel.sample.x, expected.sample.x)
