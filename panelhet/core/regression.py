@@ -4,17 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
 from panelhet.core.arrays import Array, combine, inner, sum_of_squares, weigh
 from panelhet.core.effects.additive import projection
 from panelhet.core.estimate import NONE_ABSORBED, AbsorbedCounts, Estimate, Operators
-from panelhet.core.identification import check_identified
+from panelhet.core.identification import orthonormal_basis
 from panelhet.core.sample import Sample, shared
 from panelhet.exceptions import PanelDataError
 
-# A term with less than this share of its norm left holds rounding error, not information.
-_ABSORBED = 1e-7
 _INSTRUMENT_REMEDY = "An instrument must vary beyond them. Use another one."
 _EFFECT_NAMES = {
     "twoway": "the entity and time effects",
@@ -63,10 +60,18 @@ def regress(
     """Regress y on x, from which ``absorber`` was removed. Before, x had these ``norms``."""
     scaled = sample.x if sample.weights is None else sample.x * np.sqrt(sample.weights)
     root = triangular_root(scaled.T)
-    check_identified(root, _ABSORBED * norms, sample.names, absorber, remedy)
-    basis = linalg.solve_triangular(root, np.eye(len(root)), check_finite=False)
+    basis = orthonormal_basis(root, norms, _rounding(sample), sample.names, absorber, remedy)
     moments = inner(sample.x, weigh(sample.y, sample.weights)[None])[:, 0]
     return Regression(basis @ (basis.T @ moments), basis)
+
+
+def _rounding(sample: Sample) -> Array:
+    """Return the regressors' (B, K) rounding errors, on the scale of their weighted norms."""
+    if not sample.rounding:
+        return np.zeros((0, len(sample.names)))
+    exact = 0 * next(iter(sample.rounding.values()))
+    errors = np.array([sample.rounding.get(name, exact) for name in sample.names])
+    return errors.reshape(-1, len(exact)).T * np.sqrt(sample.row_weights.sum())
 
 
 @dataclass(frozen=True, eq=False)

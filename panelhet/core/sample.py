@@ -47,6 +47,9 @@ class Sample:
     instruments : Instruments or None
     memo : dict or None
         Where steps marked `shared` keep their results. None keeps nothing.
+    rounding : dict of (B,) arrays
+        By name, for columns made of single-precision data, a sketch of their rounding errors: a
+        combination of these has the root mean square of the same combination's error as its norm.
     """
 
     index: PanelIndex
@@ -58,6 +61,7 @@ class Sample:
     absorbed: tuple[Absorbed, ...] = ()
     instruments: Instruments | None = None
     memo: dict[Any, Any] | None = field(default=None, repr=False)
+    rounding: dict[str, Array] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         if self.weights is None and not self.index.is_balanced:

@@ -26,6 +26,7 @@ from panelhet.panel.formula.syntax import check_odd_names
 from panelhet.panel.formula.variables import capture
 from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.labels import warn_of_lookalikes
+from panelhet.panel.inputs.precision import rounding_of
 from panelhet.panel.inputs.values import to_numbers
 from panelhet.panel.panel import Panel
 from panelhet.panel.rows.keys import new_columns, read_keys
@@ -190,8 +191,11 @@ def read_arrays(endog: Any, exog: Any, how: DataOptions, effects: str) -> Panel:
         panels = layout.spread(source, (values[rows] for values in z), len(z))
         instruments = Instruments(panels, z_names, tuple(map(names.index, endogenous)))
     filled = layout.fill(source, y[rows], (x[k][rows] for k in chosen), names)
+    rounding = rounding_of(zip((*given, *z_names), (*x, *z), strict=True))
     return Panel(
-        sample=replace(filled, absorbed=extra.in_sample(layout), instruments=instruments),
+        sample=replace(
+            filled, rounding=rounding, absorbed=extra.in_sample(layout), instruments=instruments
+        ),
         outcome_name=outcome_name,
         terms={name: [k] for k, name in enumerate(names)},
         references={},

@@ -7,6 +7,8 @@ import numpy as np
 
 from panelhet.core.absorbed import Cells
 from panelhet.core.arrays import Array, combine, sum_of_squares
+from panelhet.core.effects.sides import EFFECTS
+from panelhet.core.factors.least_squares import LeastSquares
 from panelhet.core.regression import regress
 from panelhet.core.sample import Sample
 from panelhet.fitting.fit import Fit
@@ -34,12 +36,29 @@ def heterogeneity_at(fit: Fit, rows: Array, columns: Array, absorbed: Sequence[A
 
     ``absorbed`` has, for each absorbed term that varies by cell, the rows' own codes and values.
     """
-    sample, placed = fit.panel.sample, (rows >= 0) & (columns >= 0)
+    sample = fit.panel.sample
+    rows, columns = (
+        at if _varies_with(fit, axis) else np.maximum(at, 0)
+        for axis, at in enumerate((rows, columns))
+    )
+    placed = (rows >= 0) & (columns >= 0)
     changed = {term: own for term, own in zip(sample.absorbed, absorbed, strict=False) if own}
     entity, time = rows * placed, columns * placed
     cells = Cells(entity, time, sample.index.find(entity, time), changed)
     found = fit.setup.estimator.heterogeneity_at(cells, heterogeneity(fit), sample, fit.final)
     return np.where(placed, found, np.nan)
+
+
+def _varies_with(fit: Fit, axis: int) -> bool:
+    """Tell whether h needs the entity (0) or the period (1). If not, any one will stand in."""
+    estimator = fit.setup.estimator
+    if not isinstance(estimator, LeastSquares) or estimator.n_factors:
+        return True
+    return bool(EFFECTS[estimator.effects][axis]) or any(
+        (term.entity_codes, term.period_codes)[axis].any()
+        or (term.values is not None and term.values_by == axis)
+        for term in fit.panel.sample.absorbed
+    )
 
 
 def coefficients(fit: Fit, inference: Inference) -> Coefficients:

@@ -72,7 +72,7 @@ class Prediction(ABC):
             NaN where an input or its lag is missing or, with a warning, where h is unknown. h is
             known in the cells that were fitted. A converged `InteractiveFE` also knows it in the
             missing cells of its entities and periods. No estimator knows it for a new entity or
-            period.
+            period, unless it has no effects on that side.
         """
         fit = self._fit
         if exog is None:

@@ -24,8 +24,10 @@ from panelhet.panel.formula.events import EventDummies
 from panelhet.panel.formula.factor_values import FactorValues
 from panelhet.panel.formula.lag_ranges import with_single_lags
 from panelhet.panel.formula.parsing import Formula, parse_formula
+from panelhet.panel.formula.rounding import rounded_anew
 from panelhet.panel.formula.scope import NewData, Scope
 from panelhet.panel.formula.terms import Coding, Terms, Value, Values, check_width, code_terms
+from panelhet.panel.inputs.precision import sketch
 from panelhet.panel.rows.layout import Layout
 from panelhet.panel.rows.sample import RowSelection, Source
 
@@ -51,15 +53,30 @@ class Evaluated:
     instruments: Coding | None
     endogenous: tuple[int, ...]
     notes: tuple[str, ...]
+    rounded: Values  # the factors of single-precision inputs, as if those were rounded once more
 
     def in_sample(self, layout: Layout) -> Sample:
         source, coding = self.sample.source, self.design.coding
         sample = layout.fill(source, self.y, self._columns(coding), coding.names)
+        sample = replace(sample, rounding=self._rounding(coding))
         if self.instruments is None:
             return sample
         names = self.instruments.names
         z = layout.spread(source, self._columns(self.instruments), len(names))
-        return replace(sample, instruments=Instruments(z, names, self.endogenous))
+        rounding = sample.rounding | self._rounding(self.instruments)
+        return replace(
+            sample, instruments=Instruments(z, names, self.endogenous), rounding=rounding
+        )
+
+    def _rounding(self, coding: Coding) -> dict[str, Array]:
+        if not self.rounded:
+            return {}
+        coding = coding.having(self.rounded)
+        before, after = (
+            coding.columns(values, len(self.y))
+            for values in (self.values, {**self.values, **self.rounded})
+        )
+        return {name: sketch(b - a) for name, a, b in zip(coding.names, before, after, strict=True)}
 
     def _columns(self, coding: Coding) -> Iterator[Array]:
         columns = coding.columns(self.values, len(self.y))
@@ -135,7 +152,8 @@ class FormulaRegressors:
         events = {text: replace(found, times=np.zeros(0)) for text, found in events.items()}
         design = FormulaDesign(reading.evaluator.transforms, categories, events, coding)
         endogenous = tuple(coding.positions(formula.endogenous))
-        return Evaluated(sample, y[:, 0], values, design, instruments, endogenous, notes)
+        rounded = rounded_anew(self.scope, reading, values)
+        return Evaluated(sample, y[:, 0], values, design, instruments, endogenous, notes, rounded)
 
     def with_design(self, design: FormulaDesign) -> FormulaRegressors:
         """Return what to keep after reading, which the user's later edits cannot reach."""

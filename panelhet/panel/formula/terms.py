@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -64,6 +64,15 @@ class Coding:
             terms={t: [moved[k] for k in at] for t, at in self.terms.items() if t in wanted},
             products=tuple(self.products[k] for k in kept),
         )
+
+    def having(self, factors: Container[str]) -> "Coding":
+        """Return the columns in which any of these factors takes part, without their terms."""
+        kept = [k for k, of in enumerate(self.products) if any(p.factor in factors for p in of)]
+        names, products = (
+            tuple(self.names[k] for k in kept),
+            tuple(self.products[k] for k in kept),
+        )
+        return replace(self, names=names, terms={}, products=products)
 
     def columns(self, values: Values, n_rows: int) -> Iterator[Array]:
         """Yield the columns, which are NaN where a category is unknown."""

@@ -4,6 +4,8 @@ Rounding makes collinear columns look independent. The rank decision needs to kn
 move each regressor, so the regressors are computed once more from inputs that are rounded anew.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from panelhet.core.arrays import Array
@@ -46,6 +48,13 @@ def rounding_error(values: Array, rng: np.random.Generator) -> Array | None:
         )
 
 
-def summarised(errors: Array) -> Array:
+def sketch(errors: Array) -> Array:
     """Shorten (n,) errors of random sign to a vector whose norm is their root mean square."""
     return np.bincount(np.arange(len(errors)) % _BINS, errors, _BINS) / np.sqrt(len(errors))
+
+
+def rounding_of(columns: Iterable[tuple[str, Array]]) -> dict[str, Array]:
+    """Return by name the `sketch` of each column that has single precision."""
+    rng = np.random.default_rng(0)
+    errors = ((name, rounding_error(values, rng)) for name, values in columns)
+    return {name: sketch(found) for name, found in errors if found is not None}
