@@ -15,9 +15,19 @@ from panelhet.core.effects.sparse_effects import SparseEffects
 from panelhet.core.estimate import Estimate, Operators
 from panelhet.core.estimator import Estimator, Solver
 from panelhet.core.index import ROWS
-from panelhet.core.regression import Transformation, linear_estimate, regress, within
+from panelhet.core.regression import (
+    Transformation,
+    linear_estimate,
+    regress,
+    scaled_inverse,
+    within,
+)
 from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError, show_some
+
+# Pesaran's covariance and the usual clustered one differ only by the gap between the mean-group and
+# the pooled estimate. Beyond this ratio, a few entities' erratic slopes have opened that gap.
+_MOST_WIDENING = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,9 +210,12 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
     own = index.mix(basis @ np.linalg.inv(moments), weighted)
     slopes = index.sums(own, free.y)
     mean = slopes.mean(axis=1)
+    at_mean = free.y_minus_xb(mean)
+    if kind == "pooled" and _widening(pooled, at_mean) > _MOST_WIDENING:
+        return pooled
     pooled = replace(
         pooled,
-        y_minus_xb=free.y_minus_xb(mean),
+        y_minus_xb=at_mean,
         operators=SlopeOperators(index, sample.weights, True),
     )
     if kind == "pooled":
@@ -216,6 +229,13 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
         df_after_effects=df,
         noise_trace=df,
     )
+
+
+def _widening(pooled: Estimate, at_mean: Array) -> float:
+    """Return the largest ratio of Pesaran's standard error to the usual one, in any direction."""
+    usual, his = (pooled.index.sums(pooled.influence, resid) for resid in (pooled.resid, at_mean))
+    ratios = np.linalg.eigvals(scaled_inverse(usual @ usual.T, 1e-10) @ his @ his.T)
+    return float(np.sqrt(np.abs(ratios).max()))
 
 
 def _absorbing(sample: Sample, common: Array) -> Sample:

@@ -12,6 +12,8 @@ from panelhet.core.identification import orthonormal_basis
 from panelhet.core.sample import Sample, shared
 from panelhet.exceptions import PanelDataError
 
+# With less of a term's norm left, no instrument could move it, and none is to blame.
+_FAINT = 1e-3
 _INSTRUMENT_REMEDY = "An instrument must vary beyond them. Use another one."
 _EFFECT_NAMES = {
     "twoway": "the entity and time effects",
@@ -145,7 +147,7 @@ def linear_estimate(levels: Sample, transformed: Sample, how: Transformation) ->
             )
             for k in transformed.instruments.endogenous
         ]
-        params, mixing = _second_stage(transformed, norms)
+        params, mixing = _second_stage(transformed, norms, how.absorber)
         influence = combine(mixing, stages[0].influence)
     return Estimate(
         params,
@@ -163,15 +165,19 @@ def linear_estimate(levels: Sample, transformed: Sample, how: Transformation) ->
 
 
 def two_stage_params(sample: Sample) -> Array:
-    return _second_stage(sample, np.sqrt(sum_of_squares(sample.x, sample.weights)))[0]
+    return _second_stage(sample, np.sqrt(sum_of_squares(sample.x, sample.weights)), "")[0]
 
 
-def _second_stage(sample: Sample, norms: Array) -> tuple[Array, Array]:
+def _second_stage(sample: Sample, norms: Array, absorber: str) -> tuple[Array, Array]:
     """Return the coefficients, and how they combine those of the outcome on the exogenous terms."""
     reduced = sample.on_exogenous(sample.y)
     basis = regress(reduced, np.zeros(len(reduced.x)), "").basis
     products = inner(weigh(sample.x, sample.weights), reduced.x)
     fitted = replace(sample, x=combine(products @ basis @ basis.T, reduced.x))
     remedy = "Each instrumented term needs an instrument of its own that moves it."
-    second = regress(fitted, norms, "the first stage's residual", remedy)
+    if absorber and (sum_of_squares(sample.x, sample.weights) < (_FAINT * norms) ** 2).any():
+        remedy = "Use fewer factors, or an estimator that leaves more of its variation."
+    else:
+        absorber = "the first stage's residual"
+    second = regress(fitted, norms, absorber, remedy)
     return second.params, second.basis @ (second.basis.T @ products)

@@ -10,6 +10,7 @@ from panelhet.core.index import ENTITIES
 from panelhet.core.inference.covariance import Clusters
 from panelhet.exceptions import PanelDataError, count_of
 from panelhet.panel.panel import Panel
+from panelhet.panel.rows.sample import warn_of_lost_entities
 
 
 def label_cells(panel: Panel, groups: Any) -> list[tuple[Array, str]]:
@@ -41,7 +42,10 @@ def drop_unlabelled(panel: Panel, groups: Any) -> Panel:
     labelled = [codes >= 0 for codes, _ in label_cells(panel, groups)]
     if not labelled or np.count_nonzero(np.all(labelled, axis=0)) == panel.sample.nobs:
         return panel
-    return panel.keep(np.all(labelled, axis=0), "missing cluster")
+    kept = panel.keep(np.all(labelled, axis=0), "missing cluster")
+    names = ", ".join(name for codes, name in label_cells(panel, groups) if (codes < 0).any())
+    warn_of_lost_entities(panel.source, kept.layout.used, {names: panel.layout.entities})
+    return kept
 
 
 def read_clusters(panel: Panel, groups: Any) -> list[tuple[Clusters, str]]:

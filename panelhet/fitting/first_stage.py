@@ -6,11 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from scipy import stats
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from panelhet.core.arrays import Array, combine, inner, sum_of_squares, weigh
 from panelhet.core.estimate import Estimate
 from panelhet.core.factors.completion import filled_singular_values
+from panelhet.core.index import ENTITIES
+from panelhet.core.inference.by_unit import clustered
+from panelhet.core.inference.covariance import Clusters
 from panelhet.core.regression import scaled_inverse, within
 from panelhet.exceptions import show_some
 from panelhet.fitting.covariances import sandwich
@@ -19,7 +22,9 @@ from panelhet.fitting.notices import Notice
 
 # An instrument is of low rank if the factors could leave less than this share of its variation.
 _LOW_RANK = 0.01
-_WEAK = 10  # Staiger and Stock's rule of thumb
+# A first stage that leaves less than this share of a term is exact, up to single precision.
+_EXACT = 1e-10
+WEAK = 10  # Staiger and Stock's rule of thumb
 
 
 def first_stage_table(fit: Fit) -> pd.DataFrame | None:
@@ -43,9 +48,22 @@ def first_stage_table(fit: Fit) -> pd.DataFrame | None:
             conditional = _wald(fit, _mixed(stages, mix), n_instruments)[0]
             conditional /= n_instruments - len(stages) + 1
         partial = explained[k, k] / (explained[k, k] + sum_of_squares(stage.resid, sample.weights))
+        if partial > 1 - _EXACT:  # its residuals are rounding error, and give any F at all
+            f = conditional = np.inf
         rows.append([f, n_instruments, df, stats.f.sf(f, n_instruments, df), conditional, partial])
     columns = ["f_statistic", "df_num", "df_denom", "pvalue", "conditional_f", "partial_rsquared"]
     return pd.DataFrame(rows, [sample.names[k] for k in sample.instruments.endogenous], columns)
+
+
+def clustered_f(estimate: Estimate) -> Array:
+    """Return each first stage's F under the default covariance, where there is no `Fit` yet."""
+    stages, entities = estimate.first_stages, Clusters(ENTITIES, np.arange(estimate.index.shape[0]))
+    n_own, found = len(estimate.params) - len(stages), []
+    for stage in stages:
+        matrix = clustered(stage, stage.influence, entities, True).matrix[n_own:, n_own:]
+        moved = stage.params[n_own:]
+        found.append(moved @ scaled_inverse(matrix) @ moved / len(moved))
+    return np.array(found)
 
 
 def _wald(fit: Fit, stage: Estimate, n_instruments: int) -> tuple[float, float]:
@@ -73,12 +91,19 @@ def weak_instrument_notices(fit: Fit, table: pd.DataFrame) -> Iterator[Notice]:
             ValueWarning,
             "Use instruments with variation of their own in each entity and period.",
         )
+    if len(copied := table.index[np.isinf(table["f_statistic"])]):
+        yield Notice(
+            f"The instruments reproduce {show_some(copied)} exactly, so the fit takes it to be "
+            "exogenous, as least squares does.",
+            SpecificationWarning,
+            "Check that no instrument is a copy of it.",
+        )
     strength = table[["f_statistic", "conditional_f"]].min(axis=1)
-    if len(weak := strength[strength < _WEAK]):
+    if len(weak := strength[strength < WEAK]):
         given = ", given the other instrumented terms," * (len(table) > 1)
         yield Notice(
             f"The instruments are weak for {show_some(weak.index)}: the first-stage F{given} is "
-            f"{', '.join(f'{f:.1f}' for f in weak)}, under {_WEAK}, so estimates and intervals are "
+            f"{', '.join(f'{f:.1f}' for f in weak)}, under {WEAK}, so estimates and intervals are "
             "unreliable.",
             ValueWarning,
             "Use stronger instruments, or an estimator that leaves more of their variation.",

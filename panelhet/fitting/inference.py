@@ -16,6 +16,7 @@ from panelhet.fitting.clusters import read_clusters
 from panelhet.fitting.covariances import sandwich
 from panelhet.fitting.first_stage import first_stage_table, weak_instrument_notices
 from panelhet.fitting.fit import Fit
+from panelhet.fitting.idle_rows import active_rows
 from panelhet.fitting.lagged_outcome import require_valid_covariance, serial_correlation_notices
 from panelhet.fitting.notices import Notice
 from panelhet.fitting.resampling import bootstrap
@@ -78,6 +79,9 @@ def _require_variation(fit: Fit, found: Covariance) -> None:
 def _cautions(fit: Fit, found: Covariance) -> Iterator[Notice]:
     """Yield the reasons, if any, why these standard errors may be too small."""
     fewest = min(found.n_clusters, default=_FEW_CLUSTERS)
+    if fit.settings.covariance.name == "cluster" and (active := active_rows(fit)) is not None:
+        for way, _ in read_clusters(fit.panel, fit.settings.covariance.options.get("groups")):
+            fewest = min(fewest, len(np.unique(way.by_row(fit.panel.sample.index)[active])))
     if fewest < _FEW_CLUSTERS:
         fact = f"With only {fewest} clusters, standard errors are unreliable."
         yield Notice(fact, ValueWarning, "Use finer clusters, or another cov_type.")
@@ -94,7 +98,8 @@ def _cautions(fit: Fit, found: Covariance) -> Iterator[Notice]:
                 f"The estimate of {show_some(thin)} rests on very few units, as with a policy in "
                 "one state, so its standard error may be far too small.",
                 ValueWarning,
-                "Compare it with cov_type='nonrobust', or use a permutation test.",
+                "For a policy, use TreatmentEffects, whose intervals hold with one treated entity. "
+                "Otherwise, compare it with cov_type='nonrobust'.",
             )
         allowed_for = found.df_terms is not None or name in ("HC1", "HC2", "HC3")
         if not allowed_for and len(fit.params) > max(

@@ -8,11 +8,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelhet.core.estimate import Correction, Estimate
 from panelhet.core.sample import Sample
-from panelhet.exceptions import show_some
+from panelhet.exceptions import PanelDataError, show_some
 from panelhet.fitting.fit import Fit, Setup, estimate_and_correct
+from panelhet.fitting.idle_rows import idle_row_notices
 from panelhet.fitting.inference import Inference, infer
 from panelhet.fitting.notices import Notice
 from panelhet.fitting.settings import Settings
+from panelhet.fitting.specification import specification_notices
 from panelhet.fitting.threads import suitable_threads
 from panelhet.panel.panel import Panel
 from panelhet.panel.unidentified import explaining_terms
@@ -36,14 +38,29 @@ def run_fit(
         fit = Fit(setup, settings, estimate, correction, notes=())
         halves = correction if settings.correction.name == "jackknife" else None
         searched = fit.final if fit.final.converged else estimate
-        notices = [*_search_notices(panel, searched, halves), *options.notices(fit, sample)]
+        _require_finite(fit.params)
+        notices = [
+            *_search_notices(panel, searched, halves),
+            *idle_row_notices(fit),
+            *specification_notices(setup),
+            *options.notices(fit, sample),
+        ]
         fit = replace(fit, notes=tuple(notice.fact for notice in [*setup.notices, *notices]))
         inference = infer(fit)
+        _require_finite(inference.covariance.matrix)
     return fit, inference, [*notices, *inference.notices]
 
 
+def _require_finite(values: np.ndarray) -> None:
+    if not np.isfinite(values).all():
+        raise PanelDataError(
+            "The estimates or their variances are beyond the range of floating point numbers. "
+            "Change the units of the variables and the weights, so that they are nearer to 1."
+        )
+
+
 def _search_notices(panel: Panel, fit: Estimate, correction: Correction | None) -> Iterator[Notice]:
-    """Yield what holds for any estimator: failures to converge, and rows that add nothing."""
+    """Yield what holds for any estimator: failures to converge, and penalties."""
     share = panel.sample.nobs / panel.sample.index.n_cells
 
     def remedy(usual: str) -> str:
@@ -78,8 +95,6 @@ def _search_notices(panel: Panel, fit: Estimate, correction: Correction | None) 
         )
     if correction is not None and correction.missing_cell_penalty:
         yield Notice("Missing cells have a small weight in a half of the jackknife.")
-    if fit.n_unused:
-        yield Notice(f"{fit.n_unused:,} rows have no observed match, and so no effect on the fit.")
 
 
 def _culprits(panel: Panel, rows: np.ndarray, columns: np.ndarray) -> str:

@@ -75,10 +75,11 @@ class CCEOptions(ModelOptions):
         yield from self._lag_notices(fit)
         assert isinstance(fit.estimate.operators, SlopeOperators)
         if fit.settings.covariance.name == "cluster" and not fit.estimate.operators.own_slopes:
-            cause = "With instruments, entities" if sample.instruments else "Some entities"
+            cause = "Some entities have no coefficients of their own, or erratic ones"
+            if sample.instruments:
+                cause = "With instruments, entities have no coefficients of their own"
             yield Notice(
-                f"{cause} have no coefficients of their own, so the covariance is the usual "
-                "clustered one rather than Pesaran's."
+                f"{cause}, so the covariance is the usual clustered one rather than Pesaran's."
             )
 
     def _lag_notices(self, fit: Fit) -> Iterator[Notice]:

@@ -9,8 +9,8 @@ import numpy as np
 from panelhet.core.arrays import Array, divide, inner
 from panelhet.core.corrections.outcome_lags import LagPolynomial, OutcomeLags
 from panelhet.core.sample import Sample
+from panelhet.panel.near_lags import LONGEST_LAG, NearLag, near_lags
 
-_LONGEST_LAG = 12  # a year of months, unless a formula names a longer one
 # The search is quadratic in the regressors, so it looks at a corner of the panel, or at some
 # entities. These sizes leave hundreds of changes to compare, and cost about a millisecond.
 _TRIAL_ENTITIES, _TRIAL_PERIODS = 12, 60
@@ -26,10 +26,17 @@ _FOUND: WeakKeyDictionary[Sample, OutcomeLags] = WeakKeyDictionary()
 
 
 def columns_lagging_outcome(sample: Sample) -> list[int]:
-    """Return the regressors that follow the outcome some periods later, up to scale and effects.
+    """Return the regressors that follow the outcome some periods later, up to scale and effects."""
+    return sorted({*_exact_lags(sample), *near_lags(sample)})
 
-    A corner of the panel rules out nearly every regressor, and only the rest are compared in full.
-    """
+
+def inexact_lags(sample: Sample) -> dict[int, NearLag]:
+    exact = _exact_lags(sample)
+    return {k: lag for k, lag in near_lags(sample).items() if k not in exact}
+
+
+def _exact_lags(sample: Sample) -> list[int]:
+    """A corner of the panel rules out nearly every regressor, and the rest are compared in full."""
     if not sample.names:
         return []
     n_entities, n_periods = sample.shape
@@ -40,7 +47,7 @@ def columns_lagging_outcome(sample: Sample) -> list[int]:
     trial = sample.take(sample.index.take(rows, np.arange(n_periods)[first:][:_TRIAL_PERIODS]))
     if trial.weights is None and not _could_follow(trial):
         return []
-    suspects = _links(trial, trial.x, trial.y[None], range(1, _LONGEST_LAG + 1), _MISFIT)
+    suspects = _links(trial, trial.x, trial.y[None], range(1, LONGEST_LAG + 1), _MISFIT)
     return sorted(
         k
         for (k, _), lag in suspects.items()
@@ -63,7 +70,7 @@ def _orders(names: tuple[str, ...]) -> list[int]:
     """Return the distances to try: the usual ones, and any that terms such as lag(x, 24) name."""
     written = " ".join(name for name in names if _BY_FORMULA.search(name))
     named = {0, *map(int, re.findall(r"[,=] *(\d+) *\)", written))}
-    return sorted({*range(_LONGEST_LAG + 1), *(abs(a - b) for a in named for b in named)})
+    return sorted({*range(LONGEST_LAG + 1), *(abs(a - b) for a in named for b in named)})
 
 
 def _some_entities(sample: Sample) -> Sample:
@@ -81,6 +88,8 @@ def outcome_lags(sample: Sample) -> OutcomeLags:
         part = _some_entities(sample)
         panels = np.concatenate([part.x, part.y[None]])
         links = _links(part, part.x, panels, _orders(sample.names)[1:], _MISFIT)
+        near = near_lags(sample).items()
+        links = {(k, len(part.x)): LagPolynomial(v.order, 0, v.scale) for k, v in near} | links
         family = _family(len(sample.x), links)
         _FOUND[sample] = OutcomeLags(tuple(family.get(k) for k in range(len(sample.x))))
     return _FOUND[sample]

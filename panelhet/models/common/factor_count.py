@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelhet.core.arrays import Array, sum_of_squares
 from panelhet.core.corrections.dynamic import DynamicLeastSquares
@@ -18,6 +19,8 @@ from panelhet.core.factors.criteria import (
     usual_factors,
 )
 from panelhet.core.factors.least_squares import LeastSquares
+from panelhet.exceptions import PanelDataError
+from panelhet.fitting.first_stage import WEAK, clustered_f
 from panelhet.fitting.lagged_outcome import obstacle
 from panelhet.fitting.notices import Notice
 from panelhet.fitting.threads import suitable_threads
@@ -36,6 +39,12 @@ from panelhet.panel.unidentified import explaining_terms
 
 # Counting factors needs the residual to a few digits only.
 _ROUGH = Solver(n_starts=2, maxiter=25, tol=1e-3)
+_NO_END = Notice(
+    "Parallel analysis finds no end to the factors, as happens with serially correlated errors. "
+    "The number used is the largest that does not weaken the instruments.",
+    SpecificationWarning,
+    "See how much it matters with sensitivity(), and pass n_factors.",
+)
 
 
 def choose_factors(
@@ -56,7 +65,10 @@ def choose_factors(
         count, most = _count_by(criterion, panel, effects)
         limit = ", and is the most that it considered" if count == most > 0 else ""
         name = "parallel analysis" if criterion == "parallel" else criterion.upper()
-        notices.append(Notice(f"The number of factors was chosen by {name}{limit}."))
+        notice = Notice(f"The number of factors was chosen by {name}{limit}.")
+        if limit and criterion == "parallel" and panel.sample.instruments is not None:
+            count, notice = _most_with_strong_instruments(panel, effects, most), _NO_END
+        notices.append(notice)
         count = max(least, count)
     else:
         count = check_count("n_factors", asked, least)
@@ -83,8 +95,32 @@ def _count_by(criterion: str, panel: Panel, effects: str) -> tuple[int, int]:
         values = _from_one_fit(panel, effects, None)[criterion]
         return best_count(criterion, values), len(values) - 1
     most = _default_max_factors(panel, effects) if _feasible_for_criteria(panel, effects)(1) else 0
-    ratios = enumerate(_ratios_to_noise(panel, effects, most - 1))
-    return next((count for count, ratio in ratios if not ratio >= 1), most), most
+    count = 0
+    try:
+        for ratio in _ratios_to_noise(panel, effects, most - 1):
+            if not ratio >= 1:
+                return count, most
+            count += 1
+    except PanelDataError:  # so many factors absorb an instrumented term
+        if not count or panel.sample.instruments is None:
+            raise
+    return most, most
+
+
+def _most_with_strong_instruments(panel: Panel, effects: str, most: int) -> int:
+    """Add factors until a first stage turns weak or, if it was weak without any, its F halves."""
+    least = None
+    for count in range(most + 1):
+        sample = drop_thin_units(panel, minimum_cells(count, effects))[0].sample.sharing()
+        try:
+            with suitable_threads(sample.shape):
+                strength = clustered_f(LeastSquares(count, effects).fit(sample, _ROUGH))
+        except PanelDataError:
+            return max(count - 1, 0)
+        least = np.where(strength < WEAK, strength / 2, WEAK) if least is None else least
+        if (strength < least).any():
+            return count - 1
+    return most
 
 
 def _feasible_for_criteria(panel: Panel, effects: str) -> IsFeasible:

@@ -1,0 +1,43 @@
+"""Rows that stay in the sample but have no effect on the fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from panelhet.core.arrays import Array
+from panelhet.fitting.fit import Fit
+from panelhet.fitting.notices import Notice
+
+# Below this share of their root mean square, a residual and a regressor are rounding error.
+_NOTHING = 1e-8
+
+
+def active_rows(fit: Fit) -> Array | None:
+    """Mask the rows that are neither unmatched nor fitted exactly by absorbed terms, if any are."""
+    estimate = fit.estimate
+    if not (estimate.n_unused or fit.panel.sample.absorbed):
+        return None
+    active = np.zeros(fit.panel.sample.nobs, bool)
+    for values in (estimate.resid, *estimate.regressors):
+        active |= np.abs(values) > _NOTHING * np.sqrt(np.mean(values**2))
+        if active.all():
+            return None
+    return active
+
+
+def idle_row_notices(fit: Fit) -> Iterator[Notice]:
+    if (active := active_rows(fit)) is None:
+        return
+    index, count = fit.panel.sample.index, int(np.count_nonzero(active))
+    cause = (
+        "have no observed match, and so"
+        if fit.estimate.n_unused
+        else "are fitted exactly, and so have"
+    )
+    fact = (
+        f"{len(index) - count:,} rows {cause} no effect on the fit. It rests on the other "
+        f"{count:,}, of {index.shape_of(active)[0]:,} entities."
+    )
+    remedy = "Use coarser entities, periods or absorbed categories, or another estimator."
+    yield Notice(fact, ValueWarning if 2 * count < len(index) else None, remedy)

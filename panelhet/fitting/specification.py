@@ -1,0 +1,70 @@
+"""Models that can be fitted as written, but are probably not what their author meant."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from panelhet.core.arrays import Array
+from panelhet.core.sample import Sample
+from panelhet.fitting.fit import Setup
+from panelhet.fitting.notices import Notice
+from panelhet.panel.formula.regressors import FormulaRegressors
+from panelhet.panel.formula.timing import functions_of_endogenous, is_local_projection
+from panelhet.panel.lagged_outcome import inexact_lags
+
+# A column is taken for a function of another if it rises, or falls, with it through more than so
+# many distinct values, among at most so many rows. Chance does that once in 10**18.
+_MANY_VALUES, _ROWS_EXAMINED = 20, 2_000
+
+
+def specification_notices(setup: Setup) -> Iterator[Notice]:
+    panel, suspects = setup.panel, dict[str, str]()
+    if isinstance(panel.regressors, FormulaRegressors):
+        if setup.options.n_factors and is_local_projection(panel.regressors):
+            yield Notice(
+                f"The outcome {panel.outcome_name} is a lead or a long difference, so its errors "
+                "overlap. Factors and matches take part of the effect for heterogeneity, which "
+                "can halve it.",
+                SpecificationWarning,
+                "Fit the outcome on lags of the regressor, and call impulse_response().",
+            )
+        suspects = functions_of_endogenous(panel.regressors)
+    for name, endogenous in (_monotone_in_endogenous(panel.sample) | suspects).items():
+        yield Notice(
+            f"{name} is a function of the endogenous {endogenous}, but is taken to be exogenous, "
+            "which biases the estimates.",
+            SpecificationWarning,
+            "Instrument it too, as in [x + x:w ~ z + z:w], and make no instrument of it.",
+        )
+    for k, lag in inexact_lags(panel.sample).items() if panel.lagged_outcome else ():
+        yield Notice(
+            f"{panel.sample.names[k]!r} is nearly, but not exactly, lag {lag.order} of the outcome "
+            f"(their changes correlate by {lag.correlation:.3f}), and is treated as that lag.",
+            SpecificationWarning,
+            "If it was rounded or winsorised, write lag() of the outcome in the formula.",
+        )
+
+
+def _monotone_in_endogenous(sample: Sample) -> dict[str, str]:
+    """Find copies, logs, squares and products with a dummy that were made outside the formula."""
+    if sample.instruments is None:
+        return {}
+    rows = slice(None, None, 1 + sample.nobs // _ROWS_EXAMINED)
+    exogenous, x = sample.on_exogenous(sample.y), sample.x[:, rows]
+    return {
+        name: sample.names[k]
+        for name, column in zip(exogenous.names, exogenous.x[:, rows], strict=True)
+        for k in sample.instruments.endogenous
+        if _is_monotone(column, x[k]) or _is_monotone(column, np.abs(x[k]))
+    }
+
+
+def _is_monotone(column: Array, argument: Array) -> bool:
+    """Tell whether the column, where it is not zero, only rises or only falls with the argument."""
+    column, argument = column[column != 0], argument[column != 0]
+    order = argument.argsort()
+    changes = np.diff(column[order])
+    is_function = not changes[np.diff(argument[order]) == 0].any()
+    is_one_way = (changes >= 0).all() or (changes <= 0).all()
+    return bool(is_function and is_one_way and np.count_nonzero(changes) > _MANY_VALUES)
