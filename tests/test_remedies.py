@@ -19,7 +19,7 @@ from tests.panels import build, make_panel
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 FRAME = make_panel().eval("region = entity % 3\nyear = time\nt = time ** 1.5")
 FRAME["start"] = np.where(FRAME["region"], 6 + 3 * FRAME["region"], np.inf)
-FRAME = FRAME.assign(industry=FRAME.index % 5, g=2001 + FRAME.index % 7)
+FRAME = FRAME.assign(a=FRAME["x"], b=FRAME["z"], industry=FRAME.index % 5, g=2001 + FRAME.index % 7)
 FRAME = FRAME.assign(treated=FRAME["time"] >= FRAME["start"]).eval("dose = treated / 2")
 
 

@@ -115,6 +115,22 @@ def trend_terms(degree: int, n_entities: int, steps: Array) -> tuple[Absorbed, .
     return entity_effects(n_entities, len(steps)), *entity_slopes(n_entities, powers)
 
 
+def singletons(terms: Sequence[Absorbed], index: PanelIndex) -> Array:
+    """Mask the rows that have an absorbed coefficient to themselves, or come to once those go."""
+    categories = []
+    for term in terms:
+        is_trend = term.is_by_entity and not term.period_codes.any() and not term.varies_by_cell
+        if not is_trend:  # an entity too short for its trend is left out as thin
+            codes, values = term.at(Cells.observed(index))
+            categories.append((renumber(codes), values != 0))
+    alone, count = np.zeros(len(index), bool), -1
+    while count < (count := int(np.count_nonzero(alone))):
+        for codes, takes_part in categories:
+            rows = takes_part & ~alone
+            alone |= rows & (np.bincount(codes, rows)[codes] == 1)
+    return alone
+
+
 def crossed(first: Array, second: Array) -> Array:
     """Number the combinations of two codes from zero."""
     return renumber(first.astype(np.int64) * (int(second.max()) + 1) + second)

@@ -171,11 +171,12 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
         remove, rank = projection(_absorbing(sample, common), "none")
         panels = remove(levels.stacked())
     else:
+        centred = sample.x - index.spread(entity_means(index, sample.x, sample.weights))
         by_entity = [
-            replace(entity_effects(*sample.shape), values=term, values_by=ROWS) for term in sample.x
+            replace(entity_effects(*sample.shape), values=term, values_by=ROWS) for term in centred
         ]
         effects = SparseEffects(
-            [*_absorbing(sample, common).absorbed, *by_entity], index, sample.row_weights
+            [*_absorbing(sample, common).absorbed, *by_entity], index, sample.row_weights, n_terms
         )
         panels, _ = _remove_common(
             replace(sample, y=effects.remove(sample.y, len(sample.absorbed))), common

@@ -14,6 +14,7 @@ from panelhet.exceptions import PanelDataError
 
 # With less of a term's norm left, no instrument could move it, and none is to blame.
 _FAINT = 1e-3
+_LARGEST = 1e100  # floating point numbers end at 1e308, and variances hold squares
 _INSTRUMENT_REMEDY = "An instrument must vary beyond them. Use another one."
 _EFFECT_NAMES = {
     "twoway": "the entity and time effects",
@@ -89,6 +90,7 @@ class Within:
 @shared
 def within(sample: Sample, effects: str) -> Within:
     """Remove additive effects, and refuse an outcome or a term that they absorb."""
+    _require_moderate_units(sample)
     remove, rank = projection(sample, effects)
     transformed = sample.mapped(remove)
     absorber = " and ".join(
@@ -106,6 +108,17 @@ def within(sample: Sample, effects: str) -> Within:
         norms = _spread(sample.on_exogenous(sample.y))
         regress(transformed.on_exogenous(sample.y), norms, absorber, _INSTRUMENT_REMEDY)
     return Within(transformed, rank, ols, np.sqrt(sum_of_squares(transformed.x, sample.weights)))
+
+
+def _require_moderate_units(sample: Sample) -> None:
+    """Refuse variables whose squares would overflow, or vanish. Some rows show a unit."""
+    some = slice(None, None, 1 + sample.nobs // 1000)
+    sizes = np.abs(np.vstack([sample.y[some], sample.x[:, some]])).max(axis=1)
+    for k in np.flatnonzero((sizes > _LARGEST) | ((sizes < 1 / _LARGEST) & (sizes > 0))):
+        raise PanelDataError(
+            f"{('The outcome', *sample.names)[k]} has values of about {sizes[k]:.0e}, whose "
+            "squares cannot be computed with. Change its units."
+        )
 
 
 def _spread(sample: Sample) -> Array:

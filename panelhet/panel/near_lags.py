@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from panelhet.core.arrays import Array, divide
 from panelhet.core.sample import Sample
@@ -13,6 +14,8 @@ _PERIODS, _CELLS = 60, 2_400
 # The changes of a near lag correlate with the outcome's earlier changes at least so closely, over
 # at least so many pairs. Two different variables seldom do once the periods' means are removed.
 _LEAST_CORRELATION, _LEAST_PAIRS = 0.85, 30
+# In levels, it differs from the lag by at most this share of its own interquartile range.
+_LEVEL_GAP = 0.2
 # Changes are clipped at this multiple of their mean size, since winsorising alters the largest.
 _CLIP = 2
 # Where the spreads of the changes differ by less than this factor, the units are the same.
@@ -42,7 +45,8 @@ def near_lags(sample: Sample) -> dict[int, NearLag]:
         is_close = abs(correlation) > _LEAST_CORRELATION and 2 * misfits[k, order] < misfits[k, 0]
         if is_close and len(np.unique(part.x[k])) > _FEW_VALUES:
             scale = 1.0 if 1 / _SAME_UNITS < scale < _SAME_UNITS else scale
-            found[k] = NearLag(order, float(np.sign(correlation) * scale), float(abs(correlation)))
+            lag = NearLag(order, float(np.sign(correlation) * scale), float(abs(correlation)))
+            found |= {k: lag} if _levels_agree(part, k, lag) else {}
     # Where another regressor drives the outcome, its own lags follow the outcome too.
     for other in set(range(len(part.x))) - set(found) if found else ():
         for k in list(found):
@@ -50,6 +54,16 @@ def near_lags(sample: Sample) -> dict[int, NearLag]:
             if np.abs(rival[0, 1:]).max() > found[k].correlation:
                 del found[k]
     return found
+
+
+def _levels_agree(sample: Sample, k: int, lag: NearLag) -> bool:
+    """A copy has the outcome's levels too, which a regressor that merely drives it has not."""
+    index, steps = sample.index, sample.calendar
+    period = np.searchsorted(steps, wanted := steps[index.time] - lag.order)
+    earlier = np.where(steps[period] == wanted, index.find(index.entity, period), -1)
+    x, y = sample.x[k, earlier >= 0], sample.y[earlier[earlier >= 0]]
+    gap = x - y * (lag.scale if abs(lag.scale) == 1 else np.polyfit(y - y.mean(), x, 1)[0])
+    return bool(stats.iqr(gap) <= _LEVEL_GAP * stats.iqr(x))
 
 
 def _middle(sample: Sample) -> Sample | None:

@@ -9,6 +9,7 @@ import pandas as pd
 import patsy
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from panelhet.core.absorbed import singletons
 from panelhet.core.sample import Instruments
 from panelhet.exceptions import OptionError, PanelDataError, count_of, show_some, warn
 from panelhet.options import check_choice, check_count
@@ -113,7 +114,7 @@ def read_formula(
     layout = Layout.of(source, sample.used)
     layout.check(source)
     sample.warn_of_lost_entities()
-    return Panel(
+    panel = Panel(
         sample=replace(
             evaluated.in_sample(layout), absorbed=extra.in_sample(layout, regressors.margins)
         ),
@@ -132,7 +133,8 @@ def read_formula(
         absorb_notes=extra.notes(),
         effects=effects,
         collinear=how.collinear,
-    ).settled()
+    )
+    return _without_singletons(panel).settled()
 
 
 def read_arrays(endog: Any, exog: Any, how: DataOptions, effects: str) -> Panel:
@@ -192,7 +194,7 @@ def read_arrays(endog: Any, exog: Any, how: DataOptions, effects: str) -> Panel:
         instruments = Instruments(panels, z_names, tuple(map(names.index, endogenous)))
     filled = layout.fill(source, y[rows], (x[k][rows] for k in chosen), names)
     rounding = rounding_of(zip((*given, *z_names), (*x, *z), strict=True))
-    return Panel(
+    panel = Panel(
         sample=replace(
             filled, rounding=rounding, absorbed=extra.in_sample(layout), instruments=instruments
         ),
@@ -209,7 +211,23 @@ def read_arrays(endog: Any, exog: Any, how: DataOptions, effects: str) -> Panel:
         absorb_notes=extra.notes(),
         effects=effects,
         collinear=how.collinear,
-    ).settled()
+    )
+    return _without_singletons(panel).settled()
+
+
+def _without_singletons(panel: Panel) -> Panel:
+    """Leave out the rows that absorbed terms fit exactly, before any default counts them."""
+    if panel.absorb is None:
+        return panel
+    alone = singletons(panel.sample.absorbed, panel.sample.index)
+    kept = panel.keep(~alone, "alone in an absorbed category")
+    if alone.any():
+        warn(
+            f"Left out {count_of(int(alone.sum()), 'row')} alone in a category of {panel.absorb}, "
+            f"which fits them exactly. {len(kept.entities):,} of {len(panel.entities):,} entities "
+            "remain. To keep more, merge such categories."
+        )
+    return kept
 
 
 def _instrument_frame(instruments: Any, index: pd.Index) -> pd.DataFrame:

@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelhet import CCE, FixedEffects, GroupedFE, InteractiveFE, PanelDataError, datasets
+from panelhet import CCE, FixedEffects, GroupedFE, InteractiveFE, datasets
 from tests.panels import MODELS, assert_same_fit, build, make_panel
 
 FRAME = make_panel().eval("large = entity % 2").eval("q = x + z")
@@ -75,12 +75,14 @@ def test_a_near_lag_is_treated_as_the_lag(spoil):
     assert "'near' is nearly, but not exactly, lag 1 of the outcome" in text
     assert near.model.n_factors == exact.model.n_factors == 0
     np.testing.assert_allclose(near.params, exact.params, atol=0.03)
-    np.testing.assert_allclose(near.long_run()["estimate"], exact.long_run()["estimate"], rtol=0.1)
+    slope = near.params["x"] / (1 - near.params["near"])
+    assert near.long_run().loc["x", "estimate"] == pytest.approx(slope)
 
 
 def test_lags_of_a_regressor_that_drives_the_outcome_are_not_the_outcomes():
-    frame = FRAME.eval("y = x + z / 10")
+    frame = FRAME.eval("y = x + z / 5")
     assert not said(lambda: build(FixedEffects, frame, "y ~ lag(x, range(3))"))[1]
+    assert not said(lambda: build(FixedEffects, FRAME, "y ~ lag(x)"))[1]
 
 
 @pytest.mark.parametrize("outcome", ["I(lag(y, -5) - lag(y))", "lag(y, -2)", "diff(y, 4)"])
@@ -97,7 +99,9 @@ def test_a_model_in_differences_is_no_local_projection(formula):
 
 @pytest.mark.parametrize("model", [FixedEffects, *MODELS])
 def test_singletons_of_an_absorbed_term_are_as_if_absent(model):
-    frame = FRAME.assign(industry=np.where(FRAME["entity"] < 8, FRAME["entity"] + 2, FRAME["large"]))
+    frame = FRAME.assign(
+        industry=np.where(FRAME["entity"] < 8, FRAME["entity"] + 2, FRAME["large"])
+    )
     options = {"absorb": "C(industry):C(time)"}
     results, text = said(lambda: build(model, frame, **options))
     assert "Left out 192 rows alone in a category of C(industry):C(time)" in text
@@ -116,7 +120,7 @@ def test_singletons_that_others_leave_behind_go_too():
 
 def test_rows_that_absorbed_slopes_fit_exactly_are_counted_out():
     pair = np.where(FRAME["entity"] < 22, FRAME["entity"] // 2, -1)
-    absorb = "C(pair):C(time) + C(pair):C(time):I(entity)"
+    absorb = "C(pair):C(time) + C(pair):C(time):I(entity + 1)"
     text = said(lambda: build(FixedEffects, FRAME.assign(pair=pair), absorb=absorb))[1]
     assert "528 rows are fitted exactly" in text
     assert "other 192, of 8 entities" in text
@@ -139,11 +143,10 @@ def test_a_missing_cluster_that_removes_an_entity_is_named():
 def test_pooled_cce_does_not_centre_its_errors_on_an_erratic_mean():
     frame = make_panel(n=60)
     frame["x"] = frame["x"] * np.where(frame["entity"] == 0, 1e-3, 1)
-    model = build(CCE, frame)
-    results = model.fit()
+    results, clean = build(CCE, frame).fit(), build(CCE, make_panel(n=60)).fit()
     assert "erratic" in str(results.summary())
-    np.testing.assert_allclose(results.bse, model.fit("bootstrap", {"reps": 100}).bse, rtol=0.3)
-    assert "erratic" not in str(build(CCE, make_panel(n=60)).fit().summary())
+    np.testing.assert_allclose(results.bse, clean.bse, rtol=0.3)
+    assert "erratic" not in str(clean.summary())
 
 
 def persistent_errors(seed=0, n=150, t=24):

@@ -30,7 +30,7 @@ SPECIFICATIONS = {
     "plain": ("y ~ x + z", {}),
     "instrumented": ("y ~ z + [x ~ q]", {}),
     "trends by region": ("y ~ x + z", {"absorb": "C(region):year + C(region):I(year**2)"}),
-    "slopes": ("y ~ x + z", {"absorb": "C(time):size + job + job:v"}),
+    "slopes": ("y ~ x + z", {"absorb": "C(time) + C(time):size + job + job:v"}),
 }
 
 
@@ -73,7 +73,7 @@ def in_single_precision(frame):
 
 
 def through_text(frame):
-    return pd.read_csv(io.StringIO(in_single_precision(frame).to_csv()), float_precision="round_trip")
+    return pd.read_csv(io.StringIO(in_single_precision(frame).to_csv()))
 
 
 def through_stata(frame):
@@ -99,7 +99,9 @@ SINGLES = {
 @pytest.mark.parametrize("copy", [through_stata, through_parquet])
 @pytest.mark.parametrize("model", ALL)
 def test_copies_of_a_frame_fit_alike_and_predict_their_fitted_values(model, copy):
-    frame = study("gaps and weights", ALL.index(model)).assign(d=lambda f: f.time > 8 + f.entity)
+    frame = study("gaps and weights", ALL.index(model)).assign(
+        d=lambda f: f.time > 2 + f.entity % 9 * 2
+    )
     frame["entity"] = pd.Categorical(frame["entity"].map("firm {:02d}".format))
     formula, options = "y ~ x + lag(z) + center(v) + job + d", {"absorb": "C(region):year"}
     copied = copy(frame)
@@ -153,10 +155,13 @@ def test_every_estimator_refuses_rounding_in_arrays(model, columns):
 def test_single_precision_keeps_what_really_varies():
     frame = make_panel().eval("kelvin = 290 + x / 20")
     formula = "y ~ kelvin + I(kelvin**2) + I(1.0 * (z >= z.median())) + np.sqrt(z - z.min())"
-    fits = (build(FixedEffects, data, formula).fit() for data in (frame, in_single_precision(frame)))
+    fits = (
+        build(FixedEffects, data, formula).fit() for data in (frame, in_single_precision(frame))
+    )
     assert_same_fit(*fits, rtol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:overflow")
 @pytest.mark.parametrize("model", ALL)
 @pytest.mark.parametrize("change", ["y * 1e170", "y * 1e-170", "x * 1e170", "x * 1e-170"])
 def test_units_whose_squares_overflow_are_refused(model, change):
@@ -165,7 +170,9 @@ def test_units_whose_squares_overflow_are_refused(model, change):
         build(model, frame.eval(f"{change[0]} = {change}")).fit()
 
 
-@pytest.mark.parametrize(("effects", "key", "new"), [("entity", "entity", "time"), ("time", "time", "entity")])
+@pytest.mark.parametrize(
+    ("effects", "key", "new"), [("entity", "entity", "time"), ("time", "time", "entity")]
+)
 def test_predictions_need_no_label_of_a_side_without_effects(effects, key, new):
     frame = make_panel("gaps")
     past, future = frame[frame[new] < 20], frame[frame[new] >= 20]

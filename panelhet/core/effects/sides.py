@@ -4,7 +4,7 @@ Region by period effects are loadings on known dummies, and entity trends are kn
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,8 @@ EFFECTS = {
 # A side holds one category of any size as groups. Others become columns, up to this many each.
 _MOST_COLUMNS = 64
 _FEW_GROUPS = 4
+# What is left of a column below this share is rounding. A cubic in calendar years leaves 1e-9.
+_SPANNED = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +84,7 @@ def projection_on(groups: Array | None, columns: Array) -> Projection:
     if columns.shape[1] == 0:
         return Projection(groups, columns)
     basis, lengths, _ = np.linalg.svd(columns, full_matrices=False)
-    return Projection(groups, basis[:, lengths > 1e-9])
+    return Projection(groups, basis[:, lengths > _SPANNED])
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +111,8 @@ def absorbed_effects(sample: Sample, effects: str) -> AbsorbedEffects:
     loadings, rest = _known_factors([term.flipped() for term in rest], sample.shape[0])
     others = (term.flipped() for term in rest)
     needed = (term for term in others if not _is_implied(term, loadings, factors))
-    return AbsorbedEffects(loadings, factors, tuple(needed))
+    centred = (_centred(term, loadings, factors) for term in needed)
+    return AbsorbedEffects(loadings, factors, tuple(centred))
 
 
 def _known_factors(terms: Sequence[Absorbed], n_periods: int) -> tuple[Projection, list[Absorbed]]:
@@ -129,6 +132,15 @@ def _known_factors(terms: Sequence[Absorbed], n_periods: int) -> tuple[Projectio
     return projection_on(groups, np.hstack(columns)), rest
 
 
+def _centred(term: Absorbed, loadings: Projection, factors: Projection) -> Absorbed:
+    """Take the mean from a slope's values, if the sides span its categories' constants."""
+    if term.values is None or not _is_implied(
+        replace(term, values=None, values_by=PERIODS), loadings, factors
+    ):
+        return term
+    return replace(term, values=term.values - term.values.mean())
+
+
 def _is_implied(term: Absorbed, loadings: Projection, factors: Projection) -> bool:
     """Tell whether the two sides leave nothing of a term with arbitrary coefficients."""
     if term.varies_by_cell:
@@ -139,5 +151,5 @@ def _is_implied(term: Absorbed, loadings: Projection, factors: Projection) -> bo
     for axis, codes, side in sides:
         values = term.values if term.values_by == axis else None
         probe = weigh(rng.standard_normal(codes.max() + 1)[codes], values)[:, None]
-        implied |= bool(np.abs(side.remove(probe, -2)).max() <= 1e-9 * np.abs(probe).max())
+        implied |= bool(np.abs(side.remove(probe, -2)).max() <= _SPANNED * np.abs(probe).max())
     return implied

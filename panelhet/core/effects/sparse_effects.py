@@ -8,18 +8,25 @@ from scipy import sparse
 from panelhet.core.absorbed import Absorbed, Cells
 from panelhet.core.arrays import Array
 from panelhet.core.effects.block_cholesky import BlockCholesky
+from panelhet.core.effects.conditioning import recombination
 from panelhet.core.index import PanelIndex
 
 _LEVERAGE_CHUNK = 20_000
 
 
 class Dummies:
-    """The sparse columns of some terms: one for each category that the observed cells have."""
+    """The sparse columns of some terms: one for each category that the observed cells have.
 
-    def __init__(self, terms: Sequence[Absorbed], index: PanelIndex) -> None:
+    Slopes may be recombined, which keeps their span, but for the last ``apart`` terms.
+    """
+
+    def __init__(self, terms: Sequence[Absorbed], index: PanelIndex, apart: int = 0) -> None:
         self.terms, self.cells = terms, Cells.observed(index)
         found = [term.at(self.cells) for term in terms]
         self._levels = [np.unique(codes) for codes, _ in found]
+        self._mixing = None
+        if any(term.values is not None for term in terms):
+            self._mixing = recombination(*zip(*found[: len(terms) - apart], strict=True))
         self.sizes = [len(levels) for levels in self._levels]
         self.matrix = self.at(self.cells)[0]
 
@@ -33,6 +40,8 @@ class Dummies:
             columns.append(first + position)
             entries.append(values)
             first += len(levels)
+        if (mixing := self._mixing) is not None:
+            entries[: len(mixing)] = mixing @ entries[: len(mixing)]
         starts = len(self.terms) * np.arange(len(known) + 1)
         layout = np.column_stack(entries).ravel(), np.column_stack(columns).ravel(), starts
         return sparse.csr_array(layout, (len(known), first)), known
@@ -41,8 +50,10 @@ class Dummies:
 class SparseEffects:
     """The projection on ``terms`` under these (n,) weights."""
 
-    def __init__(self, terms: Sequence[Absorbed], index: PanelIndex, weights: Array) -> None:
-        self._dummies = dummies = Dummies(terms, index)
+    def __init__(
+        self, terms: Sequence[Absorbed], index: PanelIndex, weights: Array, apart: int = 0
+    ) -> None:
+        self._dummies = dummies = Dummies(terms, index, apart)
         self._weights = weights
         # Eliminating the terms with the most categories first keeps what is left sparse.
         sets = np.split(np.arange(sum(dummies.sizes)), np.cumsum(dummies.sizes)[:-1])

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelhet.core.absorbed import Absorbed, Cells
-from panelhet.core.arrays import Array, renumber, sum_by
+from panelhet.core.absorbed import Absorbed
+from panelhet.core.arrays import Array, sum_by
 from panelhet.core.effects.sides import EFFECTS, absorbed_effects
 from panelhet.core.estimator import minimum_cells
 from panelhet.core.factors.criteria import usual_factors
@@ -14,7 +14,7 @@ from panelhet.core.factors.least_squares import factor_parameters
 from panelhet.core.halves import halves
 from panelhet.core.index import PanelIndex
 from panelhet.core.sample import Sample
-from panelhet.exceptions import PanelDataError, count_of, show_some
+from panelhet.exceptions import PanelDataError, show_some
 from panelhet.fitting.notices import Notice
 from panelhet.panel.panel import Panel
 
@@ -22,7 +22,6 @@ IsFeasible = Callable[[int], bool]  # of a number of factors
 
 # A default number of factors may cost at most this share of the rows.
 _DEFAULT_LOSS = 0.1
-_SINGLETON = "alone in an absorbed category"
 
 
 def absorbed_by_unit(sample: Sample) -> tuple[Array, Array]:
@@ -133,40 +132,6 @@ def short_side(panel: Panel) -> int:
 
 
 def drop_thin_units(panel: Panel, minimum: tuple[int, int]) -> tuple[Panel, list[Notice]]:
-    """Leave out the rows that can say nothing: those of thin units, and absorbed singletons."""
-    before, notices = panel, list[Notice]()
-    while True:
-        panel, thin = _without_thin_units(panel, minimum)
-        notices += thin
-        if not (alone := _singletons(panel.sample)).any():
-            break
-        panel = panel.keep(~alone, _SINGLETON)
-    if count := panel.left_out.get(_SINGLETON, 0) - before.left_out.get(_SINGLETON, 0):
-        fact = (
-            f"Left out {count_of(count, 'row')} alone in a category of {panel.absorb}, which fits "
-            f"them exactly. {len(panel.entities):,} of {len(before.entities):,} entities remain."
-        )
-        notices.append(Notice(fact, ValueWarning, "To keep them, merge such categories."))
-    return panel, notices
-
-
-def _singletons(sample: Sample) -> Array:
-    """Mask the rows that have an absorbed coefficient to themselves, or come to once those go."""
-    categories = []
-    for term in sample.absorbed:
-        is_trend = term.is_by_entity and not term.period_codes.any() and not term.varies_by_cell
-        if not is_trend:
-            codes, values = term.at(Cells.observed(sample.index))
-            categories.append((renumber(codes), values != 0))
-    alone, count = np.zeros(sample.nobs, bool), -1
-    while count < (count := int(np.count_nonzero(alone))):
-        for codes, takes_part in categories:
-            rows = takes_part & ~alone
-            alone |= rows & (np.bincount(codes, rows)[codes] == 1)
-    return alone
-
-
-def _without_thin_units(panel: Panel, minimum: tuple[int, int]) -> tuple[Panel, list[Notice]]:
     """Leave out entities and periods with fewer observations than ``minimum``, repeatedly."""
     rows = usable_rows(panel.sample, minimum)
     if rows.all():

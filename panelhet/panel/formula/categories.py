@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, show_some, warn
@@ -112,7 +111,7 @@ def _refuse_unasked(column: pd.Series, levels: pd.Index, name: str) -> None:
             + remedy
         )
     if labelled:
-        warn(f"{labelled} It gets dummies; if you mean that, write C({name}).", ValueWarning)
+        warn(f"{labelled} It gets dummies; if you mean that, write C({name}).")
 
 
 def in_known_categories(value: Any, known: Categories, name: str) -> Categories:

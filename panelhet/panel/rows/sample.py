@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, count_of, show_some, warn
@@ -136,8 +135,7 @@ def warn_of_lost_entities(source: Source, used: Array, lacking: dict[str, Array]
             f"Missing values of {', '.join(names)} leave out "
             f"{count_of(len(labels), 'whole entity', 'whole entities')} ({source.entity.name} "
             f"{show_some(labels)}). If a missing value has a meaning, such as never treated, fill "
-            "it in. Otherwise, leave them out with subset= to silence this.",
-            ValueWarning,
+            "it in. Otherwise, leave them out with subset= to silence this."
         )
 
 
