@@ -45,7 +45,7 @@ def first_stage_table(fit: Fit) -> pd.DataFrame | None:
         if len(stages) > 1:
             # Sanderson and Windmeijer: the part of this term that the others' fits do not explain.
             mix = scaled_inverse(explained)[k]
-            conditional = _wald(fit, _mixed(stages, mix), n_instruments)[0]
+            conditional = _wald(fit, mixed_stage(stages, mix), n_instruments)[0]
             conditional /= n_instruments - len(stages) + 1
         partial = explained[k, k] / (explained[k, k] + sum_of_squares(stage.resid, sample.weights))
         if partial > 1 - _EXACT:  # its residuals are rounding error, and give any F at all
@@ -73,7 +73,7 @@ def _wald(fit: Fit, stage: Estimate, n_instruments: int) -> tuple[float, float]:
     return float(statistic), float(df)
 
 
-def _mixed(stages: tuple[Estimate, ...], mix: Array) -> Estimate:
+def mixed_stage(stages: tuple[Estimate, ...], mix: Array) -> Estimate:
     """Return the first stage of a linear combination of the endogenous terms."""
     return replace(
         stages[0],
@@ -106,7 +106,8 @@ def weak_instrument_notices(fit: Fit, table: pd.DataFrame) -> Iterator[Notice]:
             f"{', '.join(f'{f:.1f}' for f in weak)}, under {WEAK}, so estimates and intervals are "
             "unreliable.",
             ValueWarning,
-            "Use stronger instruments, or an estimator that leaves more of their variation.",
+            "Use stronger instruments, or an estimator that leaves more of their variation."
+            + " weak_instrument_interval() holds however weak they are." * (len(table) == 1),
         )
 
 
