@@ -8,7 +8,7 @@ are free of the variables' origins and units.
 import numpy as np
 from scipy import linalg
 
-from panelhet.core.arrays import Array
+from panelhet.core.arrays import Array, sum_of_squares, weigh
 from panelhet.exceptions import PanelDataError, show_some
 
 # Removing effects is exact to about this share of a column's spread.
@@ -26,6 +26,23 @@ class NotIdentified(PanelDataError):
 
     absorbed: tuple[str, ...] = ()
     collinear: tuple[str, ...] = ()
+
+
+def spreads_of(columns: Array, weights: Array | None) -> Array:
+    """Return (K, n) columns' norms about their means, with a floor for those that are constant."""
+    squares = sum_of_squares(columns, weights)
+    total = columns.shape[1] if weights is None else weights.sum()
+    centred = squares - weigh(columns, weights).sum(axis=1) ** 2 / total
+    return np.sqrt(np.maximum(centred, 1e-12 * squares))
+
+
+def rounding_errors(sketches: dict[str, Array], names: tuple[str, ...], weight: float) -> Array:
+    """Return the columns' (B, K) rounding errors, as norms over rows of this total weight."""
+    if not sketches:
+        return np.zeros((0, len(names)))
+    exact = 0 * next(iter(sketches.values()))
+    errors = np.array([sketches.get(name, exact) for name in names])
+    return errors.reshape(-1, len(exact)).T * np.sqrt(weight)
 
 
 def orthonormal_basis(

@@ -8,7 +8,7 @@ import numpy as np
 from panelhet.core.arrays import Array, combine, inner, sum_of_squares, weigh
 from panelhet.core.effects.additive import projection
 from panelhet.core.estimate import NONE_ABSORBED, AbsorbedCounts, Estimate, Operators
-from panelhet.core.identification import orthonormal_basis
+from panelhet.core.identification import orthonormal_basis, rounding_errors, spreads_of
 from panelhet.core.sample import Sample, shared
 from panelhet.exceptions import PanelDataError
 
@@ -63,18 +63,11 @@ def regress(
     """Regress y on x, from which ``absorber`` was removed. Before, x had these ``norms``."""
     scaled = sample.x if sample.weights is None else sample.x * np.sqrt(sample.weights)
     root = triangular_root(scaled.T)
-    basis = orthonormal_basis(root, norms, _rounding(sample), sample.names, absorber, remedy)
+    weight = sample.nobs if sample.weights is None else sample.weights.sum()
+    rounding = rounding_errors(sample.rounding, sample.names, weight)
+    basis = orthonormal_basis(root, norms, rounding, sample.names, absorber, remedy)
     moments = inner(sample.x, weigh(sample.y, sample.weights)[None])[:, 0]
     return Regression(basis @ (basis.T @ moments), basis)
-
-
-def _rounding(sample: Sample) -> Array:
-    """Return the regressors' (B, K) rounding errors, on the scale of their weighted norms."""
-    if not sample.rounding:
-        return np.zeros((0, len(sample.names)))
-    exact = 0 * next(iter(sample.rounding.values()))
-    errors = np.array([sample.rounding.get(name, exact) for name in sample.names])
-    return errors.reshape(-1, len(exact)).T * np.sqrt(sample.row_weights.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,9 +96,9 @@ def within(sample: Sample, effects: str) -> Within:
             f"The outcome has no variation{f' beyond {absorber}' if absorber else ''}, so there "
             "is nothing to explain. Check the outcome, and the entity and time columns."
         )
-    ols = regress(transformed, _spread(sample), absorber)
+    ols = regress(transformed, spreads_of(sample.x, sample.weights), absorber)
     if sample.instruments is not None:
-        norms = _spread(sample.on_exogenous(sample.y))
+        norms = spreads_of(sample.exogenous, sample.weights)
         regress(transformed.on_exogenous(sample.y), norms, absorber, _INSTRUMENT_REMEDY)
     return Within(transformed, rank, ols, np.sqrt(sum_of_squares(transformed.x, sample.weights)))
 
@@ -119,14 +112,6 @@ def _require_moderate_units(sample: Sample) -> None:
             f"{('The outcome', *sample.names)[k]} has values of about {sizes[k]:.0e}, whose "
             "squares cannot be computed with. Change its units."
         )
-
-
-def _spread(sample: Sample) -> Array:
-    """Norms about the mean, so that an offset is harmless, with a floor for constant terms."""
-    squares = sum_of_squares(sample.x, sample.weights)
-    total = sample.nobs if sample.weights is None else sample.weights.sum()
-    centred = squares - weigh(sample.x, sample.weights).sum(axis=1) ** 2 / total
-    return np.sqrt(np.maximum(centred, 1e-12 * squares))
 
 
 @dataclass(frozen=True, eq=False)

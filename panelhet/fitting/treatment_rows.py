@@ -47,6 +47,7 @@ class TreatmentRows:
             start=start,
             names=sample.names,
             absorbed=tuple(term.at(Cells.observed(sample.index)) for term in sample.absorbed),
+            rounding=sample.rounding,
         )
         event_time = np.where(start[entity] < len(steps), adoption.event_time[source_rows], np.nan)
         return cls(data, source_rows, event_time)

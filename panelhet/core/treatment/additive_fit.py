@@ -49,7 +49,9 @@ class Design:
         return values
 
 
-def side_by_side(codes: Sequence[Array], values: Sequence[Array], sizes: Sequence[int]) -> sparse.csr_array:
+def side_by_side(
+    codes: Sequence[Array], values: Sequence[Array], sizes: Sequence[int]
+) -> sparse.csr_array:
     """Return a sparse matrix of sets of columns: in each, a row has a value at its code."""
     n, firsts = len(codes[0]), np.cumsum([0, *sizes])
     columns = np.column_stack(codes) + firsts[:-1]

@@ -1,6 +1,6 @@
 """What goes into an imputation, and what comes out: plain arrays, by row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from panelhet.core.arrays import Array
 
@@ -24,6 +24,7 @@ class TreatmentData:
     names: tuple[str, ...] = ()
     # Further terms, for "twoway" alone: (n,) codes, and (n,) values or None for ones.
     absorbed: tuple[tuple[Array, Array | None], ...] = ()
+    rounding: dict[str, Array] = field(default_factory=dict)  # as in `Sample`
 
 
 @dataclass(frozen=True)

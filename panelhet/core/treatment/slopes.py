@@ -7,7 +7,7 @@ import numpy as np
 from panelhet.core.arrays import Array, combine, members
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.least_squares import fit_least_squares
-from panelhet.core.identification import check_identified
+from panelhet.core.identification import orthonormal_basis, rounding_errors, spreads_of
 from panelhet.core.index import PanelIndex
 from panelhet.core.regression import scaled_inverse, triangular_root
 from panelhet.core.sample import Sample
@@ -18,7 +18,6 @@ from panelhet.core.treatment.shrinkage import fit_shrinkage
 from panelhet.exceptions import PanelDataError
 
 _ROUNDS = 3  # two-way least squares, and two steps under the covariance of its residuals
-_ABSORBED = 1e-7  # a covariate with less than this share of its norm left is rounding error
 
 
 def generalised_slopes(
@@ -53,7 +52,7 @@ def generalised_slopes(
         total = products.sum(axis=0)
         if not done:
             left, raw = deviations[1:, observed], variables[1:, observed]
-            _check_identified(left, raw, within.sum(axis=0)[1:, 1:], data.names)
+            _check_identified(left, raw, within.sum(axis=0)[1:, 1:], data)
         beta = scaled_inverse(total[1:, 1:]) @ total[1:, 0]
     steps_away = [
         scaled_inverse(rest[1:, 1:] + 1e-9 * total[1:, 1:]) @ (rest[1:, 0] - rest[1:, 1:] @ beta)
@@ -72,7 +71,7 @@ def factor_slopes(
         at = np.ix_(entities, periods)
         index = PanelIndex.of((len(entities), len(periods)), np.flatnonzero(cells.untreated[at]))
         y, x = index.from_grid(cells.y[at]), index.from_grid(cells.x[:, at[0], at[1]])
-        sample = Sample(index, y, x, None, data.names)
+        sample = Sample(index, y, x, None, data.names, rounding=data.rounding)
         return fit_least_squares(sample, n_factors, "twoway", Solver()).params
 
     try:
@@ -106,12 +105,12 @@ def _squares(products: Array, beta: Array) -> float:
     return float(np.r_[1, -beta] @ products @ np.r_[1, -beta])
 
 
-def _check_identified(deviations: Array, raw: Array, within: Array, names: tuple[str, ...]) -> None:
+def _check_identified(deviations: Array, raw: Array, within: Array, data: TreatmentData) -> None:
     """Refuse (K, m) covariates of which nothing is left, between cells or ``within`` them."""
     values, vectors = np.linalg.eigh(within)
     root = triangular_root(np.hstack([deviations, vectors * np.sqrt(np.maximum(values, 0))]).T)
-    squares = np.maximum(raw.var(axis=1), 1e-12 * (raw**2).mean(axis=1)) * raw.shape[1]
+    rounding = rounding_errors(data.rounding, data.names, raw.shape[1])
     absorber = "the effects, in the untreated rows of periods with enough controls"
-    check_identified(
-        root, _ABSORBED * np.sqrt(squares), names, absorber, "Remove it from the model."
+    orthonormal_basis(
+        root, spreads_of(raw, None), rounding, data.names, absorber, "Remove it from the model."
     )

@@ -10,14 +10,13 @@ import numpy as np
 
 from panelhet.core.absorbed import crossed
 from panelhet.core.arrays import Array, divide, renumber
-from panelhet.core.identification import check_identified
+from panelhet.core.identification import orthonormal_basis, rounding_errors, spreads_of
 from panelhet.core.regression import triangular_root
 from panelhet.core.treatment.additive_fit import AdditiveFit, Design, OwnFit, side_by_side
 from panelhet.core.treatment.controls import deal_controls
 from panelhet.core.treatment.data import Imputation, TreatmentData
 from panelhet.exceptions import PanelDataError
 
-_ABSORBED = 1e-7  # a covariate with less than this share of its norm left is rounding error
 _UNDETERMINED = 1e-6  # an error this large in the probe, whose terms are near 1, is not rounding
 
 
@@ -92,10 +91,10 @@ def design_of(data: TreatmentData) -> Design:
     # Covariates enter less their fit on the effects: the same model, but well conditioned.
     weights, centred = fitted_weights(data), data.x - data.x.mean(axis=1, keepdims=True)
     left = AdditiveFit(design, weights).fit(centred.T)[1]
-    squares = np.maximum(centred**2 @ weights, 1e-12 * (data.x**2 @ weights))
+    rounding = rounding_errors(data.rounding, data.names, weights.sum())
     root = triangular_root(left * np.sqrt(weights)[:, None])
     absorber, remedy = "the effects, in the untreated rows", "Remove it from the model."
-    check_identified(root, _ABSORBED * np.sqrt(squares), data.names, absorber, remedy)
+    orthonormal_basis(root, spreads_of(data.x, weights), rounding, data.names, absorber, remedy)
     return design.beside(left.T)
 
 
