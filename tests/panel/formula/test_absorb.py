@@ -47,6 +47,7 @@ TERMS = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:Left out 2 rows alone")
 @pytest.mark.parametrize("terms", TERMS)
 def test_absorbed_terms_span_what_patsy_makes(data, terms):
     panel = read("y ~ x", data, absorb=terms)
@@ -160,8 +161,9 @@ def test_misleading_terms_are_refused(data, absorb, message):
 
 def test_new_rows_get_the_codes_and_values_of_the_fit(data):
     absorb = "C(region):C(t) + C(g):C(w):C(region) + C(t):center(v)"
-    panel = read("y ~ x", data, absorb=absorb, trends=1)
-    new = data.iloc[:7].copy()
+    with pytest.warns(UserWarning, match="21 rows alone in a category"):
+        panel = read("y ~ x", data, absorb=absorb, trends=1)
+    new = data.loc[panel.row_index[:7]].copy()
     new.loc[new.index[0], ["g", "v"]] = "new", np.nan
     rows = panel.sample.index.find(new["id"].to_numpy()[1:], new["t"].to_numpy()[1:])
     for one in (panel, panel_from_state(panel_to_state(panel))):

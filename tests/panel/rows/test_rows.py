@@ -86,7 +86,8 @@ def test_lags_equal_their_definition_across_gaps():
         pytest.warns(ValueWarning, match="1 whole entity"),
     ):
         panel = read("y ~ lag(g) + lag(y) + lag(lag(x)) + diff(x) + np.log(lag(w, -1))", data)
-    expected = read("y ~ g1 + y1 + x2 + dx + np.log(lead)", by_hand)
+    with pytest.warns(ValueWarning, match="1 whole entity"):
+        expected = read("y ~ g1 + y1 + x2 + dx + np.log(lead)", by_hand)
     np.testing.assert_array_equal(panel.sample.x, expected.sample.x)
     assert panel.row_index.equals(expected.row_index)
     assert sum(panel.left_out.values()) == len(data) - panel.sample.nobs

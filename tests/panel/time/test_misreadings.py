@@ -185,7 +185,10 @@ def test_annual_waves_that_turn_biennial():
 def test_a_lag_that_finds_few_rows_says_what_a_step_is():
     data = panel(range(2000, 2012))
     data = data[(data["id"] < 2) | ((data["id"] + data["t"]) % 2 == 0)]
-    with pytest.warns(ValueWarning, match="only 22 of 132 rows. One step of t is 1 year"):
+    with (
+        pytest.warns(ValueWarning, match="only 22 of 132 rows. One step of t is 1 year"),
+        pytest.warns(ValueWarning, match="18 whole entities"),
+    ):
         read("y ~ lag(x)", data)
 
 
