@@ -160,7 +160,8 @@ def test_rows_that_are_left_out_do_not_move_the_defaults():
     with pytest.warns(ValueWarning, match="Left out"):
         assert_same_fit(build(GroupedFE, frame[22:], n_proxies=1).fit(), clean)
     clusters = {"groups": frame["entity"].where(frame["entity"] > 0)}
-    assert_same_fit(build(GroupedFE, frame, n_proxies=1).fit(cov_kwds=clusters), clean)
+    with pytest.warns(ValueWarning, match="1 whole entity"):
+        assert_same_fit(build(GroupedFE, frame, n_proxies=1).fit(cov_kwds=clusters), clean)
 
 
 def test_default_factors_do_not_empty_a_rotating_panel():
@@ -288,6 +289,7 @@ def test_names_in_a_formula_that_are_no_columns():
         build(GroupedFE, frame, "y ~ x + R&D")
 
 
+@pytest.mark.filterwarnings("ignore:.*no observed match")
 @pytest.mark.parametrize("model", [InteractiveFE, GroupedFE, NeighborFE])
 def test_short_spells_are_named_when_a_search_fails(model):
     frame = make_panel(n=300, t=60)

@@ -111,7 +111,8 @@ def test_what_cannot_be_imputed_is_named_and_left_out(method):
 
 def test_clusters_hold_whole_entities():
     data = DATA.assign(pair=(DATA["unit"] // 2).mask(DATA["unit"] == 29))
-    results = model(data).fit(cov_kwds={"groups": "pair"})
+    with pytest.warns(UserWarning, match="pair leave out 1 whole entity"):
+        results = model(data).fit(cov_kwds={"groups": "pair"})
     assert results.rows_left_out == {"missing cluster": 10}
     assert panelhet.compare([results]).as_frame().loc["Clusters"].iloc[0, 0] == "15"
     with pytest.raises(PanelDataError, match="year varies within 30 entities"):

@@ -89,7 +89,8 @@ def design_of(data: TreatmentData) -> Design:
     if not len(data.x):
         return design
     # Covariates enter less their fit on the effects: the same model, but well conditioned.
-    weights, centred = fitted_weights(data), data.x - data.x.mean(axis=1, keepdims=True)
+    weights = fitted_weights(data)
+    centred = data.x - np.average(data.x, 1, weights, keepdims=True)
     left = AdditiveFit(design, weights).fit(centred.T)[1]
     rounding = rounding_errors(data.rounding, data.names, weights.sum())
     root = triangular_root(left * np.sqrt(weights)[:, None])
