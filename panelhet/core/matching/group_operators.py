@@ -76,14 +76,12 @@ class GroupOperators(Operators):
         index, (strips, blocks, mass) = self.index, self._strips
         parts = crossed(clusters, self.entity_groups)
         pieces = parts if strips is None else crossed(blocks, by_code(strips, index.spread(parts)))
-        of_part, of_group = (
-            self._by_row(sum_by(own, mass)[own], strips) for own in (pieces, blocks)
-        )
+        totals = (self._by_row(sum_by(own, mass)[own], strips) for own in (pieces, blocks))
         sums = index.group_sums(values * self._by_row(mass, strips), parts)
         if levels is not None and strips is not None:
             sums += np.bincount(pieces, mass[:, 0] * by_code(strips, levels))[pieces[strips]]
             values = values + levels
-        return values + adjust_for_means(sums, of_part, of_group)
+        return values + adjust_for_means(sums, *totals)
 
     def apply(self, matrix: Array, transposed: bool = False) -> Array:
         mass = self.typical_weights()

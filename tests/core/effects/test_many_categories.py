@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from panelhet import CCE, FixedEffects, GroupedFE, PanelDataError
+from panelhet import CCE, FixedEffects, GroupedFE, NeighborFE, PanelDataError, SplitGroupedFE
+from panelhet.core import index
 from panelhet.core.effects import additive, conjugate_gradients, sparse_effects
 from tests.panels import build
 
@@ -80,8 +81,25 @@ def peak(frame, model=FixedEffects, groups=None, **options):
     return most
 
 
-def test_memory_follows_the_rows_and_not_the_calendar():
-    assert peak(spells(10_000, 400, 10)) < 12 * peak(spells(1000, 40, 10))
+@pytest.mark.parametrize(
+    ("model", "groups"), [(FixedEffects, None), (FixedEffects, "state"), (CCE, None)]
+)
+def test_memory_follows_the_rows_and_not_the_calendar(model, groups):
+    small, large = (peak(spells(25 * t, t, 10), model, groups) for t in (40, 400))
+    assert large < 12 * small
+
+
+@pytest.mark.parametrize("absorb", [None, "C(region):C(time)"])
+@pytest.mark.parametrize("model", [FixedEffects, GroupedFE, NeighborFE, SplitGroupedFE])
+def test_sparse_matrices_give_the_clustered_errors_of_dense_ones(model, absorb, monkeypatch):
+    frame = spells(120, 12, 12).sample(frac=0.9, random_state=0)
+    frame = frame.assign(region=frame["entity"] % 3, weight=1 + frame["entity"] % 7)
+    sizes = {} if model is FixedEffects else {"n_factors": 1, "n_proxies": 1}
+    results = build(model, frame, "y ~ x", weights="weight", absorb=absorb, **sizes).fit()
+    dense = results.get_robustcov_results("cluster", groups="state")
+    monkeypatch.setattr(index, "_DENSE_FROM", 2)
+    sparse = results.get_robustcov_results("cluster", groups="state")
+    assert_allclose([sparse.bse, sparse.df_terms], [dense.bse, dense.df_terms], rtol=1e-8)
 
 
 def test_memory_follows_the_rows_and_not_the_pairs_of_categories():
