@@ -15,9 +15,19 @@ from panelhet.core.effects.sparse_effects import SparseEffects
 from panelhet.core.estimate import Estimate, Operators
 from panelhet.core.estimator import Estimator, Solver
 from panelhet.core.index import ROWS
-from panelhet.core.regression import Transformation, linear_estimate, regress, within
+from panelhet.core.regression import (
+    Transformation,
+    linear_estimate,
+    regress,
+    scaled_inverse,
+    within,
+)
 from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError, show_some
+
+# Pesaran's covariance and the usual clustered one differ only by the gap between the mean-group and
+# the pooled estimate. Beyond this ratio, a few entities' erratic slopes have opened that gap.
+_MOST_WIDENING = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,11 +171,12 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
         remove, rank = projection(_absorbing(sample, common), "none")
         panels = remove(levels.stacked())
     else:
+        centred = sample.x - index.spread(entity_means(index, sample.x, sample.weights))
         by_entity = [
-            replace(entity_effects(*sample.shape), values=term, values_by=ROWS) for term in sample.x
+            replace(entity_effects(*sample.shape), values=term, values_by=ROWS) for term in centred
         ]
         effects = SparseEffects(
-            [*_absorbing(sample, common).absorbed, *by_entity], index, sample.row_weights
+            [*_absorbing(sample, common).absorbed, *by_entity], index, sample.row_weights, n_terms
         )
         panels, _ = _remove_common(
             replace(sample, y=effects.remove(sample.y, len(sample.absorbed))), common
@@ -200,9 +211,12 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
     own = index.mix(basis @ np.linalg.inv(moments), weighted)
     slopes = index.sums(own, free.y)
     mean = slopes.mean(axis=1)
+    at_mean = free.y_minus_xb(mean)
+    if kind == "pooled" and _widening(pooled, at_mean) > _MOST_WIDENING:
+        return pooled
     pooled = replace(
         pooled,
-        y_minus_xb=free.y_minus_xb(mean),
+        y_minus_xb=at_mean,
         operators=SlopeOperators(index, sample.weights, True),
     )
     if kind == "pooled":
@@ -216,6 +230,13 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
         df_after_effects=df,
         noise_trace=df,
     )
+
+
+def _widening(pooled: Estimate, at_mean: Array) -> float:
+    """Return the largest ratio of Pesaran's standard error to the usual one, in any direction."""
+    usual, his = (pooled.index.sums(pooled.influence, resid) for resid in (pooled.resid, at_mean))
+    ratios = np.linalg.eigvals(scaled_inverse(usual @ usual.T, 1e-10) @ his @ his.T)
+    return float(np.sqrt(np.abs(ratios).max()))
 
 
 def _absorbing(sample: Sample, common: Array) -> Sample:
