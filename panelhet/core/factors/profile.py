@@ -77,12 +77,13 @@ class FilledProfile:
         weights = np.concatenate([[1.0], -theta])
         resid = combination(weights, [self.y, *self.x])
         found = spectrum(resid, self.n_factors)
-        scores, x_scores = resid @ found.vectors, np.stack([x @ found.vectors for x in self.x])
+        stack = np.stack([panel @ found.vectors for panel in (resid, *self.x)])
+        scores, x_scores = stack[0], stack[1:]
         value = max(weights @ self.moments @ weights - np.vdot(scores, scores), 0.0)
         gradient = inner(x_scores, scores[None])[:, 0] - self.moments[1:] @ weights
         changes = [x.T @ scores + resid.T @ own for x, own in zip(self.x, x_scores, strict=True)]
         hessian = self.moments[1:, 1:] - inner(x_scores, x_scores)
-        hessian -= found.coupling(np.stack(changes))
+        hessian -= found.coupling(np.stack(changes)) if changes else 0
         return Point(theta, value, gradient, hessian, scores, found.vectors)
 
 

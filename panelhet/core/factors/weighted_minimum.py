@@ -50,7 +50,8 @@ def filled_profile(
     filled: Any = [completer.fill(values, n_factors, tol) for values in (panel.y, *panel.x)]
     filled = [*map(completer.centre, filled)] if centre else filled
     if panel.index.is_dense:
-        return Profile(np.ascontiguousarray(filled[0]), np.array(filled[1:]), n_factors)
+        stack = np.array(filled, order="C")
+        return Profile(stack[0], stack[1:], n_factors)
     return FilledProfile(filled, n_factors)
 
 

@@ -67,3 +67,14 @@ def test_room_ends_where_the_degrees_of_freedom_do(kind):
     # One factor more would take a row and a column from what is left, 2 by 3 or 1 by 3.
     assert left + 2 == (6 if kind == "slopes" else 3)
     assert feasible_in(replace(sample, absorbed=()))(most + 1)
+
+
+def test_factors_alone_fit_short_spells(monkeypatch):
+    def fit():
+        sample = spells(120, 30, 7)
+        bare = replace(sample, y=sample.y - sample.x[0], x=sample.x[:0], names=())
+        return fit_least_squares(bare, 1, "twoway", Solver(n_starts=1))
+
+    listed = fit()
+    monkeypatch.setattr(index, "_DENSE_FROM", 0)
+    assert_allclose(listed.resid, fit().resid, atol=1e-5)

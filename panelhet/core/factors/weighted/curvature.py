@@ -81,7 +81,8 @@ def _as_matrix(point: WeightedPoint, exact: bool) -> Operator:
         overlaps = np.kron((by_column * point.effects).T, np.eye(width)[n_added:])
     corner = np.diag(1.0 * (np.arange(len(outer)) < n_terms)) - inner(outer, outer)
     border, blocks = np.zeros((len(outer), n_columns, width)), np.zeros((len(pairs), width, width))
-    border[:n_terms] = [cells.matrix(cells.weights * term).T @ point.long for term in problem.x]
+    for k, term in enumerate(problem.x):
+        border[k] = cells.matrix(cells.weights * term).T @ point.long
     own = cells.column_grams(cells.weights, point.long) + point.held[:, :, None] * by_column.T
     blocks[pairs.find(np.arange(n_columns), np.arange(n_columns))] = own.T
     for tile in cells.tiles:
@@ -93,10 +94,10 @@ def _as_matrix(point: WeightedPoint, exact: bool) -> Operator:
             turned = own[:, point.n_fixed :].transpose(1, 0, 2)
             root[:, n_added:] -= tile.of(point.weighted_resid)[:, None, None] * turned
         root = root.reshape(len(columns) * width, -1)
-        border[:, columns] -= inner(outer.take(rows, axis=2), root).reshape(len(outer), -1, width)
+        border[:, columns] -= inner(outer.take(rows, axis=2), root).reshape(-1, len(columns), width)
         among = (root @ root.T).reshape(len(columns), width, -1, width).swapaxes(1, 2)
         blocks[pairs.find(columns[:, None], columns)] -= among
-    starts, edge = np.append(0, pairs.counts().cumsum()), border.reshape(len(outer), -1)
+    starts, edge = np.append(0, pairs.counts().cumsum()), border.reshape(-1, point.short.size)
     middle = sparse.bsr_array((blocks, pairs.time, starts), (point.short.size,) * 2)
     middle = middle.toarray() if pairs.is_dense else middle
 

@@ -234,7 +234,8 @@ class WeightedPoint:
     def x_on_span(self) -> Array:
         """Each row's weighted products of x with the span, as (K, N, ·)."""
         cells = self.problem.cells
-        return np.array([cells.matrix(cells.weights * term) @ self.span for term in self.problem.x])
+        sides = [cells.matrix(cells.weights * term) @ self.span for term in self.problem.x]
+        return np.reshape(sides, (len(sides), *self._rows.shape))
 
     @cached_property
     def _preconditioner(self) -> tuple[Array, Array, Array]:
