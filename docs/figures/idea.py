@@ -5,7 +5,7 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 
-from panelhet import GroupedFE, InteractiveFE
+from panelhet import FixedEffects, GroupedFE
 from panelhet.simulation import Design
 
 
@@ -20,7 +20,7 @@ exact = Design.named(
 )
 h = exact.draw(0)["x"]
 keys = {"entity": "entity", "time": "time"}
-twoway = InteractiveFE.from_formula("y ~ x", data, **keys, n_factors=0).fit()
+twoway = FixedEffects.from_formula("y ~ x", data, **keys).fit()
 grouped = GroupedFE.from_formula("y ~ x", data, **keys).fit()
 
 
