@@ -67,8 +67,8 @@ class BlockCholesky:
         if len(rest):
             # Each set of dummies adds up to the constant, which an earlier set usually spans too.
             constants = (sets[rest, None] == np.unique(sets[rest])) / self._scale[rest, None]
-            own = gram[rest][:, rest], links[:, rest], diagonal[rest]
-            self._system = SchurSystem(*own, constants)
+            among = gram[rest][:, rest]
+            self._system = SchurSystem(among, links[:, rest], diagonal[rest], constants)
 
     @property
     def is_factorised(self) -> bool:

@@ -81,6 +81,7 @@ def peak(frame, model=FixedEffects, groups=None, **options):
     return most
 
 
+@pytest.mark.filterwarnings("ignore:The averages move")
 @pytest.mark.parametrize(
     ("model", "groups"), [(FixedEffects, None), (FixedEffects, "state"), (CCE, None)]
 )
