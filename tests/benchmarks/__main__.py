@@ -9,7 +9,8 @@ from importlib.metadata import version
 from pathlib import Path
 
 from panelhet.simulation.printing import text_table
-from tests.benchmarks.timing import Case, measure, peak_memory
+from tests.benchmarks.timing import Case, measure, peak_memory, show
+from tests.benchmarks.treatment import policy, policy_scaling
 
 FOLDER = Path(__file__).parents[2] / "docs" / "tables"
 TYPICAL, LARGE = Case(2088, 48), Case(100_000, 50)
@@ -17,12 +18,9 @@ SMALLER = [Case(100, 100, 20), TYPICAL.but(n_factors=15), Case(1000, 500, 20)]
 SPELLS = Case(10_000, 120, spell=18)
 MODELS = ["InteractiveFE", "GroupedFE"]
 PEERS = ["pyInteractiveFixedEffects", "pyfector", "groupedpaneldatamodels"]
+POLICY_PEERS = ["diff-diff", "mlsynth"]
 CAP = 4
 TRENDS = {"trends": 2, "absorb": "C(region):C(time)"}
-
-
-def show(seconds):
-    return f"{seconds * 1000:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
 
 
 def cell(name, case, unit=None):
@@ -50,7 +48,7 @@ def in_svds(rows, names):
 def setting():
     yield "Measured with", "Version"
     yield f"Python, on {platform.system()} {platform.machine()}", platform.python_version()
-    for package in ("numpy", "scipy", "pandas", "statsmodels", "pyfixest", *PEERS):
+    for package in ("numpy", "scipy", "pandas", "statsmodels", "pyfixest", *PEERS, *POLICY_PEERS):
         yield package, version(package)
 
 
@@ -158,7 +156,7 @@ def other():
 
 
 TABLES = {
-    table.__name__: table
+    table.__name__.replace("_", "-"): table
     for table in (
         setting,
         sizes,
@@ -171,6 +169,8 @@ TABLES = {
         peers,
         step,
         other,
+        policy,
+        policy_scaling,
     )
 }
 

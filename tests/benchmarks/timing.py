@@ -66,6 +66,10 @@ class Timing:
     beta: float
 
 
+def show(seconds):
+    return f"{seconds * 1000:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+
+
 class _OutOfTime(BaseException):
     """No library's own handlers catch this."""
 
@@ -85,8 +89,12 @@ def _capped(seconds):
 
 @cache
 def measure(name, case, cap=0, least=1):
+    return best_time(CONTENDERS[name](frame_of(case), case), cap, least)
+
+
+def best_time(call, cap=0, least=1):
     """Return the best of at ``least`` so many calls, or None if one outlasts ``cap`` seconds."""
-    call, times = CONTENDERS[name](frame_of(case), case), []
+    times = []
     with threadpool_limits(1):
         while len(times) < least or sum(times) < (_ENOUGH if times[1:] else _WORTH_A_SECOND):
             start = time.process_time()
@@ -100,11 +108,14 @@ def measure(name, case, cap=0, least=1):
 
 
 def peak_memory(name, case):
+    return peak_in_frames(CONTENDERS[name](frame_of(case), case), frame_of(case))
+
+
+def peak_in_frames(call, frame):
     """Return the most that a call holds at once, over the size of the frame."""
-    call = CONTENDERS[name](frame_of(case), case)
     tracemalloc.start()
     with threadpool_limits(1):
         call()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return peak / frame_of(case).memory_usage().sum()
+    return peak / frame.memory_usage().sum()

@@ -7,6 +7,7 @@ system, which the jackknife can solve again without going back to the rows.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,8 @@ from scipy.linalg import lapack
 
 from panelhet.core.arrays import Array, divide
 from panelhet.core.effects.block_cholesky import BlockCholesky
+
+Matrix = Any  # dense or sparse
 
 _REDUNDANT = 1e-10  # a column with less than this share of its sum of squares left
 _FAIRLY_FULL = 0.25  # with this share of its entries, a matrix multiplies faster as a dense one
@@ -74,7 +77,7 @@ class OwnFit:
         codes, sizes = [entity] * len(own), [entity.max() + 1] * len(own)
         self.basis = side_by_side(codes, columns, sizes)
         weighted = side_by_side(codes, [weights * column for column in columns], sizes)
-        self.weighted = weighted.T.tocsr()
+        self.weighted = weighted.T
 
     def remove(self, values: Array) -> Array:
         """Return (n, m) or (n,) values less their prediction."""
@@ -87,8 +90,11 @@ class AdditiveFit:
     def __init__(self, design: Design, weights: Array) -> None:
         self.design, self.weights = design, weights
         self.own = OwnFit(design.entity, design.own, weights)
-        self._gram, raw = self._cross_products(design.shared)
-        self._scale = divide(1.0, np.sqrt(raw))
+        link = self.own.weighted.tocsr() @ design.shared  # each own term with each shared one
+        self._link = link.toarray() if link.nnz > _FAIRLY_FULL * np.prod(link.shape) else link
+        raw = self._cross_products(design.shared.indices, design.shared.shape[1])
+        self._gram = _less_squares(raw, self._link)
+        self._scale = divide(1.0, np.sqrt(raw.diagonal()))
         self.solve = self._solver(self._gram)
 
     def fit(self, values: Array) -> tuple[Array, Array]:
@@ -107,7 +113,7 @@ class AdditiveFit:
 
     def sides(self, shares: sparse.csc_array) -> sparse.csc_array:
         """Return (s, G) derivatives of (n, G) sums of predictions, by the shared coefficients."""
-        through_own = (self.own.weighted @ self.design.shared).T @ (self.own.basis.T @ shares)
+        through_own = sparse.csr_array(self._link).T @ (self.own.basis.T @ shares)
         return sparse.csc_array(self.design.shared.T @ shares - through_own)
 
     def steps_without(self, fold: Array, errors: Array) -> Iterator[Array]:
@@ -118,35 +124,38 @@ class AdditiveFit:
         shared, size = self.design.shared, self.design.shared.shape[1]
         # With columns of its own for each fold, one product gives the cross-products of all.
         columns = shared.indices + size * np.repeat(fold, np.diff(shared.indptr))
-        shape = len(fold), size * (fold.max() + 1)
-        grams = self._cross_products(
-            sparse.csr_array((shared.data, columns, shared.indptr), shape)
-        )[0]
+        raw = self._cross_products(columns, size * (fold.max() + 1))
+        of_entity = np.zeros(self.design.entity.max() + 1, int)
+        of_entity[self.design.entity] = fold
+        of_link = np.tile(of_entity, len(self.design.own))
         for j, moment in enumerate(self.moments(errors, fold).toarray()):
-            block = slice(j * size, (j + 1) * size)
-            yield -self._solver(self._gram - grams[block, block])(moment[:, None])[:, 0]
+            gram = _less_squares(raw[j * size : (j + 1) * size], self._link[of_link == j])
+            yield -self._solver(self._gram - gram)(moment[:, None])[:, 0]
 
-    def _cross_products(self, columns: sparse.csr_array) -> tuple[sparse.csr_array, Array]:
-        """Return those of what the own terms leave of the columns, and their raw squares."""
-        weights = np.repeat(self.weights, np.diff(columns.indptr))
-        layout = columns.data * weights, columns.indices, columns.indptr
-        raw = sparse.csr_array(layout, columns.shape).T.tocsr() @ columns
-        link = self.own.weighted @ columns
-        if link.nnz > _FAIRLY_FULL * np.prod(link.shape):
-            dense = link.toarray()
-            return raw - sparse.csr_array(dense.T @ dense), raw.diagonal()
-        return raw - link.T.tocsr() @ link, raw.diagonal()
+    def _cross_products(self, columns: Array, count: int) -> Matrix:
+        """Move the shared entries to these columns; return (count, s) products with them."""
+        shared = self.design.shared
+        values = shared.data * np.repeat(self.weights, np.diff(shared.indptr))
+        moved = sparse.csr_array((values, columns, shared.indptr), (shared.shape[0], count))
+        products = moved.T.tocsr() @ shared
+        return products if shared.shape[1] > _LARGEST_DENSE else products.toarray()
 
-    def _solver(self, gram: sparse.csr_array) -> Callable[[Array], Array]:
+    def _solver(self, gram: Matrix) -> Callable[[Array], Array]:
         """Return a function that gives one solution for each of (s, m) right-hand sides."""
         scale = self._scale * (gram.diagonal() * self._scale**2 > _REDUNDANT)
         if len(scale) > _LARGEST_DENSE:
             live = sparse.diags_array(1.0 * (scale > 0), format="csr")
             factored = BlockCholesky(live @ gram @ live, self.design.sizes)
             return lambda sides: factored.solve(sides, np.linalg.norm(scale * sides.T, axis=1))
-        upper, pivots, rank, _ = lapack.dpstrf(gram.toarray() * np.outer(scale, scale), _REDUNDANT)
+        upper, pivots, rank, _ = lapack.dpstrf(gram * np.outer(scale, scale), _REDUNDANT)
         root = np.zeros((len(scale), rank))
         if rank:
             root[pivots[:rank] - 1] = np.triu(lapack.dtrtri(upper[:rank, :rank])[0])
         root *= scale[:, None]
         return lambda sides: root @ (root.T @ sides)
+
+
+def _less_squares(products: Matrix, link: Matrix) -> Matrix:
+    """Take from (s, s) cross-products what the own terms explain. Dense ones stay dense."""
+    squares = link.T @ link
+    return products - (sparse.csr_array(squares) if sparse.issparse(products) else squares)
