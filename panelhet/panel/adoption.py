@@ -74,7 +74,10 @@ def _from_starts(source: Source, column: pd.Series, name: str, steps: Array) -> 
 def _from_dummy(source: Source, column: pd.Series, name: str, steps: Array) -> Adoption:
     values = np.where(np.isnan(steps), np.nan, _zeros_and_ones(column, name))
     known = np.flatnonzero(~np.isnan(values))
-    order = known[np.lexsort((steps[known], source.entity.codes[known]))]
+    cells = (
+        source.entity.codes[known] * np.int64(len(source.time.labels)) + source.time.codes[known]
+    )
+    order = known[np.argsort(cells, kind="stable")]
     entity, step, on = source.entity.codes[order], steps[order], values[order] == 1
     follows = np.diff(entity, prepend=-1) == 0  # the row before is of the same entity
     changes, elapsed = follows & (on != np.roll(on, 1)), np.diff(step, prepend=np.nan)

@@ -67,6 +67,9 @@ def policy():
         "diff-diff, imputation": (imputation, "Yes", "twoway"),
     }
     found = {name: best_time(call) for name, (call, _, _) in calls.items()}
+    for _ in range(3):  # the quick calls take turns, so that a busy spell does not decide
+        for name in [name for name in calls if found[name].seconds < 0.15]:
+            found[name] = min(found[name], best_time(calls[name][0]), key=lambda t: t.seconds)
     yield "Staggered, 1,000 by 40", "Interval", "ATT", "Time", "Over ours"
     for name, (_, interval, rival) in calls.items():
         own_time = found[name].seconds

@@ -37,6 +37,13 @@ class Design:
         shared = sparse.hstack([self.shared, sparse.csr_array(x.T)], format="csr")
         return Design(self.entity, self.own, shared, [*self.sizes, len(x)])
 
+    def by_fold(self, coefficients: Array, fold: Array) -> Array:
+        """Multiply each row's shared terms by its own fold's row of (J, s) coefficients."""
+        shared = self.shared
+        chosen = coefficients[np.repeat(fold, np.diff(shared.indptr)), shared.indices]
+        products = sparse.csr_array((shared.data * chosen, shared.indices, shared.indptr))
+        return np.asarray(products.sum(axis=1))
+
     def probe(self) -> Array:
         """Return an (n,) outcome that the design fits exactly, with arbitrary coefficients.
 
@@ -74,10 +81,9 @@ class OwnFit:
             left = np.bincount(entity, weights * column**2)
             scale = divide(1.0, np.sqrt(left * (left > _REDUNDANT**2 * before)))
             columns.append(column * scale[entity])
-        codes, sizes = [entity] * len(own), [entity.max() + 1] * len(own)
-        self.basis = side_by_side(codes, columns, sizes)
-        weighted = side_by_side(codes, [weights * column for column in columns], sizes)
-        self.weighted = weighted.T
+        basis = side_by_side([entity] * len(own), columns, [entity.max() + 1] * len(own))
+        layout = basis.data * np.repeat(weights, len(own)), basis.indices, basis.indptr
+        self.basis, self.weighted = basis, sparse.csc_array(layout, basis.shape[::-1])
 
     def remove(self, values: Array) -> Array:
         """Return (n, m) or (n,) values less their prediction."""
@@ -99,12 +105,15 @@ class AdditiveFit:
 
     def fit(self, values: Array) -> tuple[Array, Array]:
         """Return the (s, m) shared coefficients of (n, m) outcomes, and every row's error."""
-        shared, errors = self.design.shared, self.own.remove(values)
-        coefficients = np.zeros((shared.shape[1], values.shape[1]))
+        # Sparse products are quicker a column at a time than on a few columns at once.
+        shared, errors = self.design.shared, np.array([self.own.remove(v) for v in values.T])
+        transposed, coefficients = shared.T, np.zeros((shared.shape[1], values.shape[1]))
         for _ in range(2):  # the second step removes the rounding error of the first
-            step = self.solve(shared.T @ (self.weights[:, None] * errors))
-            coefficients, errors = coefficients + step, errors - self.own.remove(shared @ step)
-        return coefficients, errors
+            steps = self.solve(np.column_stack([transposed @ (self.weights * e) for e in errors]))
+            coefficients += steps
+            for error, step in zip(errors, steps.T, strict=True):
+                error -= self.own.remove(shared @ step)
+        return coefficients, errors.T
 
     def moments(self, errors: Array, groups: Array) -> sparse.csr_array:
         """Return (G, s) sums of shared regressors times weighted errors, by groups of entities."""
@@ -115,6 +124,11 @@ class AdditiveFit:
         """Return (s, G) derivatives of (n, G) sums of predictions, by the shared coefficients."""
         through_own = sparse.csr_array(self._link).T @ (self.own.basis.T @ shares)
         return sparse.csc_array(self.design.shared.T @ shares - through_own)
+
+    def shifts(self, rows: Array, steps: Array) -> Array:
+        """Return the (J, m) changes in some predictions, for (J, s) steps of the shared terms."""
+        own = self.own.basis[rows] @ (self._link @ steps.T)
+        return np.asarray(self.design.shared[rows] @ steps.T - own).T
 
     def steps_without(self, fold: Array, errors: Array) -> Iterator[Array]:
         """Yield the (s,) change in the shared coefficients without each fold of entities.

@@ -40,16 +40,19 @@ def impute(
     slopes = slice(len(coefficients) - len(data.x), None)
 
     n_folds = controls.fold.max() + 1 if jackknife else 0
-    replicates, betas = np.empty((n_folds, len(rows))), np.empty((n_folds, len(data.x)))
-    fold, out_of_sample = controls.fold[data.entity], found[:, 0].copy()
-    steps = fit.steps_without(fold, found[:, 0])
-    earlier_steps = earlier.steps_without(fold, found_earlier[:, 0])
+    fold, steps = controls.fold[data.entity], np.zeros((2, n_folds, len(coefficients)))
+    refits = zip(
+        fit.steps_without(fold, found[:, 0]),
+        earlier.steps_without(fold, found_earlier[:, 0]),
+        strict=True,
+    )
     for j in progress(range(n_folds)):
-        step = next(steps)
-        moved, moved_earlier = design.shared @ step, design.shared @ next(earlier_steps)
-        change = np.where(placebo, earlier.own.remove(moved_earlier), fit.own.remove(moved))
-        replicates[j], betas[j] = (errors - change)[rows], (coefficients[:, 0] + step)[slopes]
-        out_of_sample -= moved * (fold == j)
+        steps[:, j] = next(refits)
+    replicates, out_of_sample = np.tile(errors[rows], (n_folds, 1)), found[:, 0]
+    if jackknife:
+        for one, own_steps, at in (fit, steps[0], ~placebo), (earlier, steps[1], placebo):
+            replicates[:, at[rows]] -= one.shifts(rows[at[rows]], own_steps)
+        out_of_sample = out_of_sample - design.by_fold(steps[0], fold)
     stand_ins = controls.placebos[: len(controls.placebos) * jackknife]
     return Imputation(
         rows=rows,
@@ -64,7 +67,7 @@ def impute(
         placebos=_placebos(data, design, out_of_sample, starts, stand_ins),
         placebo_cluster=controls.placebo_cluster[: len(stand_ins)],
         beta=coefficients[slopes, 0],
-        beta_replicates=betas,
+        beta_replicates=(coefficients[:, 0] + steps[0])[:, slopes],
     )
 
 
