@@ -9,13 +9,13 @@ from importlib.metadata import version
 from pathlib import Path
 
 from panelhet.simulation.printing import text_table
-from tests.benchmarks.timing import Case, measure, peak_memory, show
+from tests.benchmarks.growth import categories, growth, large, memory
+from tests.benchmarks.timing import Case, measure, show
 from tests.benchmarks.treatment import policy, policy_scaling
 
 FOLDER = Path(__file__).parents[2] / "docs" / "tables"
-TYPICAL, LARGE = Case(2088, 48), Case(100_000, 50)
+TYPICAL, LARGE = Case(2088, 48), Case(100_000, 50, 6)
 SMALLER = [Case(100, 100, 20), TYPICAL.but(n_factors=15), Case(1000, 500, 20)]
-SPELLS = Case(10_000, 120, spell=18)
 MODELS = ["InteractiveFE", "GroupedFE"]
 PEERS = ["pyInteractiveFixedEffects", "pyfector", "groupedpaneldatamodels"]
 POLICY_PEERS = ["diff-diff", "mlsynth"]
@@ -54,9 +54,10 @@ def setting():
 
 def sizes():
     yield "N by T, factors", "SVD", *(f"{name} (SVDs)" for name in MODELS)
-    for case in [*SMALLER, LARGE.but(n_factors=6), Case(3000, 3000, 50)]:
-        unit = svd_of(case)
-        yield str(case), show(unit.seconds), *(cell(name, case, unit) for name in MODELS)
+    largest = LARGE, LARGE.but(**TRENDS), Case(50, 100_000, 6), Case(10**6, 20, 4)
+    for case in [*SMALLER, *largest]:
+        label, unit = str(case) + ", with trends" * bool(case.trends), svd_of(case)
+        yield label, show(unit.seconds), *(cell(name, case, unit) for name in MODELS)
 
 
 def features():
@@ -81,46 +82,8 @@ def gaps():
         "30 categories as regressors, 20% missing": missing.but(
             n_kinds=30, formula="y ~ x + C(kind)"
         ),
-        "10,000 spells of 18 in 120 periods": SPELLS,
     }
     yield from in_svds(rows, MODELS)
-
-
-def absorbed():
-    yield "Time (over the plain fit)", *MODELS
-    for case in (TYPICAL, LARGE.but(n_factors=6)):
-        plain = [measure(name, case) for name in MODELS]
-        pairs = zip(MODELS, plain, strict=True)
-        yield (
-            f"{case.n:,} by {case.t}",
-            *(cell(name, case.but(**TRENDS), unit) for name, unit in pairs),
-        )
-
-
-def scaling():
-    yield "N by T, factors", *MODELS
-    cases = [Case(10_000, 48, 6), Case(100_000, 48, 6), Case(48, 100_000, 6), Case(10**6, 20, 4)]
-    dummies = Case(1000, 500, 20, n_kinds=60, formula="y ~ x + C(kind)")
-    for case in [*cases, dummies]:
-        yield str(case) + ", 60 regressors" * bool(case.n_kinds), *(cell(m, case) for m in MODELS)
-
-
-def neighbors():
-    yield "Entities, by 48 periods", "NeighborFE (over the first row)"
-    cases = [Case(n, 48, design="plane") for n in (10_000, 100_000)]
-    for case in cases:
-        yield f"{case.n:,}", cell("NeighborFE", case, measure("NeighborFE", cases[0]))
-
-
-def memory():
-    yield "Peak memory, in frames", *MODELS
-    rows = {
-        "10,000 by 48": Case(10_000, 48),
-        "The same, 20% missing": Case(10_000, 48, missing=0.2),
-        "1,000 spells of 18 in 120 periods": SPELLS.but(n=1000),
-    }
-    for label, case in rows.items():
-        yield label, *(f"{peak_memory(name, case):.1f}" for name in MODELS)
 
 
 def peers():
@@ -142,7 +105,8 @@ def step():
     yield "Given the groups", "GroupedFE", "pyfixest", "Difference in β"
     for case in SMALLER:
         # The first call of pyfixest compiles.
-        ours, theirs = measure("Grouped step", case), measure("pyfixest", case, least=2)
+        ours = measure("Grouped step", case)
+        theirs = measure("Grouped step in pyfixest", case, least=2)
         difference = f"{abs(ours.beta - theirs.beta):.0e}"
         yield str(case), show(ours.seconds), show(theirs.seconds), difference
 
@@ -151,7 +115,7 @@ def other():
     yield "Task", "Time"
     yield "compare_estimators on the Texas panel", cell("Texas comparison", SMALLER[0])
     yield f"10,000 group resamples, {SMALLER[1]}", cell("10,000 group resamples", SMALLER[1])
-    for case in SMALLER:
+    for case in [*SMALLER, Case(100_000, 48, design="plane")]:
         yield f"NeighborFE, {case}", cell("NeighborFE", case)
 
 
@@ -162,9 +126,9 @@ TABLES = {
         sizes,
         features,
         gaps,
-        absorbed,
-        scaling,
-        neighbors,
+        growth,
+        large,
+        categories,
         memory,
         peers,
         step,

@@ -5,11 +5,20 @@ Our own fits give NaN if they do not converge.
 
 import numpy as np
 
-from panelhet import CCE, GroupedFE, InteractiveFE, NeighborFE, compare_estimators, datasets
+from panelhet import (
+    CCE,
+    FixedEffects,
+    GroupedFE,
+    InteractiveFE,
+    NeighborFE,
+    SplitGroupedFE,
+    compare_estimators,
+    datasets,
+)
 
 
 def fit(model, frame, case, **options):
-    own = {} if model is CCE else {"n_factors": case.n_factors}
+    own = {} if model in (CCE, FixedEffects) else {"n_factors": case.n_factors}
     own |= {name: getattr(case, name) for name in ("weights", "trends", "absorb")}
     built = model.from_formula(case.formula, frame, entity="entity", time="time", **own)
     return built.fit(**options)
@@ -103,6 +112,12 @@ def pyfixest_step(frame, case):
     return lambda: feols("y ~ x | entity^c + time^g", data, vcov={"CRV1": "entity"}).coef()["x"]
 
 
+def pyfixest_three_way(frame, case):
+    from pyfixest import feols
+
+    return lambda: feols("y ~ x | entity + time + kind", frame, vcov={"CRV1": "entity"}).coef()["x"]
+
+
 def group_bootstrap(frame, case):
     results = fit(GroupedFE, frame, case)
     return lambda: results.get_robustcov_results("bootstrap", reps=10_000).params["x"]
@@ -116,17 +131,20 @@ def texas(frame, case):
 
 CONTENDERS = {
     "SVD": svd,
+    "FixedEffects": ours(FixedEffects),
     "InteractiveFE": ours(InteractiveFE),
     "InteractiveFE, one start": ours(InteractiveFE, n_starts=1),
     "GroupedFE": ours(GroupedFE),
     "NeighborFE": ours(NeighborFE),
+    "SplitGroupedFE": ours(SplitGroupedFE),
     "CCE": ours(CCE),
     "The paper's alternation": alternating,
     "pyInteractiveFixedEffects": bai2009,
     "pyfector": pyfector,
     "groupedpaneldatamodels": groupedpaneldatamodels,
     "Grouped step": grouped_step,
-    "pyfixest": pyfixest_step,
+    "Grouped step in pyfixest": pyfixest_step,
+    "pyfixest": pyfixest_three_way,
     "10,000 group resamples": group_bootstrap,
     "Texas comparison": texas,
 }

@@ -1,8 +1,13 @@
 """The panels, and the CPU time and memory that one contender takes on one of them."""
 
+import math
+import multiprocessing
+import resource
 import signal
+import sys
 import time
 import tracemalloc
+import warnings
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
@@ -19,7 +24,11 @@ _ENOUGH, _WORTH_A_SECOND = 0.6, 2.5
 
 @dataclass(frozen=True)
 class Case:
-    """A panel and a model. ``spell`` is each entity's number of periods, if not all."""
+    """A panel and a model.
+
+    ``spell`` is each entity's number of periods, if not all. An entity's kind is drawn anew after
+    ``tenure`` periods on average.
+    """
 
     n: int
     t: int
@@ -28,6 +37,7 @@ class Case:
     missing: float = 0
     spell: int = 0
     n_kinds: int = 0
+    tenure: int = 1
     formula: str = "y ~ x"
     weights: str | None = None
     trends: int = 0
@@ -51,6 +61,9 @@ def frame_of(case):
         frame = frame[(since >= 0) & (since < case.spell)].copy()
     if case.n_kinds:
         frame["kind"] = rng.integers(case.n_kinds, size=len(frame))
+    if case.tenure > 1:
+        moves = (rng.random(len(frame)) < 1 / case.tenure) | (frame["entity"].diff() != 0)
+        frame["kind"] = frame["kind"].where(moves).ffill().astype(int)
     if case.weights:
         frame[case.weights] = rng.uniform(0.5, 2, len(frame))
     if "instrument" in case.formula:
@@ -64,6 +77,9 @@ def frame_of(case):
 class Timing:
     seconds: float
     beta: float
+
+    def __str__(self):
+        return show(self.seconds) + ", not converged" * math.isnan(self.beta)
 
 
 def show(seconds):
@@ -107,15 +123,37 @@ def best_time(call, cap=0, least=1):
     return Timing(min(times), float(beta))
 
 
-def peak_memory(name, case):
-    return peak_in_frames(CONTENDERS[name](frame_of(case), case), frame_of(case))
+@cache
+def peak_bytes(name, case):
+    return _peak(CONTENDERS[name](frame_of(case), case))
 
 
 def peak_in_frames(call, frame):
-    """Return the most that a call holds at once, over the size of the frame."""
+    return _peak(call) / frame.memory_usage().sum()
+
+
+def _peak(call):
+    """Return the most bytes that a call holds at once in arrays and objects."""
     tracemalloc.start()
     with threadpool_limits(1):
         call()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return peak / frame.memory_usage().sum()
+    return peak
+
+
+def alone(name, case):
+    """Return the timing of one call in a new process, and the most bytes that the process held."""
+    # A process that is forked or spawned from this one would inherit its record.
+    with multiprocessing.get_context("forkserver").Pool(1) as pool:
+        return pool.apply(_once, (name, frame_of(case), case))
+
+
+def _once(name, frame, case):
+    warnings.simplefilter("ignore")
+    with threadpool_limits(1):
+        start = time.process_time()
+        beta = CONTENDERS[name](frame, case)()
+        timing = Timing(time.process_time() - start, float(beta))
+    unit = 1 if sys.platform == "darwin" else 1024
+    return timing, unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

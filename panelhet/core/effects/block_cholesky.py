@@ -22,24 +22,26 @@ _FAIRLY_FULL, _ROWS_AT_ONCE = 0.03, 4096
 LARGEST_DENSE = 6000
 
 
+def turns(sizes: Sequence[int]) -> Array:
+    """Number the sets in order of elimination: the largest first, which keeps the rest sparse."""
+    return np.argsort(np.argsort(np.negative(sizes), kind="stable"))
+
+
 class BlockCholesky:
     """Factorises ``gram``, whose columns come in sets of these ``sizes``.
 
-    The sets with the most columns go first, which keeps what is left sparse. Components of up to
-    ``largest`` columns are factorised.
+    A set's rows need only hold its own columns and those of sets with later `turns`. Components of
+    up to ``largest`` columns are factorised.
     """
 
     def __init__(
         self, gram: sparse.csr_array, sizes: Sequence[int], largest: int = LARGEST_DENSE
     ) -> None:
-        gram, order = sparse.csr_array(gram), np.argsort(np.negative(sizes), kind="stable")
-        sets = np.repeat(np.argsort(order), sizes)
-        self._scale = divide(1.0, np.sqrt(gram.diagonal()))
-        entries = gram.data * self._scale[gram.indices] * self._scale.repeat(np.diff(gram.indptr))
-        gram = sparse.csr_array((entries, gram.indices, gram.indptr), gram.shape)
+        gram, sets = sparse.csr_array(gram), np.repeat(turns(sizes), sizes)
+        squares = gram.diagonal()
+        scale, is_open = divide(1.0, np.sqrt(squares)), squares > 0
         # What is left of the columns that are still open is gram − links'·links.
-        links, diagonal = sparse.csr_array((0, len(sets))), gram.diagonal()
-        is_open = diagonal > 0
+        links, diagonal = sparse.csr_array((0, len(sets))), squares.copy()
         self._stages: list[tuple[Array, sparse.csr_array, sparse.csr_array]] = []
         for k in range(len(sizes)):
             own = np.flatnonzero(is_open & (sets == k))
@@ -52,23 +54,24 @@ class BlockCholesky:
                 if not is_small.all():
                     own, rows, shared = own[is_small], rows[is_small], shared[:, is_small]
                 left = rows - _cross_product(shared, links) if shared.nnz else rows
-                root = _inverse_root(left[:, own].tocoo(), components[is_small])
+                root = _inverse_root(left[:, own].tocoo(), scale[own], components[is_small])
                 is_open[own] = False
                 link = root.T.tocsr() @ _only(left, is_open)
                 self._stages.append((own, root, link))
                 diagonal -= np.bincount(link.indices, link.data**2, len(sets))
-                is_open &= diagonal > REDUNDANT
+                is_open &= diagonal > REDUNDANT * squares
                 links = sparse.vstack([links, link], format="csr") if links.nnz else link
             if not is_small.all():
-                is_open &= ~_nested(gram, sets, k)
+                is_open &= ~_nested(gram, scale, sets, k)
                 break
         self._rest = rest = np.flatnonzero(is_open)
         self._system = None
         if len(rest):
+            half, order = gram[rest][:, rest], sets[rest]
+            half.data *= (1 + np.sign(order[half.indices] - order.repeat(np.diff(half.indptr)))) / 2
             # Each set of dummies adds up to the constant, which an earlier set usually spans too.
-            constants = (sets[rest, None] == np.unique(sets[rest])) / self._scale[rest, None]
-            among = gram[rest][:, rest]
-            self._system = SchurSystem(among, links[:, rest], diagonal[rest], constants)
+            constants = order[:, None] == np.unique(order)
+            self._system = SchurSystem(half, links[:, rest], scale[rest], diagonal[rest], constants)
 
     @property
     def is_factorised(self) -> bool:
@@ -85,7 +88,7 @@ class BlockCholesky:
         return self._system is None or self._system.redundant[1]
 
     def _forward(self, sides: Array) -> tuple[list[Array], Array]:
-        sides, parts = sparse.diags_array(self._scale, format="csr") @ sides, []
+        parts = []
         for own, root, link in self._stages:
             parts.append(root.T @ sides[own])
             sides = sides - link.T @ parts[-1]
@@ -98,7 +101,7 @@ class BlockCholesky:
             solution[self._rest] = self._system.solve(sides[self._rest], norms)
         for (own, root, link), part in zip(self._stages[::-1], parts[::-1], strict=True):
             solution[own] = root @ (part - link @ solution)
-        return self._scale[:, None] * solution
+        return solution
 
     def quadratic_forms(self, sides: Array) -> Array:
         """Return s' gram⁺ s for each column s of a sparse matrix."""
@@ -122,17 +125,20 @@ def _components(block: sparse.csr_array, shared: sparse.csr_array) -> Array:
 
 def _only(matrix: sparse.csr_array, columns: Array) -> sparse.csr_array:
     """Return a matrix of the same shape, with the entries in a mask of its columns."""
-    kept = matrix[:, np.flatnonzero(columns)]
-    indices = np.flatnonzero(columns).astype(kept.indices.dtype)[kept.indices]
-    return sparse.csr_array((kept.data, indices, kept.indptr), matrix.shape)
+    kept = matrix.copy()
+    kept.data *= columns[kept.indices]
+    kept.eliminate_zeros()
+    return kept
 
 
-def _nested(gram: sparse.csr_array, sets: Array, first: int) -> Array:
+def _nested(gram: sparse.csr_array, scale: Array, sets: Array, first: int) -> Array:
     """Mask the columns that one earlier set spans, as firm by year dummies do those of years."""
     nested = np.zeros(len(sets), bool)
     for k in range(first, sets.max()):
-        rows = gram[np.flatnonzero(sets == k)]
-        explained = np.bincount(rows.indices, rows.data**2, len(sets))
+        own = np.flatnonzero(sets == k)
+        rows = gram[own]
+        rows.data **= 2
+        explained = scale**2 * (scale[own] ** 2 @ rows)
         if explained[sets == k].max() < 1 + REDUNDANT:  # the set's own columns are orthogonal
             nested |= (sets > k) & (explained > 1 - REDUNDANT)
     return nested
@@ -154,8 +160,12 @@ def _cross_product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.cs
     return _only(left, ~is_full[0]).T.tocsr() @ right + down.T.tocsr() @ of_full
 
 
-def _inverse_root(matrix: sparse.coo_array, components: Array) -> sparse.csr_array:
-    """Return a sparse S of full column rank, for which SS' is a generalised inverse."""
+def _inverse_root(matrix: sparse.coo_array, scale: Array, components: Array) -> sparse.csr_array:
+    """Return a sparse S of full column rank, for which SS' is a generalised inverse.
+
+    The rank is judged once rows and columns are multiplied by ``scale``.
+    """
+    entries = matrix.data * scale[matrix.row] * scale[matrix.col]
     order = np.argsort(components, kind="stable")
     sizes = np.bincount(components)[components]
     place, pieces = np.empty(len(order), int), []
@@ -164,13 +174,21 @@ def _inverse_root(matrix: sparse.coo_array, components: Array) -> sparse.csr_arr
         place[members] = np.arange(len(members))
         inside = sizes[matrix.row] == size
         blocks = np.zeros((len(members), size))
-        blocks[place[matrix.row[inside]], place[matrix.col[inside]] % size] = matrix.data[inside]
+        blocks[place[matrix.row[inside]], place[matrix.col[inside]] % size] = entries[inside]
         roots = np.concatenate(list(_dense_roots(blocks.reshape(-1, size, size))))
         block, column = np.nonzero(roots.any(axis=1))
         rows = members.reshape(-1, size)[block].ravel()
-        layout = roots[block, :, column].ravel(), rows, size * np.arange(len(block) + 1)
+        layout = (
+            roots[block, :, column].ravel() * scale[rows],
+            rows,
+            size * np.arange(len(block) + 1),
+        )
         pieces.append(sparse.csc_array(layout, (len(order), len(block))))
-    return sparse.hstack(pieces, format="csr")
+    root = sparse.hstack(pieces, format="csr")
+    # Long indices here would spread to every product, and slow it.
+    kind = np.int32 if root.nnz < 2**31 else np.int64
+    narrow = root.indices.astype(kind), root.indptr.astype(kind)
+    return sparse.csr_array((root.data, *narrow), root.shape)
 
 
 def _dense_roots(blocks: Array) -> Iterator[Array]:

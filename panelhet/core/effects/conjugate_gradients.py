@@ -19,23 +19,35 @@ _PROBES = 1, 4, 16, 64
 
 
 class SchurSystem:
-    """The semidefinite matrix ``gram`` − link'·link, which is nearly full and so never formed.
+    """The semidefinite matrix half + half' − link'·link, which is nearly full and so never formed.
 
-    The columns of ``guesses`` are likely to lie in its null space.
+    It has this ``diagonal``, and the columns of ``guesses`` are likely to lie in its null space.
+    Tolerances apply once its rows and columns are multiplied by ``scale``.
     """
 
     def __init__(
-        self, gram: sparse.csr_array, link: sparse.csr_array, diagonal: Array, guesses: Array
+        self,
+        half: sparse.csr_array,
+        link: sparse.csr_array,
+        scale: Array,
+        diagonal: Array,
+        guesses: Array,
     ) -> None:
-        self._gram, self._link, self._diagonal, self._guesses = gram, link, diagonal, guesses
-        self._back = link.T
+        self._matrices = half, half.T, link, link.T
+        self._scale, self._diagonal = scale[:, None], diagonal * scale**2
+        self._guesses = guesses / self._scale
 
     def _times(self, vectors: Array) -> Array:
-        return self._gram @ vectors - self._back @ (self._link @ vectors)
+        upper, lower, link, back = self._matrices
+        plain = self._scale * vectors.reshape(len(vectors), -1)
+        return self._scale * (upper @ plain + lower @ plain - back @ (link @ plain))
 
     def solve(self, sides: Array, norms: Array) -> Array:
         """Return one solution for each column of ``sides``, from a variable with that norm."""
-        system = LinearOperator(self._gram.shape, self._times, dtype=float)
+        return self._scale * self._solve_scaled(self._scale * sides, norms)
+
+    def _solve_scaled(self, sides: Array, norms: Array) -> Array:
+        system = LinearOperator((len(sides), len(sides)), self._times, dtype=float)
         jacobi, solutions = sparse.diags_array(1 / self._diagonal), np.empty(sides.shape)
         for side, norm, out in zip(sides.T, norms, solutions.T, strict=True):
             # The system is singular, so it has no solution for what is only rounding error.
@@ -67,7 +79,7 @@ class SchurSystem:
         return n_null, False
 
     def _unrecovered(self, probes: Array) -> Array:
-        return probes - self.solve(self._times(probes), np.linalg.norm(probes, axis=0))
+        return probes - self._solve_scaled(self._times(probes), np.linalg.norm(probes, axis=0))
 
     def _null_dimensions(self, vectors: Array) -> int:
         """Count those within the span of these vectors. This is never more than the matrix has."""

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from panelhet.core.absorbed import Absorbed, Cells
 from panelhet.core.arrays import Array, by_code, divide, renumber
-from panelhet.core.effects.block_cholesky import LARGEST_DENSE, BlockCholesky
+from panelhet.core.effects.block_cholesky import LARGEST_DENSE, BlockCholesky, turns
 from panelhet.core.index import PanelIndex
 from panelhet.exceptions import PanelDataError
 
@@ -71,6 +71,21 @@ class Dummies:
         layout = np.column_stack(values).ravel(), columns.ravel(), starts
         return sparse.csr_array(layout, (n_rows, self._firsts[-1]))
 
+    def gram(self, weights: Array) -> sparse.csr_array:
+        """Return the cross-products of each term with itself and the terms eliminated after it."""
+        matrix, order, blocks = self.matrix, turns(self.sizes), []
+        values, columns = (own.reshape(len(weights), -1) for own in (matrix.data, matrix.indices))
+        steps = np.arange(len(weights) + 1, dtype=matrix.indptr.dtype)
+        for k, size in enumerate(self.sizes):
+            later = np.flatnonzero(order >= order[k])
+            own = weights * values[:, k], columns[:, k] - int(self._firsts[k]), steps
+            others = matrix
+            if order[k]:
+                entries = (part.take(later, axis=1).ravel() for part in (values, columns))
+                others = sparse.csr_array((*entries, len(later) * steps), matrix.shape)
+            blocks.append(sparse.csc_array(own, (size, len(weights))).tocsr() @ others)
+        return sparse.vstack(blocks, format="csr")
+
     def at(self, cells: Cells) -> tuple[sparse.csr_array, Array]:
         """Return the rows of these cells, and whether all their categories have a column."""
         codes, values, known = [], [], np.ones(len(cells.rows), bool)
@@ -98,9 +113,7 @@ class SparseEffects:
         self.rank, self.rank_is_exact = self._solver.rank, self._solver.rank_is_exact
 
     def _factorise(self, largest: int) -> BlockCholesky:
-        weighted = self._matrix.T.tocsr()
-        weighted.data *= self._weights[weighted.indices]
-        return BlockCholesky(weighted @ self._matrix, self._dummies.sizes, largest)
+        return BlockCholesky(self._dummies.gram(self._weights), self._dummies.sizes, largest)
 
     def _fit(self, values: Array) -> Array:
         """Return coefficients for the columns of an (n, m) array, with one step of refinement."""
