@@ -7,7 +7,16 @@ import pandas as pd
 
 from panelhet.simulation import paper
 from panelhet.simulation.command import execute, parser_for
-from tests.studies import accuracy, after_the_fit, criteria, dynamic, intervals, placebo, referee
+from tests.studies import (
+    accuracy,
+    after_the_fit,
+    criteria,
+    dynamic,
+    intervals,
+    placebo,
+    referee,
+    treatment,
+)
 
 
 def fewer(study, reps):
@@ -38,6 +47,9 @@ STUDIES = {
         after_the_fit.RESPONSES,
         after_the_fit.OVERIDENTIFICATION,
         after_the_fit.WEAK_INSTRUMENTS,
+        treatment.ACCURACY,
+        treatment.COVERAGE,
+        treatment.DESIGNS,
         *PAPER,
     ]
 }

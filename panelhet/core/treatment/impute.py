@@ -30,6 +30,7 @@ def impute(
     method: str,
     n_factors: int = 0,
     progress: Callable[[range], Iterable[int]] = iter,
+    jackknife: bool = True,
 ) -> Imputation:
     """Fit "shrinkage", "synthetic" or "interactive"; ``progress`` wraps the range of refits."""
     if data.absorbed or (data.treated != (data.time >= data.start[data.entity])).any():
@@ -58,6 +59,7 @@ def impute(
     beta, betas = np.empty(0), np.empty((controls.fold.max() + 1, 0))
     if len(data.x):
         beta, betas = slopes(data, cells, pools[0], controls.fold)
+    betas = betas[: len(betas) * jackknife]
 
     ever = np.flatnonzero((cells.start < len(cells.steps)) & (cells.weights > 0).any(axis=1))
     cohorts = [ever[rows] for rows in members(cells.start[ever])]
@@ -78,7 +80,7 @@ def impute(
         )
     errors = errors_in(rows, predictions, beta)
     replicates = np.empty((len(betas), len(rows)))
-    placebos = np.empty((len(cohorts), len(controls.placebos), len(cells.steps)))
+    placebos = np.full((len(cohorts), len(controls.placebos), len(cells.steps)), np.nan)
     for j in progress(range(len(betas))):
         held_out = controls.fold[controls.placebos] == j
         predictions, placebos[:, held_out] = task.predict(

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from scipy.fft import dct
 
 from panelhet.core.arrays import Array
 from panelhet.core.treatment.paths import Paths, centre, fill, precision_of
@@ -22,7 +23,9 @@ _SHAPES = (
 _MOST_FACTORS = 8
 _PENALTY = 1.5  # for each parameter; below Akaike's 2, since the factors are shrunk as well
 _SHARPNESS = 1.25  # of the models' weights; 0.3 to 3 predict real outcomes about as well
-_SAMPLE_SHARE = 0.25  # of the raw covariance, which holds what no model does
+# Slow movements decide a forecast, and weak ones escape the factors. So the k-th slowest cosine
+# takes its covariance from the n controls as if the model were worth a + b·k² more of them.
+_MODEL_WORTH = 5, 1.5
 _TAIL_DF = 4  # controls are weighed as in a multivariate t, so that no wild one sets the fit
 # Averaging the treated shrinks their noise, but not a difference in type from the controls. So
 # the factors count once more for every so many treated entities.
@@ -73,7 +76,7 @@ def fit_shrinkage(controls: Paths, n_treated: float) -> Shrinkage:
             sample += _of_changes(uncertainty)
         noise, factors = _noise_and_factors(sample, n, tuple(controls.steps - controls.steps[0]))
         precision = precision_of(noise + factors)
-    covariance = (1 - _SAMPLE_SHARE) * (noise + factors) + _SAMPLE_SHARE * sample
+    covariance = _towards_sample(noise + factors, sample, n)
     return Shrinkage(path, covariance + max(n_treated / _TREATED_PER_FACTOR - 1, 0) * factors)
 
 
@@ -104,6 +107,16 @@ def _noise_and_factors(sample: Array, n: int, steps: tuple[int, ...]) -> tuple[A
     strengths = np.einsum("sr,srj->sj", scales, strengths * (ranks[:-1] < ranks[:, None]))
     factors = (directions * strengths[:, None]) @ directions.swapaxes(1, 2)
     return np.tensordot(scales.sum(axis=1), shapes, 1), factors.sum(axis=0)
+
+
+def _towards_sample(model: Array, sample: Array, n: int) -> Array:
+    """Move a (p, p) covariance of changes towards the sample's, most in its slowest movements."""
+    p = len(model)
+    to_cosines = dct(np.eye(p + 1), norm="ortho", axis=0)[1:, 1:]
+    root = np.linalg.solve(to_cosines, np.linalg.cholesky(to_cosines @ model @ to_cosines.T))
+    trust = np.sqrt(n / (n + _MODEL_WORTH[0] + _MODEL_WORTH[1] * np.arange(1, p + 1) ** 2))
+    change = (root * trust) @ np.linalg.inv(root)
+    return model + change @ (sample - model) @ change.T
 
 
 def _shrunk(eigenvalues: Array, aspect: float) -> Array:
