@@ -109,7 +109,7 @@ def wide(kind, n, t, rng):
 
 
 def messy(rng, n=300, t=20):
-    """Give 30 clusters staggered starts, with gaps, weights and a covariate that the policy moves."""
+    """Give 30 clusters staggered starts, gaps, weights, and a covariate that the policy moves."""
     y, z = confounded("factors", n, t, rng)
     cluster = np.argsort(np.argsort(z + rng.standard_normal(n))) // 10
     treated = rng.random(30) < np.linspace(0.2, 0.6, 30)

@@ -23,9 +23,11 @@ _SHAPES = (
 _MOST_FACTORS = 8
 _PENALTY = 1.5  # for each parameter; below Akaike's 2, since the factors are shrunk as well
 _SHARPNESS = 1.25  # of the models' weights; 0.3 to 3 predict real outcomes about as well
-# Slow movements decide a forecast, and weak ones escape the factors. So the k-th slowest cosine
-# takes its covariance from the n controls as if the model were worth a + b·k² more of them.
-_MODEL_WORTH = 5, 1.5
+# Slow movements decide a forecast, and weak ones escape the factors. So the model gives the k-th
+# slowest cosine a further 6/k² of its noise, and every cosine 0.3 of the fastest one's noise.
+_UNSEEN_SLOW, _UNSEEN_WHITE = 6, 0.3
+# That cosine's covariance then comes from the n controls, with the model worth a + b·k² of them.
+_MODEL_WORTH = 10, 2
 _TAIL_DF = 4  # controls are weighed as in a multivariate t, so that no wild one sets the fit
 # Averaging the treated shrinks their noise, but not a difference in type from the controls. So
 # the factors count once more for every so many treated entities.
@@ -76,7 +78,7 @@ def fit_shrinkage(controls: Paths, n_treated: float) -> Shrinkage:
             sample += _of_changes(uncertainty)
         noise, factors = _noise_and_factors(sample, n, tuple(controls.steps - controls.steps[0]))
         precision = precision_of(noise + factors)
-    covariance = _towards_sample(noise + factors, sample, n)
+    covariance = _towards_sample(noise, factors, sample, n)
     return Shrinkage(path, covariance + max(n_treated / _TREATED_PER_FACTOR - 1, 0) * factors)
 
 
@@ -109,14 +111,18 @@ def _noise_and_factors(sample: Array, n: int, steps: tuple[int, ...]) -> tuple[A
     return np.tensordot(scales.sum(axis=1), shapes, 1), factors.sum(axis=0)
 
 
-def _towards_sample(model: Array, sample: Array, n: int) -> Array:
-    """Move a (p, p) covariance of changes towards the sample's, most in its slowest movements."""
-    p = len(model)
-    to_cosines = dct(np.eye(p + 1), norm="ortho", axis=0)[1:, 1:]
-    root = np.linalg.solve(to_cosines, np.linalg.cholesky(to_cosines @ model @ to_cosines.T))
-    trust = np.sqrt(n / (n + _MODEL_WORTH[0] + _MODEL_WORTH[1] * np.arange(1, p + 1) ** 2))
-    change = (root * trust) @ np.linalg.inv(root)
-    return model + change @ (sample - model) @ change.T
+def _towards_sample(noise: Array, factors: Array, sample: Array, n: int) -> Array:
+    """Move the model's (p, p) covariance towards the sample's, most in its slowest movements."""
+    k = np.arange(1, len(sample) + 1)
+    to_cosines = dct(np.eye(len(k) + 1), norm="ortho", axis=0)[1:, 1:]
+    noise, factors, sample = to_cosines @ np.array([noise, factors, sample]) @ to_cosines.T
+    unseen = _UNSEEN_SLOW * noise.diagonal() / k**2 + _UNSEEN_WHITE * noise[-1, -1]
+    model = noise + factors + np.diag(unseen)
+    root = np.linalg.cholesky(model)
+    trust = n / (n + _MODEL_WORTH[0] + _MODEL_WORTH[1] * k**2)
+    change = (root * np.sqrt(trust)) @ np.linalg.inv(root)
+    to_changes = np.linalg.inv(to_cosines)
+    return to_changes @ (model + change @ (sample - model) @ change.T) @ to_changes.T
 
 
 def _shrunk(eigenvalues: Array, aspect: float) -> Array:
