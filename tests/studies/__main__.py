@@ -50,6 +50,7 @@ STUDIES = {
         treatment.ACCURACY,
         treatment.COVERAGE,
         treatment.DESIGNS,
+        treatment.LIMITS,
         *PAPER,
     ]
 }

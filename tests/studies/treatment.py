@@ -19,24 +19,19 @@ METHODS["Shrinkage"] = "shrinkage"
 
 
 def fit(method, panel):
-    options = {"n_factors": 2} if method == "interactive" else {}
-    if "x" in panel:
-        options["weights"] = "weight"
-    model = TreatmentEffects.from_formula(
-        "y ~ x" if "x" in panel else "y ~ 1",
-        panel,
-        entity="entity",
-        time="time",
-        treatment="d",
-        method=method,
-        **options,
-    )
-    return model.fit(cov_kwds={"groups": "cluster"} if "x" in panel else None, progress=False)
+    options = {"entity": "entity", "time": "time", "start": "start", "method": method}
+    if method == "interactive":
+        options["n_factors"] = 2
+    if "x" not in panel:
+        return TreatmentEffects.from_formula("y ~ 1", panel, **options).fit(progress=False)
+    model = TreatmentEffects.from_formula("y ~ x", panel, weights="weight", **options)
+    return model.fit(cov_kwds={"groups": "cluster"}, progress=False)
 
 
 def without_interval(method, panel):
     """Give the estimate alone, at a tenth of the cost. The panel is balanced."""
-    y, entity, time, treated = (panel[name].to_numpy() for name in ("y", "entity", "time", "d"))
+    y, entity, time = (panel[name].to_numpy() for name in ("y", "entity", "time"))
+    treated = time >= panel["start"].to_numpy()
     steps, start = np.unique(time), np.bincount(entity[~treated])
     data = TreatmentData(
         y, np.empty((0, len(y))), None, entity, time, treated, entity, steps, start
@@ -126,7 +121,7 @@ COVERAGE = Study(
     "treatment-coverage",
     {
         f"{name} | {label}": Part(
-            partial(panels.fake_policy, name, *setting), {"fit": interval_and_test}, 50, "ATT", 0
+            partial(panels.fake_policy, name, *setting), {"fit": interval_and_test}, 40, "ATT", 0
         )
         for name in panels.OUTCOMES
         for label, setting in SETTINGS.items()
@@ -134,25 +129,33 @@ COVERAGE = Study(
     coverage_and_width,
 )
 
+
+def on_design(design, reps, truth=0, methods=METHODS):
+    return Part(design, {name: partial(fit, METHODS[name]) for name in methods}, reps, "ATT", truth)
+
+
 _YEARS = panels.castle_exposure()
-_DESIGNS = {
-    "Growing effect, 50 by 11": (panels.growing_effect, 0.1 * _YEARS[_YEARS > 0].mean()),
-    "``factors``, 1,000 by 20": (partial(panels.wide, "factors", 1000, 20), 0),
-    "Messy, 300 by 20": (panels.messy, 0),
-    "All treated, 200 by 20": (panels.all_treated, 0),
-    "``sine``, 1,000 by 20": (partial(panels.wide, "sine", 1000, 20), 0),
-    "``logit``, 1,000 by 20": (partial(panels.wide, "logit", 1000, 20), 0),
-    "``logit``, 200 by 40": (partial(panels.wide, "logit", 200, 40), 0),
-    "Late factor, 200 by 20": (partial(panels.wide, "late factor", 200, 20), 0),
-    "One noisy treated, 50 by 20": (panels.noisy_treated, 0),
-}
 DESIGNS = Study(
     "treatment-designs",
     {
-        name: Part(
-            design, {label: partial(fit, m) for label, m in METHODS.items()}, 100, "ATT", truth
-        )
-        for name, (design, truth) in _DESIGNS.items()
+        "Growing effect, 50 by 11": on_design(
+            panels.growing_effect, 200, 0.1 * _YEARS[_YEARS > 0].mean()
+        ),
+        "``factors``, 1,000 by 20": on_design(partial(panels.wide, "factors", 1000, 20), 200),
+        "Messy, 300 by 20": on_design(panels.messy, 100, methods=["Two-way", "Shrinkage"]),
     },
+    tables.rmse_and_coverage,
+)
+_HARD = {
+    "``sine``, 1,000 by 20": partial(panels.wide, "sine", 1000, 20),
+    "``logit``, 1,000 by 20": partial(panels.wide, "logit", 1000, 20),
+    "``logit``, 200 by 40": partial(panels.wide, "logit", 200, 40),
+    "Late factor, 200 by 20": partial(panels.wide, "late factor", 200, 20),
+    "All treated, 200 by 12": panels.all_treated,
+    "One noisy treated, 50 by 20": panels.noisy_treated,
+}
+LIMITS = Study(
+    "treatment-limits",
+    {name: on_design(design, 100) for name, design in _HARD.items()},
     tables.rmse_and_coverage,
 )

@@ -38,7 +38,7 @@ def frame(y, start, **columns):
     """Lay out (N, T) outcomes by row, without NaN. An entity is treated from its ``start`` on."""
     entity, time = np.nonzero(~np.isnan(y))
     columns = {name: np.broadcast_to(v, y.shape)[entity, time] for name, v in columns.items()}
-    rows = {"entity": entity, "time": time, "y": y[entity, time], "d": time >= start[entity]}
+    rows = {"entity": entity, "time": time, "y": y[entity, time], "start": start[entity]}
     return pd.DataFrame(rows | columns)
 
 
@@ -121,11 +121,14 @@ def messy(rng, n=300, t=20):
     return frame(y, start, x=x, weight=rng.uniform(0.5, 2, (n, 1)), cluster=cluster[:, None])
 
 
-def all_treated(rng, n=200, t=20):
-    """Treat every entity in the second half of the periods, those of high type first."""
+def all_treated(rng, n=200, t=13):
+    """Treat every entity in the second half of the periods, those of high type first.
+
+    The last period would have no controls, and is left out.
+    """
     y, z = confounded("factors", n, t, rng)
     rank = np.argsort(np.argsort(-z + 2 * rng.standard_normal(n)))
-    return frame(y, t // 2 + rank * (t // 2) // n)
+    return frame(y[:, :-1], t // 2 + rank * (t - t // 2) // n)
 
 
 def noisy_treated(rng, n=50, t=20):
