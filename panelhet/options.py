@@ -136,21 +136,23 @@ def keywords_of(function: Callable[..., Any]) -> list[str]:
 
 
 def takes_keywords_of(
-    source: Callable[..., Any], *, but: Iterable[str] = (), and_more: bool = False
+    *sources: Callable[..., Any], but: Iterable[str] = (), and_more: bool = False
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Show, in place of a function's ``**options``, the keywords of what it passes them to.
 
-    So an option and its default are written once, and ``help``, the manual and `checked_keywords`
-    still list it. With ``and_more``, the function takes other keywords too.
+    So an option and its default are written once, and ``help`` and the manual still list it. Other
+    keywords are refused by `checked_keywords`, unless the function takes these ``and_more``.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        signature, passed = inspect.signature(function), inspect.signature(source).parameters
+        signature = inspect.signature(function)
         *own, rest = signature.parameters.values()
-        names = [name for name in keywords_of(source) if name not in (*signature.parameters, *but)]
-        own += [passed[name].replace(kind=inspect.Parameter.KEYWORD_ONLY) for name in names]
+        for source in sources:
+            passed = inspect.signature(source).parameters
+            names = [n for n in keywords_of(source) if n not in (*signature.parameters, *but)]
+            own += [passed[name].replace(kind=inspect.Parameter.KEYWORD_ONLY) for name in names]
         vars(function)["__signature__"] = signature.replace(parameters=own + [rest] * and_more)
-        return function
+        return function if and_more else checked_keywords(function)
 
     return decorate
 

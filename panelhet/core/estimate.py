@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 from panelhet.core.arrays import Array, divide
@@ -73,8 +74,9 @@ class Operators(ABC):
             return values * self.leverage_gain()
         return self.index.from_grid(self.adjust_clusters(self.index.to_grid(values), clusters))
 
-    def typical_weights(self) -> Array | None:
-        """Return an (N, 1) array of each entity's mean weight."""
+    @cached_property
+    def mass(self) -> Array | None:
+        """An (N, 1) array of each entity's mean weight."""
         return typical_weights(self.index, self.weights)
 
     def on_index(self, index: PanelIndex) -> Self:
@@ -191,6 +193,10 @@ class Estimate:
     @property
     def converged(self) -> bool:
         return self.convergence is None or self.convergence.converged
+
+    @property
+    def divergent_cells(self) -> tuple[Array, Array] | None:
+        return None if self.convergence is None else self.convergence.divergent_cells
 
     def inflation(self, n_parameters: int) -> float:
         """Return the factor that makes up in a variance for so many of `n_absorbed`."""

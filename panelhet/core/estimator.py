@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -27,11 +28,7 @@ class Estimator(ABC):
     """Subclasses are frozen dataclasses. ``effects`` are the additive ones that it removes."""
 
     effects: str = "twoway"
-
-    @property
-    def bootstrap_scheme(self) -> str | None:
-        """What may be resampled: "entities", "groups" or nothing."""
-        return "entities"
+    bootstrap_scheme: ClassVar[str | None] = "entities"  # what may be resampled, or "groups"
 
     @abstractmethod
     def fit(self, sample: Sample, solver: Solver) -> Estimate:

@@ -31,17 +31,16 @@ def label_cells(panel: Panel, groups: Any) -> list[tuple[Array, str]]:
 
 def drop_unlabelled(panel: Panel, groups: Any) -> Panel:
     """Leave out the rows that have no cluster, as rows with any other missing value are."""
+    labelled = np.ones(panel.sample.nobs, bool)
     for codes, name in label_cells(panel, groups):
+        labelled &= codes >= 0
         n_missing = panel.sample.nobs - int(np.count_nonzero(codes >= 0))
         if n_missing and (panel.missing == "raise" or n_missing == panel.sample.nobs):
             raise PanelDataError(
                 f"The cluster {name!r} is missing in {count_of(n_missing, 'row')}. Fill it in or, "
                 "where other rows have it, use missing='drop'."
             )
-    labelled = [codes >= 0 for codes, _ in label_cells(panel, groups)]
-    if not labelled or np.count_nonzero(np.all(labelled, axis=0)) == panel.sample.nobs:
-        return panel
-    return panel.keep(np.all(labelled, axis=0), "missing cluster")
+    return panel if labelled.all() else panel.keep(labelled, "missing cluster")
 
 
 def read_clusters(panel: Panel, groups: Any) -> list[tuple[Clusters, str]]:

@@ -38,6 +38,7 @@ def sandwich(fit: Fit, estimate: Estimate, influence: Array) -> tuple[Covariance
             require_lags("maxlags", lags, panel)
             found = by_unit.driscoll_kraay(estimate, influence, panel.period_steps, lags)
             return found, count_of(lags, "lag")
+    # The default, "cluster": by entity, unless the user gave groups.
     ways, names = zip(*read_clusters(panel, choice.options.get("groups")), strict=True)
     if len(ways) == 1:
         found = by_unit.clustered(estimate, influence, ways[0], small_sample)

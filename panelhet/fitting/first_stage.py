@@ -92,13 +92,8 @@ def _of_low_rank(fit: Fit) -> list[str]:
         return []
     sample = within(fit.panel.sample, fit.setup.estimator.effects).sample
     assert sample.instruments is not None
-    squares = [
-        filled_singular_values(sample.index, z, sample.weights, rank) ** 2
-        for z in sample.instruments.z
-    ]
-    shares = (values[rank:].sum() / values.sum() for values in squares)
-    return [
-        name
-        for name, share in zip(sample.instruments.names, shares, strict=True)
-        if share < _LOW_RANK
-    ]
+    squares = {
+        name: filled_singular_values(sample.index, z, sample.weights, rank) ** 2
+        for name, z in zip(sample.instruments.names, sample.instruments.z, strict=True)
+    }
+    return [name for name, own in squares.items() if own[rank:].sum() < _LOW_RANK * own.sum()]

@@ -97,11 +97,10 @@ def _cautions(fit: Fit, found: Covariance) -> Iterator[Notice]:
                 "Compare it with cov_type='nonrobust', or use a permutation test.",
             )
         allowed_for = found.df_terms is not None or name in ("HC1", "HC2", "HC3")
-        if not allowed_for and len(fit.params) > max(
-            _MANY_TERMS * fit.estimate.df_after_effects, 5
-        ):
+        n_terms, df = len(fit.params), fit.estimate.df_after_effects
+        if not allowed_for and n_terms > max(_MANY_TERMS * df, 5):
             yield Notice(
-                f"The regressors use {len(fit.params):,} of {fit.estimate.df_after_effects:,} "
+                f"The regressors use {n_terms:,} of {df:,} "
                 "degrees of freedom, which these standard errors do not allow for."
             )
     if found.repaired:

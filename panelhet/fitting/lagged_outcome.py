@@ -118,9 +118,8 @@ def correction_notices(fit: Fit) -> Iterator[Notice]:
 
 def serial_correlation_notices(fit: Fit) -> Iterator[Notice]:
     """Warn where the residuals of a root belie the dynamic correction's assumption."""
-    if not (
-        fit.settings.correction.name == "dynamic" and fit.correction and fit.correction.converged
-    ):
+    found_root = fit.correction and fit.correction.converged
+    if fit.settings.correction.name != "dynamic" or not found_root:
         return
     sample, groups = fit.panel.sample, fit.settings.covariance.options.get("groups")
     terms = serial_correlation_terms(sample, fit.final, fit.influence, fit.setup.estimator.effects)
@@ -174,9 +173,8 @@ def biasing_lags(panel: Panel) -> list[str]:
     instrumented = {sample.names[k] for k in sample.instruments.endogenous}
     exogenous = sample.on_exogenous(sample.y)
     names = [name for name in panel.lagged_outcome if name not in instrumented]
-    return list(
-        dict.fromkeys(names + [exogenous.names[k] for k in columns_lagging_outcome(exogenous)])
-    )
+    names += [exogenous.names[k] for k in columns_lagging_outcome(exogenous)]
+    return list(dict.fromkeys(names))
 
 
 def lagged_outcome_notices(

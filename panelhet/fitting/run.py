@@ -55,14 +55,10 @@ def _search_notices(panel: Panel, fit: Estimate, correction: Correction | None) 
             "panel in which entities overlap for longer."
         )
 
-    if (
-        fit.converged
-        and fit.convergence is not None
-        and fit.convergence.divergent_cells is not None
-    ):
+    if fit.converged and fit.divergent_cells is not None:
         yield Notice(
             "Missing cells have a small weight, as no minimum was found without one. It matters "
-            f"most for {_culprits(panel, *fit.convergence.divergent_cells)}."
+            f"most for {_culprits(panel, *fit.divergent_cells)}."
         )
     if not fit.converged:
         yield Notice(

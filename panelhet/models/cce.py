@@ -16,7 +16,7 @@ from panelhet.fitting.lagged_outcome import LEAST_SQUARES_REMEDY, lagged_outcome
 from panelhet.fitting.notices import Notice
 from panelhet.models.common.base import PanelModel
 from panelhet.models.common.sizing import drop_thin_units
-from panelhet.options import check_choice, check_count, checked_keywords, takes_keywords_of
+from panelhet.options import check_choice, check_count, takes_keywords_of
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions
 from panelhet.panel.time.wording import offer_consecutive
@@ -131,10 +131,8 @@ class CCE(PanelModel):
 
     Parameters
     ----------
-    endog, exog, entity, time, weights, missing, aggregate, freq, trends, absorb, collinear
-        As in `GroupedFE`.
-    endogenous, instruments
-        As in `GroupedFE`.
+    endog, exog, entity, time, ...
+        The data, and all the options that say how it is read, are as in `GroupedFE`.
     kind : {"pooled", "mean-group"}
         One regression for all entities, or the mean of each entity's own coefficients.
     average_lags : int
@@ -153,16 +151,6 @@ class CCE(PanelModel):
 
     _options_type = CCEOptions
 
-    @checked_keywords
-    @takes_keywords_of(DataOptions)
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        *,
-        kind: str = "pooled",
-        average_lags: int = 0,
-        **data_options: Any,
-    ) -> None:
-        options = CCEOptions(kind, average_lags)
-        super().__init__(endog, exog, DataOptions(**data_options), options)
+    @takes_keywords_of(CCEOptions, DataOptions, but=["lagged_averages"])
+    def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
+        super().__init__(endog, exog, **options)

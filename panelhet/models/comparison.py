@@ -82,10 +82,8 @@ def compare_estimators(
 
     Parameters
     ----------
-    formula, data, subset, eval_env
-        As in `GroupedFE.from_formula`.
-    entity, time, weights, missing, aggregate, freq, trends, absorb, collinear
-        As in `GroupedFE.from_formula`.
+    formula, data, subset, eval_env, entity, time, ...
+        The data, and all the options that say how it is read, are as in `GroupedFE.from_formula`.
     estimators : iterable of str, optional
         The columns, from "ols", "twoway", "interactive", "grouped", "grouped-jackknife", "split",
         "neighbor" and "cce", each with its default options. By default, all of them, but for "ols"
@@ -107,23 +105,18 @@ def compare_estimators(
     """
     own = keywords_of(compare_estimators)
     check_names("compare_estimators", options, own + [f.name for f in fields(TableOptions)])
-    if isinstance(estimators, str):
-        estimators = [estimators]
-    names = [
-        check_choice("estimators", n, _COLUMNS) for n in (() if estimators is None else estimators)
-    ]
+    asked = [estimators] if isinstance(estimators, str) else estimators
+    names = [] if asked is None else [check_choice("estimators", n, _COLUMNS) for n in asked]
     if estimators is not None and not names:
         raise OptionError("estimators is empty. Name at least one, or leave it out.")
-    how = DataOptions(**{name: options.pop(name) for name in own if name in options})
+    how = DataOptions.taken_from(options)
     panel = read_formula(
         formula, data, subset, how, "twoway", patsy.EvalEnvironment.capture(eval_env, reference=1)
     )
     settings = read_settings(panel.sample.names, cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t)
     if names != ["ols"]:
-        with explaining_terms(panel):
-            within(
-                panel.sample, "twoway"
-            )  # an absorbed term is an error in the formula, not a note
+        with explaining_terms(panel):  # an absorbed term is an error in the formula, not a note
+            within(panel.sample, "twoway")
     notes, counts = [], read_counts("n_factors", n_factors, 0)
     if not names and biasing_lags(panel):
         names = ["twoway", *_CORRECTED]
@@ -141,11 +134,8 @@ def compare_estimators(
     # The other columns are tested against these, whether or not they are shown.
     baselines = {"twoway-corrected" if name in _CORRECTED else "twoway" for name in names}
     if names != ["ols"] and settings.covariance.name != "bootstrap":
-        jobs |= dict(
-            job
-            for name in sorted(baselines)
-            for job in _jobs(name, panel, None, settings, correction)
-        )
+        for name in sorted(baselines):
+            jobs.update(_jobs(name, panel, None, settings, correction))
     attempts = dict(zip(jobs, fit_on_one_sample(panel, list(jobs.values())), strict=True))
     fitted = {
         heading: PanelResults(replace(content, model=model_of(content.fit.setup)))
@@ -173,7 +163,7 @@ def _jobs(
     if not name.startswith("interactive"):
         yield pooled_name(panel) if name == "ols" else heading, (options, settings)
         return
-    for count in counts or (_found_counts(panel) if panel.lagged_outcome else _few_counts(panel)):
+    for count in counts or _usual_counts(panel):
         yield f"{heading} ({count})", (InteractiveOptions(count), settings)
 
 
@@ -191,11 +181,9 @@ def _tested(heading: str, fitted: dict[str, PanelResults]) -> PanelResults | Tes
     return results
 
 
-def _found_counts(panel: Panel) -> list[int]:
-    found = InteractiveOptions("parallel").set_up(panel).options.n_factors
-    return [count for count in (found, found + 1) if count]
-
-
-def _few_counts(panel: Panel) -> list[int]:
+def _usual_counts(panel: Panel) -> list[int]:
+    if panel.lagged_outcome:
+        found = InteractiveOptions("parallel").set_up(panel).options.n_factors
+        return [count for count in (found, found + 1) if count]
     most = max_feasible_factors(usual_factors(short_side(panel)), panel, feasible_in(panel.sample))
     return sorted({1, (1 + most) // 2, most})

@@ -18,7 +18,7 @@ from panelhet.core.matching.proxies import Points, ProxyRule
 from panelhet.exceptions import OptionError
 from panelhet.models.common.base import PanelModel
 from panelhet.models.common.matching import MatchingOptions, check_metric
-from panelhet.options import checked_keywords, takes_keywords_of
+from panelhet.options import takes_keywords_of
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions
 
@@ -103,20 +103,6 @@ class GroupedFE(PanelModel):
 
     _options_type = GroupedOptions
 
-    @checked_keywords
-    @takes_keywords_of(DataOptions)
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        *,
-        n_factors: int | str | None = None,
-        n_proxies: int | None = None,
-        proxies: str | tuple[pd.DataFrame, pd.DataFrame] = "factors",
-        metric: Metric = "euclidean",
-        entity_groups: str | pd.Series | None = None,
-        time_groups: str | pd.Series | None = None,
-        **data_options: Any,
-    ) -> None:
-        options = GroupedOptions(n_factors, n_proxies, proxies, metric, entity_groups, time_groups)
-        super().__init__(endog, exog, DataOptions(**data_options), options)
+    @takes_keywords_of(GroupedOptions, DataOptions)
+    def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
+        super().__init__(endog, exog, **options)

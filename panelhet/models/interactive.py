@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
@@ -33,7 +33,7 @@ from panelhet.models.common.sizing import (
     require_feasible,
     short_side,
 )
-from panelhet.options import Counts, check_choice, checked_keywords, read_counts, takes_keywords_of
+from panelhet.options import Counts, check_choice, read_counts, takes_keywords_of
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions
 
@@ -147,10 +147,8 @@ class InteractiveFE(PanelModel):
 
     Parameters
     ----------
-    endog, exog, entity, time, weights, missing, aggregate, freq, trends, absorb, collinear
-        As in `GroupedFE`.
-    endogenous, instruments
-        As in `GroupedFE`.
+    endog, exog, entity, time, ...
+        The data, and all the options that say how it is read, are as in `GroupedFE`.
     n_factors : int or {"ic1", "ic2", "ic3", "er", "gr", "parallel"}, optional
         The number of factors, or a criterion that chooses it. 0 gives `FixedEffects`.
         By default min(N, T) to the power 0.45, rounded or, if a regressor is a lagged outcome,
@@ -166,21 +164,11 @@ class InteractiveFE(PanelModel):
     heterogeneity. Journal of Econometrics 237(1), 105498.
     """
 
-    _options_type: ClassVar[type[InteractiveOptions]] = InteractiveOptions
+    _options_type = InteractiveOptions
 
-    @checked_keywords
-    @takes_keywords_of(DataOptions)
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        *,
-        n_factors: int | str | None = None,
-        effects: str = "twoway",
-        **data_options: Any,
-    ) -> None:
-        options = self._options_type(n_factors, effects)
-        super().__init__(endog, exog, DataOptions(**data_options), options)
+    @takes_keywords_of(InteractiveOptions, DataOptions)
+    def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
+        super().__init__(endog, exog, **options)
 
 
 class FixedEffects(InteractiveFE):
@@ -188,19 +176,14 @@ class FixedEffects(InteractiveFE):
 
     Parameters
     ----------
-    endog, exog, entity, time, weights, missing, aggregate, freq, trends, absorb, collinear
-        As in `GroupedFE`.
-    endogenous, instruments
-        As in `GroupedFE`.
+    endog, exog, entity, time, ...
+        The data, and all the options that say how it is read, are as in `GroupedFE`.
     effects : {"twoway", "entity", "time", "none"}
         The additive effects. "none" gives pooled OLS, and only then is an intercept a regressor.
     """
 
     _options_type = FixedEffectsOptions
 
-    @checked_keywords
-    @takes_keywords_of(DataOptions)
-    def __init__(
-        self, endog: Any, exog: Any, *, effects: str = "twoway", **data_options: Any
-    ) -> None:
-        super().__init__(endog, exog, n_factors=0, effects=effects, **data_options)
+    @takes_keywords_of(InteractiveOptions, DataOptions, but=["n_factors"])
+    def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
+        super().__init__(endog, exog, n_factors=0, **options)

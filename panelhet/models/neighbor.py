@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import pandas as pd
-
 from panelhet.core.estimator import Estimator
 from panelhet.core.matching.neighbor import Neighbor
 from panelhet.core.matching.proxies import Points, ProxyRule
@@ -15,7 +13,7 @@ from panelhet.fitting.fit import Fit
 from panelhet.fitting.notices import Notice
 from panelhet.models.common.base import PanelModel
 from panelhet.models.common.matching import MatchingOptions
-from panelhet.options import check_count, check_flag, checked_keywords, takes_keywords_of
+from panelhet.options import check_count, check_flag, takes_keywords_of
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions
 
@@ -63,10 +61,8 @@ class NeighborFE(PanelModel):
 
     Parameters
     ----------
-    endog, exog, entity, time, weights, missing, aggregate, freq, trends, absorb, collinear
-        As in `GroupedFE`.
-    endogenous, instruments
-        As in `GroupedFE`.
+    endog, exog, entity, time, ...
+        The data, and all the options that say how it is read, are as in `GroupedFE`.
     n_neighbors : int, optional
         How many neighbours each entity and each period has. By default the square root of
         min(N, T), rounded up, and at most 8.
@@ -79,19 +75,6 @@ class NeighborFE(PanelModel):
 
     _options_type = NeighborOptions
 
-    @checked_keywords
-    @takes_keywords_of(DataOptions)
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        *,
-        n_neighbors: int | None = None,
-        cell_weights: bool = True,
-        n_factors: int | str | None = None,
-        n_proxies: int | None = None,
-        proxies: str | tuple[pd.DataFrame, pd.DataFrame] = "joint",
-        **data_options: Any,
-    ) -> None:
-        options = NeighborOptions(n_factors, n_proxies, proxies, n_neighbors, cell_weights)
-        super().__init__(endog, exog, DataOptions(**data_options), options)
+    @takes_keywords_of(NeighborOptions, DataOptions)
+    def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
+        super().__init__(endog, exog, **options)

@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import pandas as pd
-
 from panelhet.core.estimator import Estimator
 from panelhet.core.matching.nearest import Metric
 from panelhet.core.matching.proxies import Points, ProxyRule
@@ -17,7 +15,7 @@ from panelhet.fitting.settings import BiasCorrection
 from panelhet.models.common.base import PanelModel
 from panelhet.models.common.matching import MatchingOptions, check_metric
 from panelhet.models.common.sizing import IsFeasible, feasible_in, four_halves, require_feasible
-from panelhet.options import checked_keywords, takes_keywords_of
+from panelhet.options import takes_keywords_of
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions
 
@@ -64,10 +62,8 @@ class SplitGroupedFE(PanelModel):
 
     Parameters
     ----------
-    endog, exog, entity, time, weights, missing, aggregate, freq, trends, absorb, collinear
-        As in `GroupedFE`.
-    endogenous, instruments
-        As in `GroupedFE`.
+    endog, exog, entity, time, ...
+        The data, and all the options that say how it is read, are as in `GroupedFE`.
     n_factors, n_proxies, proxies, metric
         As in `GroupedFE`, with the defaults of a panel of N // 2 by T // 2.
 
@@ -79,18 +75,6 @@ class SplitGroupedFE(PanelModel):
 
     _options_type = SplitOptions
 
-    @checked_keywords
-    @takes_keywords_of(DataOptions)
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        *,
-        n_factors: int | str | None = None,
-        n_proxies: int | None = None,
-        proxies: str | tuple[pd.DataFrame, pd.DataFrame] = "factors",
-        metric: Metric = "euclidean",
-        **data_options: Any,
-    ) -> None:
-        options = SplitOptions(n_factors, n_proxies, proxies, metric)
-        super().__init__(endog, exog, DataOptions(**data_options), options)
+    @takes_keywords_of(SplitOptions, DataOptions)
+    def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
+        super().__init__(endog, exog, **options)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from panelhet.core.identification import NotIdentified
 from panelhet.core.regression import within
-from panelhet.core.sample import Instruments, Sample
+from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError, show_some
 
 EMPTY, ABSORBED, COLLINEAR = "zero in every row", "absorbed", "collinear"
@@ -18,9 +18,7 @@ def independent_columns(sample: Sample, effects: str) -> tuple[Sample, dict[str,
     if (given := sample.instruments) is not None:
         idle = _unidentified(sample.on_exogenous(sample.y), effects)
         kept = [m for m, name in enumerate(given.names) if name not in idle]
-        instruments = Instruments(
-            given.z[kept], tuple(given.names[m] for m in kept), given.endogenous
-        )
+        instruments = replace(given, z=given.z[kept], names=tuple(given.names[m] for m in kept))
         sample, dropped = replace(sample, instruments=instruments), dropped | idle
     return sample, dropped
 
@@ -28,10 +26,8 @@ def independent_columns(sample: Sample, effects: str) -> tuple[Sample, dict[str,
 def check_instrument_count(sample: Sample, dropped: dict[str, str]) -> None:
     if sample.instruments is None:
         return
-    names, endogenous = (
-        sample.instruments.names,
-        [sample.names[k] for k in sample.instruments.endogenous],
-    )
+    names = sample.instruments.names
+    endogenous = [sample.names[k] for k in sample.instruments.endogenous]
     if len(names) < len(endogenous):
         listed = f" ({show_some(names)})" if names else ""
         raise PanelDataError(

@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelhet.core.sample import Instruments
 from panelhet.exceptions import OptionError, PanelDataError, count_of, show_some, warn
-from panelhet.options import check_choice, check_count
+from panelhet.options import check_choice, check_count, keywords_of
 from panelhet.panel.array_regressors import (
     ArrayRegressors,
     endogenous_columns,
@@ -59,6 +59,11 @@ class DataOptions:
                 "endogenous and instruments go together: the first names columns of exog, and the "
                 "second holds the values of their instruments."
             )
+
+    @classmethod
+    def taken_from(cls, options: dict[str, Any]) -> "DataOptions":
+        """Remove these options from a call's keywords, which leaves the call's own."""
+        return cls(**{name: options.pop(name) for name in keywords_of(cls) if name in options})
 
     def source(self, frame: pd.DataFrame) -> Source:
         if not len(frame):

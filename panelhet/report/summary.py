@@ -13,17 +13,13 @@ from statsmodels.iolib import summary2 as second_form
 from statsmodels.iolib.table import SimpleTable
 
 from panelhet.exceptions import OptionError
-from panelhet.options import check_alpha, check_flag
+from panelhet.options import check_alpha, check_flag, checked_keywords
 from panelhet.report.tables import render
 from panelhet.report.tables.blocks import PAGE_WIDTH, Block, Row, Table
 from panelhet.report.tables.description import (
     Description,
     covariance_facts,
-    description_of,
     fit_facts,
-    model_facts,
-    notes_on,
-    optional_count,
     reference_note,
     yes_or_no,
 )
@@ -109,16 +105,18 @@ class Summary2(_Rendered, second_form.Summary):
         return Table(blocks, self.title, self.extra_txt)
 
 
+@checked_keywords
 def summary(
     results: Any,
-    alpha: float = 0.05,
-    title: str | None = None,
+    /,
     yname: str | None = None,
     xname: Sequence[str] | None = None,
+    title: str | None = None,
+    alpha: float = 0.05,
     slim: bool = False,
 ) -> Summary:
-    """Summarize a fit. The arguments are those of ``summary`` in statsmodels."""
-    about = description_of(results)
+    """Return a statsmodels summary, with ``as_text``, ``as_latex`` and ``as_html``."""
+    about = results._description
     frame = _coefficients(results, alpha, xname)
     fact_rows = _fact_rows(results, title, yname, check_flag("slim", slim))
     made = Summary()
@@ -130,21 +128,23 @@ def summary(
     return made
 
 
+@checked_keywords
 def summary2(
     results: Any,
-    alpha: float = 0.05,
-    title: str | None = None,
+    /,
     yname: str | None = None,
     xname: Sequence[str] | None = None,
+    title: str | None = None,
+    alpha: float = 0.05,
     float_format: str | None = None,
 ) -> Summary2:
-    """Summarize a fit. A ``float_format`` such as "%.4f" fixes the digits."""
+    """Return `summary` with tables that are data frames. A ``float_format`` is like "%.4f"."""
     if float_format is not None:
         try:
             float_format % 1.0
         except (TypeError, ValueError):
             raise OptionError(f"float_format must be like '%.4f', not {float_format!r}.") from None
-    about = description_of(results)
+    about = results._description
     made = Summary2()
     fact_frame = pd.DataFrame(_fact_rows(results, title, yname), dtype=object)
     made.add_df(fact_frame, index=False, header=False)
@@ -157,12 +157,12 @@ def summary2(
 
 def _fact_rows(results: Any, title: str | None, yname: str | None, slim: bool = False) -> list[Row]:
     """Set the model and its covariance on the left, the sample and the fit on the right."""
-    about = description_of(results)
+    about = results._description
     least, mean, most = about.periods_per_entity
     distribution = f"t({about.df_inference})" if results.use_t else "Normal"
     left = {
         "Estimator": about.estimator if title else None,  # otherwise it is the title
-        **model_facts(about),
+        **about.model_facts(),
         "Outcome": about.outcome if yname is None else yname,
         **covariance_facts(about.covariance, about.covariance_detail, about.n_clusters),
         "Distribution": "t, df by term" if _has_own_df(results) else distribution,
@@ -178,10 +178,10 @@ def _fact_rows(results: Any, title: str | None, yname: str | None, slim: bool = 
         **fit_facts(about.rsquared_within, about.rsquared),
         **{f"First-stage F ({term})": fixed(f, 1) for term, f in about.first_stage_f.items()},
         "Converged": yes_or_no(about.converged),
-        "Minima found": optional_count(about.n_minima),
+        "Minima found": count(about.n_minima),
     }
     sides = (
-        [(k, v) for k, v in side.items() if v is not None and not (slim and k in _DETAILS)]
+        [(k, v) for k, v in side.items() if v not in (None, "") and not (slim and k in _DETAILS)]
         for side in (left, right)
     )
     return [[*first, *second] for first, second in zip_longest(*sides, fillvalue=("", ""))]
@@ -189,7 +189,7 @@ def _fact_rows(results: Any, title: str | None, yname: str | None, slim: bool = 
 
 def _has_own_df(results: Any) -> bool:
     """Whether one t distribution would misstate some term's. Rounding error does not count."""
-    common = description_of(results).df_inference
+    common = results._description.df_inference
     if not results.use_t or common is None:
         return False
     return not np.allclose(results.df_terms, common, rtol=1e-6)
@@ -199,7 +199,7 @@ def _notes(about: Description, slim: bool = False) -> list[str]:
     failed = about.converged is not None and not about.converged
     references = [reference_note(*pair) for pair in about.references.items()]
     calendar = [f"Calendar: {about.calendar}."] if about.calendar and not slim else []
-    return [_NOT_CONVERGED] * failed + calendar + references + notes_on(about)
+    return [_NOT_CONVERGED] * failed + calendar + references + about.footnotes()
 
 
 def _coefficients(results: Any, alpha: float, xname: Sequence[str] | None) -> pd.DataFrame:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from scipy import stats
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array, sum_by
 from panelhet.core.cce import CommonCorrelated, own_slopes
@@ -81,19 +80,17 @@ class LongRun:
         summed = f"The lags of the outcome sum to {total:.3f}, with a standard error of {error:.2g}"
         remedy = "Report the coefficients, or take differences of the outcome."
         if total >= 1:
-            warn(f"{summed}, so there is no long run, and it is NaN. {remedy}", ValueWarning)
+            warn(f"{summed}, so there is no long run, and it is NaN. {remedy}")
             return frame.assign(estimate=np.nan, std_error=np.nan, lower=-np.inf, upper=np.inf)
         if unbounded.any():
             warn(
                 f"{summed}. Their interval reaches 1, where there is no long run, so that of the "
-                f"long-run effect has no bounds. {remedy}",
-                ValueWarning,
+                f"long-run effect has no bounds. {remedy}"
             )
         elif self.n_unstable:
             warn(
                 f"In {self.n_unstable:,} of the entities the lags of the outcome sum to 1 or more, "
-                "and their ratios distort the mean long-run effect. Use kind='pooled'.",
-                ValueWarning,
+                "and their ratios distort the mean long-run effect. Use kind='pooled'."
             )
         return frame
 

@@ -1,22 +1,17 @@
 """What all results can do beyond their coefficients: be summarized, saved and copied."""
 
-from __future__ import annotations
-
 import copy
 import pickle
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
-from panelhet.options import checked_keywords
+from statsmodels.base.model import Model
+
 from panelhet.report import summary as summaries
 from panelhet.report.tables.description import Description
 from panelhet.results import files
 from panelhet.results.coefficients import CoefficientResults
 from panelhet.results.unavailable import ModelWithoutData
-
-if TYPE_CHECKING:
-    from statsmodels.base.model import Model
-    from statsmodels.iolib import summary, summary2
 
 
 def fact(name: str, doc: str) -> Any:
@@ -51,33 +46,8 @@ class ReportedResults(CoefficientResults):
         """The number of rows left out, by reason."""
         return dict(self._description.left_out)
 
-    @checked_keywords
-    def summary(
-        self,
-        yname: str | None = None,
-        xname: list[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-        slim: bool = False,
-    ) -> summary.Summary:
-        """Return a statsmodels summary, with ``as_text``, ``as_latex`` and ``as_html``."""
-        return summaries.summary(
-            self, alpha=alpha, title=title, yname=yname, xname=xname, slim=slim
-        )
-
-    @checked_keywords
-    def summary2(
-        self,
-        yname: str | None = None,
-        xname: list[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-        float_format: str | None = None,
-    ) -> summary2.Summary:
-        """Return the same as `summary`, with tables that are data frames."""
-        return summaries.summary2(
-            self, alpha=alpha, title=title, yname=yname, xname=xname, float_format=float_format
-        )
+    summary = summaries.summary
+    summary2 = summaries.summary2
 
     def remove_data(self) -> None:
         """Forget the data. Coefficients, tests and summaries remain."""

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
+from statsmodels.base.model import Model
 from statsmodels.stats.contrast import MultiCompResult
 
 from panelhet.core.arrays import sum_of_squares
@@ -25,9 +26,6 @@ from panelhet.results.long_run import LongRun
 from panelhet.results.pairwise import pairwise_tests
 from panelhet.results.prediction import Prediction
 from panelhet.results.reported import ReportedResults, fact
-
-if TYPE_CHECKING:
-    from statsmodels.base.model import Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,6 +187,7 @@ class PanelResults(ReportedResults, Prediction, Diagnostics):
         """Call the model's ``sensitivity`` with this fit's covariance and correction."""
         settings = self._fit.settings
         solver, correction = settings.solver, settings.correction
+        halves = None if correction.half_factors == self.n_factors else correction.half_factors
         return self.model.sensitivity(
             n_factors,
             n_proxies,
@@ -199,9 +198,7 @@ class PanelResults(ReportedResults, Prediction, Diagnostics):
             bias_correction=correction.name,
             n_halvings=correction.n_halvings,
             bandwidth=correction.bandwidth,
-            half_factors=None
-            if correction.half_factors == self.n_factors
-            else correction.half_factors,
+            half_factors=halves,
             n_starts=solver.n_starts,
             maxiter=solver.maxiter,
             tol=solver.tol,

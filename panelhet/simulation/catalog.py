@@ -9,17 +9,8 @@ from panelhet.core.arrays import Array
 
 _KERNEL_WIDTH = 1 / 8  # as in the paper
 
-
-def uniform(rng: Generator, size: Any) -> Array:
-    return rng.random(size)
-
-
-def normal(rng: Generator, size: Any) -> Array:
-    return rng.standard_normal(size)
-
-
-def exponential(rng: Generator, n: int) -> Array:
-    return rng.standard_exponential(n)
+uniform, normal = Generator.random, Generator.standard_normal
+exponential = Generator.standard_exponential
 
 
 def uniform_pairs(rng: Generator, n: int) -> Array:

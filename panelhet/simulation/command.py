@@ -3,7 +3,7 @@
 import argparse
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -75,16 +75,8 @@ def _runs(study: Study, options: argparse.Namespace) -> dict[str, Simulation]:
         path = options.checkpoint and options.checkpoint / f"{study.name}-{name}.jsonl"
         if not options.no_run:
             print(f"{study.name}: {name}", file=sys.stderr)
-            runs[name] = simulate(
-                part.design,
-                part.estimators,
-                part.reps if options.reps is None else options.reps,
-                term=part.term,
-                truth=part.truth,
-                seed=options.seed,
-                n_jobs=options.jobs,
-                checkpoint=path,
-            )
+            given = vars(part if options.reps is None else replace(part, reps=options.reps))
+            runs[name] = simulate(**given, seed=options.seed, n_jobs=options.jobs, checkpoint=path)
         elif path and path.exists() and path.stat().st_size:
             runs[name] = Simulation.load(path)
     if not runs:

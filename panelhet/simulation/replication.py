@@ -89,8 +89,7 @@ class Experiment:
 
     def _fit(self, name: str, panel: pd.DataFrame) -> Outcome:
         rows, error = {}, ""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with warnings.catch_warnings(record=True, action="always") as caught:
             try:
                 fitted = self.estimators[name](panel)
                 by_row = fitted if isinstance(fitted, Mapping) else {name: fitted}

@@ -187,18 +187,7 @@ def _reduce_scope(scope: Scope) -> tuple[Any, ...]:
     return _restored_scope, (scope.columns, _variables_to_state(scope.variables), scope.eligible)
 
 
-def _reduce_design(design: FormulaRegressors) -> tuple[Any, ...]:
-    return FormulaRegressors, (
-        design.text,
-        design.intercept,
-        design.scope,
-        design.learns,
-        design.margins,
-    )
-
-
 copyreg.pickle(Scope, _reduce_scope)
-copyreg.pickle(FormulaRegressors, _reduce_design)
 
 
 def _variables_to_state(variables: dict[str, Any]) -> dict[str, Any]:

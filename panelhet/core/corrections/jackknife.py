@@ -49,6 +49,5 @@ def jackknife(
         params -= share * estimate.params
         influence[:, piece.place.rows] -= share * estimate.influence
         converged &= estimate.converged
-        ended = estimate.convergence
-        penalised |= ended is not None and ended.divergent_cells is not None
+        penalised |= estimate.divergent_cells is not None
     return Correction(params, influence, converged, missing_cell_penalty=penalised)

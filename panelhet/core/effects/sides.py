@@ -5,6 +5,7 @@ Region by period effects are loadings on known dummies, and entity trends are kn
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -97,10 +98,7 @@ class AbsorbedEffects:
 def all_terms(sample: Sample, effects: str) -> list[Absorbed]:
     """Return the absorbed terms, and then the additive effects as such terms."""
     additive = entity_effects(*sample.shape), entity_effects(*sample.shape[::-1]).flipped()
-    return [
-        *sample.absorbed,
-        *(t for t, has in zip(additive, EFFECTS[effects], strict=True) if has),
-    ]
+    return [*sample.absorbed, *compress(additive, EFFECTS[effects])]
 
 
 @shared

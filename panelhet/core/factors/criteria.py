@@ -79,11 +79,6 @@ def ratios_beyond(
         yield ratio_to_noise(index, scaled, None, count)
 
 
-def best_count(name: str, values: Array) -> int:
-    """Information criteria choose their lowest value, ratios their highest."""
-    return int(values.argmin() if name.startswith("ic") else values.argmax())
-
-
 def usual_factors(size: int) -> int:
     """The fastest growth in the panel's short side that Freeman and Weidner simulate."""
     return max(1, round(size**0.45))

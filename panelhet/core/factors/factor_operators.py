@@ -123,18 +123,14 @@ class FactorOperators(Operators):
             adjusted[rows] += (span @ (leverage_gain(lengths**2)[:, :, None] * along))[:, :, 0].T
         return divide(adjusted, scale)
 
-    @cached_property
-    def _mass(self) -> Array | None:
-        return self.typical_weights()
-
     def apply(self, matrix: Array, transposed: bool = False) -> Array:
-        mass, side = self._mass, Projection(self.entity_blocks, self.entity_basis)
+        mass, side = self.mass, Projection(self.entity_blocks, self.entity_basis)
         if mass is None or not transposed:
             return side.remove(matrix, -2, mass)
         return mass * side.remove(matrix / mass, -2, mass)
 
     def apply_by_row(self, values: Array) -> Array:
-        index, blocks, mass = self.index, self.entity_blocks, self._mass
+        index, blocks, mass = self.index, self.entity_blocks, self.mass
         if index.is_dense or mass is None:
             return index.from_grid(self.apply(index.to_grid(values)))
         basis = Projection(blocks, self.entity_basis).centred(self.entity_basis, mass)

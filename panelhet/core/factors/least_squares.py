@@ -42,8 +42,7 @@ class LeastSquares(Estimator):
         """Carry the effects and factors into other cells, as far as the data determine them."""
         inside = super().heterogeneity_at(cells, fitted, sample, estimate)
         # Where a penalty holds the fit, it and not the data decide what missing cells get.
-        held = estimate.convergence is not None and estimate.convergence.divergent_cells is not None
-        if held or not estimate.converged or not np.isnan(inside).any():
+        if estimate.divergent_cells or not estimate.converged or not np.isnan(inside).any():
             return inside
         found, terms = estimate.factors, all_terms(sample, self.effects)
         outside = np.zeros(len(inside))

@@ -102,14 +102,11 @@ def descend(
         lower = _line_search(profile, point, step, decrement)
         # So near the minimum, rounding can keep the gradient from falling any further.
         at_floor = convex and decrement <= 1e-11 * point.value
-        if lower is None or (at_floor and _stalled(point, lower)):
+        halved = 0.5 * np.linalg.norm(point.gradient)
+        if lower is None or (at_floor and np.linalg.norm(lower.gradient) > halved):
             return OptimizeResult(point, at_floor, n_iter)
         point = lower
     return OptimizeResult(point, False, maxiter)
-
-
-def _stalled(before: Point, after: Point) -> bool:
-    return bool(np.linalg.norm(after.gradient) > 0.5 * np.linalg.norm(before.gradient))
 
 
 def _newton_step(point: Point) -> tuple[Array, bool]:

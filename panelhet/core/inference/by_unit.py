@@ -16,12 +16,20 @@ def clustered(
 ) -> Covariance:
     """The default covariance, by entity unless other clusters are given:
 
-        V = Σ_c s_c s_c',    s_c = J_c Σ_(i in c) Σ_t v_it U_it.
+        V = Σ_c s_c s_c',    s_c = √k J_c Σ_(i in c) Σ_t v_it U_it,
 
-    U = A(Y − X·β̂) is the residual, once compared across entities. v is the (K, n) ``influence``
-    times (AA')_cc^(−1/2), which undoes what A takes from a cluster's residuals. With
-    ``small_sample``, J_c does the same for the regressors (Bell and McCaffrey), and each term has
-    Satterthwaite's degrees of freedom. Without it J_c is the identity.
+    for clusters c, entities i and periods t. For clusters of periods, i and t trade places.
+
+    - A is the N by N matrix by which the estimator compares entities: it takes from each the mean
+      of its group or its neighbours, or its fit on the loadings. ``fit.operators`` applies it.
+    - U = A(Y − X·β̂) is the residual, once compared across entities.
+    - v is the (K, n) ``influence`` weights W, for which β̂ − β ≈ Σ W_it ε_it; in OLS on transformed
+      regressors, W = (X̃'X̃)⁻¹X̃'. They are multiplied by (AA')_cc^(−1/2), from cluster c's block of
+      AA', which undoes what A takes from that cluster's residuals.
+    - k = 1 + m / ``fit.df_after_effects`` is the inflation for the m absorbed parameters that A
+      does not account for and that lie in no single entity. Without absorbed terms it is 1.
+    - J_c is K by K. With ``small_sample`` it undoes what the regressors take (Bell and McCaffrey),
+      and each term has Satterthwaite's degrees of freedom. Otherwise it is the identity.
     """
     if clusters.axis == ROWS:
         return cell_clustered(fit, influence, clusters, small_sample)
@@ -106,11 +114,9 @@ def two_way(
         one_way = np.maximum(*(np.diag(dual.T @ part.matrix @ dual) for part in (one, other)))
         matrix = (vectors * np.where(values > 0, values, one_way)) @ vectors.T
     shrunk = bool((np.diag(matrix) < 0.8**2 * np.diag(np.maximum(one.matrix, other.matrix))).any())
-    df = (
-        None
-        if one.df_terms is None or other.df_terms is None
-        else np.minimum(one.df_terms, other.df_terms)
-    )
+    df = None
+    if one.df_terms is not None and other.df_terms is not None:
+        df = np.minimum(one.df_terms, other.df_terms)
     return Covariance(
         matrix, min(one.df, other.df), one.n_clusters + other.n_clusters, repaired, shrunk, df
     )

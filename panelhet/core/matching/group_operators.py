@@ -69,13 +69,13 @@ class GroupOperators(Operators):
         return adjust_for_means(grid, self.entity_groups, mass, clusters)
 
     def apply(self, matrix: Array, transposed: bool = False) -> Array:
-        mass = self.typical_weights()
+        mass = self.mass
         if mass is None or not transposed:
             return matrix - group_means(matrix, self.entity_groups, mass)
         return matrix - mass * group_means(matrix / mass, self.entity_groups, mass)
 
     def apply_by_row(self, values: Array) -> Array:
-        index, groups, mass = self.index, self.entity_groups, self.typical_weights()
+        index, groups, mass = self.index, self.entity_groups, self.mass
         if mass is None:
             return values - index.group_means(values, groups, None)
         shares = shares_in_means(groups, mass)[:, 0]

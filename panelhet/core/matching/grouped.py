@@ -35,6 +35,7 @@ class Grouped(MatchingEstimator):
         entity_groups, time_groups = self.cluster(sample, proxies.points)
         # Step 3: run OLS with entity by time-group effects and period by entity-group effects.
         estimate = regress_on_groups(sample, entity_groups, time_groups)
+        # For the standard errors alone: the groups rest on step 1's β, whose error carries over.
         return allow_for_first_step(sample, estimate, proxies, self.match)
 
     def match(self, sample: Sample, points: Points) -> Estimate:

@@ -65,14 +65,8 @@ class Space:
 
     def diameters(self, groups: Array) -> Array:
         """Return the largest distance within each group."""
-        return np.array(
-            [
-                self._distances(self._points[rows], self._points[rows]).max()
-                if len(rows) > 1
-                else 0.0
-                for rows in members(groups)
-            ]
-        )
+        parts = (self._points[rows] for rows in members(groups))
+        return np.array([self._distances(own, own).max() if len(own) > 1 else 0.0 for own in parts])
 
     def nearest(self, count: int) -> tuple[Array, Array]:
         """Return the distances to, and positions of, each point's ``count`` nearest others."""

@@ -130,7 +130,10 @@ class _RectangleDifference:
     def __init__(self, around: Surroundings, weights: Array) -> None:
         self._entities, self._periods, self._weights = around.entities, around.periods, weights
         count = self._periods.neighbors.shape[1]
-        by_entity = [(rows, mass) for rows, _, _, mass in self._rectangles()]
+        by_entity = [
+            (rows, mass)
+            for rows, _, _, mass in _rectangles(self._entities, self._periods, self._weights)
+        ]
         self._inverse = divide(1.0, np.asarray(sum(mass for _, mass in by_entity)))
         # Under variances of 1/weight: that of the far corners' part, then of the near corners'.
         noise, variance = divide(1.0, weights), self._inverse / count
@@ -142,12 +145,9 @@ class _RectangleDifference:
         self.noise_trace = n_used + float(np.vdot(variance, weights))
         self.n_unused = int(np.count_nonzero(weights)) - n_used
 
-    def _rectangles(self) -> Iterator[tuple[Array, Array, Array, Array]]:
-        return _rectangles(self._entities, self._periods, self._weights)
-
     def apply(self, panels: Array) -> Array:
         result = np.zeros(panels.shape)
-        for rows, pair, both, mass in self._rectangles():
+        for rows, pair, both, mass in _rectangles(self._entities, self._periods, self._weights):
             for values, out in zip(panels, result, strict=True):
                 gap = values - values[rows]
                 out += mass * gap
@@ -157,7 +157,7 @@ class _RectangleDifference:
     def adjoint(self, panels: Array) -> Array:
         result, n = np.zeros(panels.shape), panels.shape[1]
         panels = panels * self._inverse
-        for rows, pair, both, mass in self._rectangles():
+        for rows, pair, both, mass in _rectangles(self._entities, self._periods, self._weights):
             scatter = sparse.csc_array((np.ones(n), rows, np.arange(n + 1)), (n, n))
             for values, out in zip(panels, result, strict=True):
                 gap = mass * values - pair * self._periods.of_columns(both * values, True)

@@ -56,7 +56,7 @@ class NeighborOperators(Operators):
         return self.index.pick(summing @ self.index.matrix(values))
 
     def _typical_shares(self) -> Array:
-        neighbors, weights = self.entity_neighbors, self.typical_weights()
+        neighbors, weights = self.entity_neighbors, self.mass
         mass = np.ones(neighbors.shape) if weights is None else weights[neighbors, 0]
         return mass / mass.sum(axis=1, keepdims=True)
 

@@ -67,10 +67,8 @@ class SplitSample(MatchingEstimator):
     def match(self, sample: Sample, points: Points) -> Estimate:
         """Group each of the four blocks on its own proxies, and pool them in one regression."""
         entities, periods = (np.broadcast_to(p, (2, *p.shape[-2:])) for p in points)
-        known, variables = (
-            absorbed_effects(sample, "twoway"),
-            within(sample, "twoway").sample.stacked(),
-        )
+        known = absorbed_effects(sample, "twoway")
+        variables = within(sample, "twoway").sample.stacked()
 
         def cluster(points: Array, units: Array, blocks: Array | None) -> Array:
             nests = None if blocks is None else blocks[units]
@@ -170,14 +168,10 @@ class SplitOperators(Operators):
         return np.block([pieces[:2], pieces[2:]])
 
     def squared_correlation(self, first: Array, second: Array) -> float:
-        total = 0.0
+        total, pairs = 0.0, np.stack([first, second])
         for (rows, _), block in self.located():
-            inside = (np.minimum(first, second) >= rows.start) & (
-                np.maximum(first, second) < rows.stop
-            )
-            total += block.squared_correlation(
-                first[inside] - rows.start, second[inside] - rows.start
-            )
+            inside = ((rows.start <= pairs) & (pairs < rows.stop)).all(axis=0)
+            total += block.squared_correlation(*(pairs[:, inside] - rows.start))
         return total / 2
 
     def groups(self, axis: int) -> Array:

@@ -21,7 +21,7 @@ from panelhet.fitting.settings import read_settings
 from panelhet.limits import check_size
 from panelhet.models.common.batch import fit_on_one_sample, sensitivity_table
 from panelhet.models.common.factor_count import criteria_table
-from panelhet.options import Counts, check_names, checked_keywords, keywords_of, takes_keywords_of
+from panelhet.options import Counts, check_names, keywords_of, takes_keywords_of
 from panelhet.panel.formula.variables import environment_of
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions, read_arrays, read_formula
@@ -65,7 +65,9 @@ class PanelModel(Model, ExplainsAbsence):
         if "_options_type" in vars(cls):
             _MODELS[cls._options_type.name] = cls
 
-    def __init__(self, endog: Any, exog: Any, how: DataOptions, options: ModelOptions) -> None:
+    def __init__(self, endog: Any, exog: Any, **given: Any) -> None:
+        how = DataOptions.taken_from(given)
+        options = self._options_type(**given)
         if not (isinstance(endog, UnreadFormula) and exog is endog):
             panel = read_arrays(endog, exog, how, options.effects)
         elif how.endogenous is None:
@@ -190,7 +192,6 @@ class PanelModel(Model, ExplainsAbsence):
         """Return X·β, without heterogeneity, for a design matrix or else for the rows used."""
         return np.asarray(self.exog if exog is None else exog) @ np.asarray(params)
 
-    @checked_keywords
     @takes_keywords_of(read_settings)
     def fit(
         self,

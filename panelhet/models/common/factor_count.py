@@ -11,7 +11,6 @@ from panelhet.core.corrections.dynamic import DynamicLeastSquares
 from panelhet.core.estimator import Solver, minimum_cells
 from panelhet.core.factors.criteria import (
     CRITERIA,
-    best_count,
     factor_criteria,
     ratio_to_noise,
     ratios_beyond,
@@ -81,7 +80,9 @@ def _count_by(criterion: str, panel: Panel, effects: str) -> tuple[int, int]:
     """Return a criterion's choice, and the most factors that it considered."""
     if criterion != "parallel":
         values = _from_one_fit(panel, effects, None)[criterion]
-        return best_count(criterion, values), len(values) - 1
+        # Information criteria choose their lowest value, ratios their highest.
+        best = values.argmin() if criterion.startswith("ic") else values.argmax()
+        return int(best), len(values) - 1
     most = _default_max_factors(panel, effects) if _feasible_for_criteria(panel, effects)(1) else 0
     ratios = enumerate(_ratios_to_noise(panel, effects, most - 1))
     return next((count for count, ratio in ratios if not ratio >= 1), most), most
@@ -102,10 +103,8 @@ def _default_max_factors(panel: Panel, effects: str) -> int:
 
 def _from_one_fit(panel: Panel, effects: str, max_factors: int | None) -> dict[str, Array]:
     most = _default_max_factors(panel, effects) if max_factors is None else max_factors
-    most = check_count("max_factors", most, 1)
-    require_feasible(
-        _feasible_for_criteria(panel, effects), "max_factors", most, 1, panel, "the criteria"
-    )
+    most, is_feasible = check_count("max_factors", most, 1), _feasible_for_criteria(panel, effects)
+    require_feasible(is_feasible, "max_factors", most, 1, panel, "the criteria")
     sample = drop_thin_units(panel, minimum_cells(most, effects))[0].sample
     with suitable_threads(sample.shape), explaining_terms(panel):
         return factor_criteria(sample.sharing(), most, effects)
@@ -128,8 +127,7 @@ def _ratios_to_noise(panel: Panel, effects: str, most: int) -> Iterator[float]:
             ratio = 0.0 if exact else ratio_to_noise(sample.index, fit.resid, sample.weights, count)
         yield ratio
         if ratio < 1:
-            rest = ratios_beyond(
-                sample.index, fit.resid, sample.weights, range(count + 1, most + 1)
-            )
-            yield from (0.0 if exact else value for value in rest)
+            rest = range(count + 1, most + 1)
+            for ratio in ratios_beyond(sample.index, fit.resid, sample.weights, rest):
+                yield 0.0 if exact else ratio
             return

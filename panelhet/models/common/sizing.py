@@ -76,10 +76,6 @@ def four_halves(index: PanelIndex) -> list[PanelIndex]:
     return by_entity + [index.take(entities, periods[part]).index for part in halves(len(periods))]
 
 
-def _largest(is_feasible: IsFeasible, upper: int, lower: int) -> int | None:
-    return next((count for count in range(upper, lower - 1, -1) if is_feasible(count)), None)
-
-
 def require_feasible(
     is_feasible: IsFeasible, option: str, value: int, lower: int, panel: Panel, what: str
 ) -> None:
@@ -88,7 +84,9 @@ def require_feasible(
         return
     n_entities, n_periods = panel.sample.shape
     size = f"{n_entities:,} entities, {n_periods:,} periods and {panel.sample.nobs:,} observations"
-    largest = _largest(is_feasible, min(value, n_entities, n_periods), lower)
+    largest = next(
+        filter(is_feasible, range(min(value, n_entities, n_periods), lower - 1, -1)), None
+    )
     if largest is None:
         regardless = f", whatever {option} is" if value else ""
         raise PanelDataError(
@@ -112,7 +110,7 @@ def max_feasible_factors(wanted: int, panel: Panel, is_feasible: IsFeasible) -> 
         usable = usable_rows(sample, minimum_cells(1, "twoway")).sum()
         return bool(kept >= (1 - _DEFAULT_LOSS) * usable) and is_feasible(n_factors)
 
-    return _largest(keeps_rows, wanted, 2) or 1
+    return next(filter(keeps_rows, range(wanted, 1, -1)), 1)
 
 
 def short_side(panel: Panel) -> int:

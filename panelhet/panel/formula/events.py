@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, count_of, show_some, warn
@@ -92,7 +91,7 @@ class Timing:
             ),
         ):
             if rows.any():
-                warn(f"In {self.name}, entities ({show(rows)}) {message}.", ValueWarning)
+                warn(f"In {self.name}, entities ({show(rows)}) {message}.")
 
     def dummies(self, used: Array) -> EventDummies:
         """Return the dummies of the rows used: one for each event time that they have."""

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, count_of, warn
@@ -180,7 +179,7 @@ class LagWatch:
     def report(self) -> None:
         """Warn of the first loss. Those of other lags mostly have the same cause."""
         if self.messages:
-            warn(self.messages[0], ValueWarning)
+            warn(self.messages[0])
 
     def _lost(self, text: str, lost: Array, wanted: Array, steps: Array) -> str:
         before = np.searchsorted(steps, wanted[:3]) - 1

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
 from panelhet.core.sample import Instruments, Sample
@@ -175,8 +174,7 @@ class FormulaRegressors:
                 warn(
                     f"{text} is infinite, undefined or a category that the fit did not have in "
                     f"{unusable.sum():,} of the new rows (index "
-                    f"{show_some(frame.index[unusable], 3)}), which get NaN.",
-                    ValueWarning,
+                    f"{show_some(frame.index[unusable], 3)}), which get NaN."
                 )
             spoilt |= lacking | missing
         coding = design.coding if design else self._code(self.formula.terms, values)
@@ -184,6 +182,9 @@ class FormulaRegressors:
             return dict.fromkeys(coding.names, np.full(len(frame), np.nan))
         columns = (np.where(spoilt, np.nan, x) for x in coding.columns(values, len(frame)))
         return dict(zip(coding.names, columns, strict=True))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"design": None}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> FormulaRegressors:
         return self  # nothing in it changes, and patsy's objects refuse to be copied

@@ -7,7 +7,6 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, explained, show_some, warn
@@ -110,15 +109,13 @@ def warn_of_lookalikes(labels: pd.Index, name: str, *, none_is_a_label: bool = F
         warn(
             f"{name} has labels that differ only by case, spaces, a final stop or type, and are "
             f"kept apart: {show_some((values[i] for _, i in alike), 6)}. If they are the same, "
-            "make them equal, as with .astype(str).str.strip().str.lower().",
-            ValueWarning,
+            "make them equal, as with .astype(str).str.strip().str.lower()."
         )
     if blank := distinct & (MISSING_SPELLINGS if none_is_a_label else MISSING_SPELLINGS | {"none"}):
         shown = show_some(value for value, text in zip(values, texts, strict=True) if text in blank)
         warn(
             f"{name} has labels that spell a missing value, and are kept as labels: {shown}. "
-            "If they are missing, replace them with np.nan.",
-            ValueWarning,
+            "If they are missing, replace them with np.nan."
         )
 
 

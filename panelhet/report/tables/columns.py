@@ -14,13 +14,9 @@ from panelhet.exceptions import OptionError, show_some
 from panelhet.report.tables.description import (
     Facts,
     covariance_facts,
-    description_of,
     fit_facts,
-    model_facts,
-    notes_on,
-    optional_count,
 )
-from panelhet.report.tables.digits import fixed
+from panelhet.report.tables.digits import count, fixed
 
 # Other libraries' names for the covariances that panelhet has too.
 _COVARIANCE_NAMES = {
@@ -89,9 +85,9 @@ def read_column(name: object, results: Any) -> Column:
 
 
 def _from_panelhet(results: Any) -> Column:
-    about = description_of(results)
+    about = results._description
     known = {
-        **model_facts(about),
+        **about.model_facts(),
         **covariance_facts(about.covariance, about.covariance_detail, about.n_clusters),
         **_sample_facts(about.nobs, about.n_entities, about.n_periods),
         **fit_facts(about.rsquared_within, about.rsquared),
@@ -107,7 +103,7 @@ def _from_panelhet(results: Any) -> Column:
         facts=known,
         converged=about.converged,
         references=about.references,
-        notes=notes_on(about) + order * (len(about.first_stage_f) > 1),
+        notes=about.footnotes() + order * (len(about.first_stage_f) > 1),
         events=about.events,
         long_run=results.long_run,
     )
@@ -215,8 +211,4 @@ def _covariance_name(name: str | None) -> str | None:
 def _sample_facts(
     nobs: float | None, n_entities: int | None = None, n_periods: int | None = None
 ) -> Facts:
-    return {
-        "Observations": optional_count(nobs),
-        "Entities": optional_count(n_entities),
-        "Periods": optional_count(n_periods),
-    }
+    return {"Observations": count(nobs), "Entities": count(n_entities), "Periods": count(n_periods)}

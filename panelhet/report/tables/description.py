@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
 from panelhet.report.tables.digits import Number, count, fixed
 
@@ -65,30 +64,30 @@ class Description:
     # or with None where it is a reference period.
     events: dict[str, list[tuple[int, str | None]]] = field(default_factory=dict)
 
+    def model_facts(self) -> Facts:
+        """Say what was fitted."""
+        entity_groups, period_groups = self.n_groups or (None, None)
+        return {
+            "Outcome": self.outcome,
+            "Weights": self.weights,
+            "Effects": self.effects,
+            "Entity trends": _TRENDS.get(self.trends, f"Degree {self.trends}"),
+            "Absorbed": self.absorbed,
+            "Factors": count(self.n_factors),
+            "Proxies": count(self.n_proxies),
+            "Proxy type": self.proxies and self.proxies.capitalize(),
+            "Entity groups": count(entity_groups),
+            "Period groups": count(period_groups),
+            "Neighbors": count(self.n_neighbors),
+            "Instruments": ", ".join(self.instruments) or None,
+            "Bias correction": self.correction,
+        }
 
-def description_of(results: Any) -> Description:
-    """Return the facts that results of panelhet carry. They are no public attribute."""
-    return results._description
-
-
-def model_facts(about: Description) -> Facts:
-    """Say what was fitted."""
-    entity_groups, period_groups = about.n_groups or (None, None)
-    return {
-        "Outcome": about.outcome,
-        "Weights": about.weights,
-        "Effects": about.effects,
-        "Entity trends": _TRENDS.get(about.trends, f"Degree {about.trends}"),
-        "Absorbed": about.absorbed,
-        "Factors": optional_count(about.n_factors),
-        "Proxies": optional_count(about.n_proxies),
-        "Proxy type": about.proxies and about.proxies.capitalize(),
-        "Entity groups": optional_count(entity_groups),
-        "Period groups": optional_count(period_groups),
-        "Neighbors": optional_count(about.n_neighbors),
-        "Instruments": ", ".join(about.instruments) or None,
-        "Bias correction": about.correction,
-    }
+    def footnotes(self) -> list[str]:
+        """Return the sentences that go below a table."""
+        reasons = [f"{count(n)} ({reason})" for reason, n in self.left_out.items() if n]
+        left_out = [f"Rows left out: {', '.join(reasons)}."] if reasons else []
+        return [*left_out, *self.notes]
 
 
 def covariance_facts(name: str | None, detail: str | None, n_clusters: Iterable[int]) -> Facts:
@@ -110,21 +109,9 @@ def fit_facts(within: float | None, overall: float | None) -> Facts:
     }
 
 
-def notes_on(about: Description) -> list[str]:
-    """Return the sentences that go below a table."""
-    reasons = [f"{count(n)} ({reason})" for reason, n in about.left_out.items() if n]
-    left_out = [f"Rows left out: {', '.join(reasons)}."] if reasons else []
-    return [*left_out, *about.notes]
-
-
 def reference_note(categorical: str, category: str) -> str:
     """Say what a categorical's dummies are measured against."""
     return f"The reference category of {categorical} is {category}."
-
-
-def optional_count(value: float | None) -> Number | None:
-    """Format a whole number, if there is one."""
-    return None if value is None else count(value)
 
 
 def yes_or_no(value: bool | None) -> str | None:

@@ -6,6 +6,15 @@ import unicodedata
 
 from panelhet.report.tables.digits import Number
 
+
+def _greek(letter: str) -> str:
+    """Return LaTeX's command for a Greek letter, which but for three is named as in Unicode."""
+    _, case, _, name, *_ = unicodedata.name(letter).lower().replace("lamda", "lambda").split()
+    if case == "capital":
+        return "\\" + name.title()
+    return "\\" + "var" * (name in ("epsilon", "phi")) + name
+
+
 # All of these work in LaTeX's default font encoding, with no package.
 _LATEX_SYMBOLS = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -33,25 +42,8 @@ _LATEX_SYMBOLS = {
     "ϕ": r"$\phi$",
     "ϵ": r"$\epsilon$",
     "ϑ": r"$\vartheta$",
-    **{
-        letter: f"$\\{name}$"
-        for letter, name in zip(
-            "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ",
-            re.findall(
-                r"\w+",
-                "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi "
-                "rho sigma tau upsilon varphi chi psi omega "
-                "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega",
-            ),
-            strict=True,
-        )
-    },
-    **{
-        letter: f"$\\acute\\{name}$"
-        for letter, name in zip(
-            "άέήίύώ", ("alpha", "varepsilon", "eta", "iota", "upsilon", "omega"), strict=True
-        )
-    },
+    **{letter: f"${_greek(letter)}$" for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"},
+    **{letter: rf"$\acute{_greek(letter)}$" for letter in "άέήίύώ"},
     # LaTeX has no names for the Greek letters that look like Latin ones.
     **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)),
 }

@@ -26,11 +26,8 @@ class RidgeAlternation:
         self, cells: WeightedCells, y: Array, x: Array, left: Array, right: Array, rank: int
     ) -> None:
         self._unit = np.linalg.norm(y) / np.sqrt(cells.weights.sum()) + 1e-150
-        self._cells, self._y, self._x = (
-            cells,
-            cells.index.from_grid(y) / self._unit,
-            cells.index.from_grid(x),
-        )
+        self._cells = cells
+        self._y, self._x = cells.index.from_grid(y) / self._unit, cells.index.from_grid(x)
         self._left, self._right = (side / np.sqrt((side**2).mean()) for side in (left, right))
         self._rank, self._penalised = rank, np.diag(np.arange(rank + 1) > 0)[:, :, None]
 
