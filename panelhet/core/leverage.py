@@ -15,12 +15,6 @@ def shares_in_means(groups: Array, mass: Array) -> Array:
     return divide(mass, sum_by(groups, mass).take(groups, axis=0))
 
 
-def variance_beyond_means(groups: Array, mass: Array) -> Array:
-    """Return the variance that is left of noise whose variances are all one."""
-    shares = shares_in_means(groups, mass)
-    return 1 - 2 * shares + sum_by(groups, shares**2).take(groups, axis=0)
-
-
 def adjust_for_means(values: Array, groups: Array, mass: Array, clusters: Array | None) -> Array:
     """Within a group, A_cc differs from the identity only along the cluster's own mean."""
     shares = shares_in_means(groups, mass)

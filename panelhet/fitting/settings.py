@@ -32,17 +32,13 @@ _ALIASES = {
     **{name.lower(): name for name in COV_TYPES},
     "clustered": "cluster",
     "heteroskedastic": "robust",
-    "unadjusted": "nonrobust",
-    "homoskedastic": "nonrobust",
-    "hac-groupsum": "driscoll-kraay",
-    "nw-groupsum": "driscoll-kraay",
-    "kernel": "driscoll-kraay",
+    **dict.fromkeys(("unadjusted", "homoskedastic"), "nonrobust"),
+    **dict.fromkeys(("hac-groupsum", "nw-groupsum", "kernel"), "driscoll-kraay"),
 }
 _NEAR_MISSES = {
     "hac": "driscoll-kraay",
     **dict.fromkeys(("cr0", "cr1", "cr2", "cr3", "crv1", "crv3"), "cluster"),
-    "hac-panel": "cluster",
-    "nw-panel": "cluster",
+    **dict.fromkeys(("hac-panel", "nw-panel"), "cluster"),
 }
 
 

@@ -170,7 +170,8 @@ def _links(
     if len(steps) == 1:
         return _copies(sample, followers, sources)
     usable = observed[:, 1:] & observed[:, :-1] & (np.diff(sample.calendar) == 1)
-    later, earlier = (_changes_and_levels(panels, usable) for panels in (followers, sources))
+    # Each has the changes, and then the levels.
+    later, earlier = (np.vstack([np.diff(p), p[:, :, 1:]]) * usable for p in (followers, sources))
     n_later, n_earlier = len(followers), len(sources)
     changes = np.s_[:n_later, :n_earlier]
     blocks = {0: changes, 1: np.s_[n_later:, :n_earlier], -1: np.s_[:n_later, n_earlier:]}
@@ -200,10 +201,6 @@ def _copies(
         for k, earlier in enumerate(sources[:, both, 0])
         if len(np.unique(earlier)) > 1 and np.allclose(later, earlier, 1e-6, 0)
     }
-
-
-def _changes_and_levels(panels: Array, usable: Array) -> Array:
-    return np.concatenate([np.diff(panels), panels[:, :, 1:]]) * usable
 
 
 def _compare(x: Array, y: Array, cells: Array) -> tuple[Array, Array]:

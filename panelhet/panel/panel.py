@@ -13,7 +13,7 @@ from panelhet.core.absorbed import Absorbed
 from panelhet.core.arrays import Array
 from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError
-from panelhet.panel.absorption import AbsorbedTerms, NewTerm
+from panelhet.panel.absorption import AbsorbedTerms, NewTerm, entity_trends
 from panelhet.panel.array_regressors import ArrayRegressors, exog_frame, with_keys
 from panelhet.panel.collinearity import (
     COLLINEAR,
@@ -21,7 +21,6 @@ from panelhet.panel.collinearity import (
     describe_dropped,
     independent_columns,
 )
-from panelhet.panel.extra_effects import entity_trends
 from panelhet.panel.formula.categories import Categories
 from panelhet.panel.formula.regressors import FormulaRegressors
 from panelhet.panel.formula.scope import NewData
@@ -80,11 +79,6 @@ class Panel(Placement):
         return None if self.absorbed_terms is None else self.absorbed_terms.text
 
     @property
-    def absorbs_constant(self) -> bool:
-        """Whether trends or absorbed categories take the place of an intercept."""
-        return any(term.values is None for term in self.sample.absorbed)
-
-    @property
     def period_steps(self) -> Array:
         return self.sample.calendar - self.sample.calendar[0]
 
@@ -97,10 +91,8 @@ class Panel(Placement):
         """The regressors that hold a lag of the outcome, by the formula or by their values."""
         with np.errstate(all="ignore"):
             found = set(columns_lagging_outcome(self.sample))
-        if isinstance(self.regressors, FormulaRegressors):
-            for term in self.regressors.formula.terms_lagging_outcome(
-                self.regressors.scope.columns
-            ):
+        if isinstance(read := self.regressors, FormulaRegressors):
+            for term in read.formula.terms_lagging_outcome(read.scope.columns):
                 found.update(self.terms.get(term, []))
         return tuple(self.sample.names[k] for k in sorted(found))
 
@@ -189,7 +181,8 @@ class Panel(Placement):
     def with_intercept(self) -> Panel:
         """Turn a formula's panel, read beside effects, into that of pooled OLS."""
         assert isinstance(self.regressors, FormulaRegressors)
-        if self.absorbs_constant or INTERCEPT in self.terms:
+        # Trends or absorbed categories take the place of an intercept.
+        if any(term.values is None for term in self.sample.absorbed) or INTERCEPT in self.terms:
             return self
         sample = self.sample
         instruments = sample.instruments and replace(

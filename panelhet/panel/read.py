@@ -12,13 +12,13 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from panelhet.core.sample import Instruments
 from panelhet.exceptions import OptionError, PanelDataError, count_of, show_some, warn
 from panelhet.options import check_choice, check_count, keywords_of
+from panelhet.panel.absorption import ExtraEffects
 from panelhet.panel.array_regressors import (
     ArrayRegressors,
     endogenous_columns,
     exog_frame,
     with_keys,
 )
-from panelhet.panel.extra_effects import ExtraEffects
 from panelhet.panel.formula.parsing import parse_formula
 from panelhet.panel.formula.regressors import FormulaRegressors
 from panelhet.panel.formula.scope import Scope

@@ -181,7 +181,7 @@ def _fact_rows(results: Any, title: str | None, yname: str | None, slim: bool = 
         "Minima found": count(about.n_minima),
     }
     sides = (
-        [(k, v) for k, v in side.items() if v not in (None, "") and not (slim and k in _DETAILS)]
+        [(k, v) for k, v in side.items() if v is not None and not (slim and k in _DETAILS)]
         for side in (left, right)
     )
     return [[*first, *second] for first, second in zip_longest(*sides, fillvalue=("", ""))]

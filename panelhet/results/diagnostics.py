@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -24,6 +23,7 @@ from panelhet.report import plots
 from panelhet.report.event_plot import plot_event
 from panelhet.report.tables.columns import read_column
 from panelhet.results.describe import heterogeneity, residuals
+from panelhet.results.reported import ReportedResults
 from panelhet.results.weak_factors import weak_factor_interval
 
 if TYPE_CHECKING:
@@ -40,12 +40,8 @@ class CDTest(NamedTuple):
     pvalue: float
 
 
-class Diagnostics(ABC):
+class Diagnostics(ReportedResults[Fit]):
     """Mixed into `PanelResults`. An attribute is None where the estimator has no such thing."""
-
-    @property
-    @abstractmethod
-    def _fit(self) -> Fit: ...
 
     def _labels(self, axis: int) -> pd.Index:
         panel = self._fit.panel

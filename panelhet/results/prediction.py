@@ -1,6 +1,5 @@
 """The part of results that has a value for each row: residuals, fitted values, predictions."""
 
-from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -10,18 +9,12 @@ from panelhet.core.arrays import Array
 from panelhet.exceptions import OptionError, warn
 from panelhet.fitting.fit import Fit
 from panelhet.options import checked_keywords
-from panelhet.report.tables.description import Description
 from panelhet.results import describe
+from panelhet.results.reported import ReportedResults
 
 
-class Prediction(ABC):
+class Prediction(ReportedResults[Fit]):
     """Mixed into `PanelResults`."""
-
-    _description: Description
-
-    @property
-    @abstractmethod
-    def _fit(self) -> Fit: ...
 
     def _by_row(self, values: Array, name: str) -> pd.Series:
         panel = self._fit.panel

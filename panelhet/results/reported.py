@@ -3,22 +3,25 @@
 import copy
 import pickle
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 from statsmodels.base.model import Model
 
+from panelhet.exceptions import DataRemovedError
 from panelhet.report import summary as summaries
 from panelhet.report.tables.description import Description
 from panelhet.results import files
 from panelhet.results.coefficients import CoefficientResults
 from panelhet.results.unavailable import ModelWithoutData
 
+F = TypeVar("F")  # the kind of fit
+
 
 def fact(name: str, doc: str) -> Any:
     return property(lambda results: getattr(results._description, name), doc=doc)
 
 
-class ReportedResults(CoefficientResults):
+class ReportedResults(CoefficientResults, Generic[F]):
     """``data`` is a dataclass with ``coefficients``, ``description``, ``fit`` and ``model``."""
 
     def __init__(self, data: Any) -> None:
@@ -30,6 +33,12 @@ class ReportedResults(CoefficientResults):
         about = self._description
         name = type(self).__name__
         return f"<{name}: {about.estimator}, {about.nobs:,} observations. See summary().>"
+
+    @property
+    def _fit(self) -> F:
+        if self._data.fit is None:
+            raise DataRemovedError
+        return self._data.fit
 
     @property
     def model(self) -> Model:

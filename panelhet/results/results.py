@@ -10,7 +10,7 @@ from statsmodels.base.model import Model
 from statsmodels.stats.contrast import MultiCompResult
 
 from panelhet.core.arrays import sum_of_squares
-from panelhet.exceptions import DataRemovedError, UnavailableError
+from panelhet.exceptions import UnavailableError
 from panelhet.fitting.first_stage import first_stage_table
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.inference import Inference, infer
@@ -25,7 +25,7 @@ from panelhet.results.diagnostics import Diagnostics
 from panelhet.results.long_run import LongRun
 from panelhet.results.pairwise import pairwise_tests
 from panelhet.results.prediction import Prediction
-from panelhet.results.reported import ReportedResults, fact
+from panelhet.results.reported import fact
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class ResultsData:
         return cls(found, about, ssr, fit, model, LongRun.of(fit, found))
 
 
-class PanelResults(ReportedResults, Prediction, Diagnostics):
+class PanelResults(Prediction, Diagnostics):
     """What ``fit`` returns: estimates, tests, residuals, diagnostics and plots.
 
     An attribute is None where the estimator has no such thing. Values for rows are on the index of
@@ -54,12 +54,6 @@ class PanelResults(ReportedResults, Prediction, Diagnostics):
     """
 
     _data: ResultsData
-
-    @property
-    def _fit(self) -> Fit:
-        if self._data.fit is None:
-            raise DataRemovedError
-        return self._data.fit
 
     n_proxies = fact("n_proxies", "The dimension of the estimated proxies.")
     n_minima = fact("n_minima", "How many distinct minima the least squares starts found.")

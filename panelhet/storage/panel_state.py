@@ -179,8 +179,12 @@ def scope_from_state(state: dict[str, Any], index: pd.Index) -> Scope:
     return _restored_scope(columns, state["variables"], np.asarray(state["eligible"]))
 
 
-def _restored_scope(columns: dict[str, Any], variables: dict[str, Any], eligible: Array) -> Scope:
-    return Scope(columns, _variables_from_state(variables), eligible)
+def _restored_scope(columns: dict[str, Any], saved: dict[str, Any], eligible: Array) -> Scope:
+    variables = {
+        name: decode(own["value"]) if "value" in own else Reference(own["import"], own["attribute"])
+        for name, own in saved.items()
+    }
+    return Scope(columns, variables, eligible)
 
 
 def _reduce_scope(scope: Scope) -> tuple[Any, ...]:
@@ -211,12 +215,3 @@ def _reference(name: str, value: Any) -> Reference:
         if library in sys.modules and vars(sys.modules[library]).get(str(attribute)) is value:
             return Reference(library, attribute)
     return Reference(None, name.removeprefix(CALL_PREFIX))
-
-
-def _variables_from_state(state: dict[str, Any]) -> dict[str, Any]:
-    return {
-        name: codec.decode(item["value"])
-        if "value" in item
-        else Reference(item["import"], item["attribute"])
-        for name, item in state.items()
-    }

@@ -8,15 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from panelhet.core.absorbed import crossed
-from panelhet.core.arrays import Array, divide, group_means
+from panelhet.core.arrays import Array, divide, group_means, sum_by
 from panelhet.core.estimate import Operators, moved
 from panelhet.core.index import PanelIndex
-from panelhet.core.leverage import (
-    adjust_for_means,
-    leverage_gain,
-    shares_in_means,
-    variance_beyond_means,
-)
+from panelhet.core.leverage import adjust_for_means, leverage_gain, shares_in_means
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +56,8 @@ class GroupOperators(Operators):
 
     def noise_variance(self) -> Array:
         strips, blocks, mass = self._strips
-        return self._by_row(variance_beyond_means(blocks, mass), strips)
+        shares = shares_in_means(blocks, mass)
+        return self._by_row(1 - 2 * shares + sum_by(blocks, shares**2).take(blocks, axis=0), strips)
 
     def adjust_clusters(self, grid: Array, clusters: Array) -> Array:
         strips, _, mass = self._strips

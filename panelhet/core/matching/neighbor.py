@@ -1,7 +1,5 @@
 """The estimator that compares each cell with its nearest entities and periods."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 

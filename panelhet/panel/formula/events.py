@@ -1,7 +1,5 @@
 """``event(treated)``: dummies for the periods before and after an entity's first treatment."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any

@@ -35,36 +35,18 @@ class LagCall:
 
 @dataclass(frozen=True)
 class Expression:
-    """A factor of a formula, or the argument of a lag.
-
-    Attributes
-    ----------
-    names, lags : dict
-        The column or variable, or else the lag, that each identifier in ``code`` stands for.
-    functions : tuple of str
-        The names that it calls.
-    tested : frozenset of str
-        Identifiers that it compares, and so turns into True or False where they are missing.
-    is_bare : bool
-        It is one name or one lag and nothing else.
-    keeps_dtypes : bool
-        It is ``C(name, ...)``, whose levels are the column's own values.
-    needs_floats : bool
-        It does arithmetic, in which integers would overflow and True + True would be True.
-    event_name : str or None
-        If it is a call of ``event``, that call without its options.
-    """
+    """A factor of a formula, or the argument of a lag."""
 
     text: str
     code: CodeType
-    names: dict[str, str]
-    lags: dict[str, LagCall]
-    functions: tuple[str, ...]
-    tested: frozenset[str]
-    is_bare: bool
-    keeps_dtypes: bool
-    needs_floats: bool
-    event_name: str | None
+    names: dict[str, str]  # the column or variable that each identifier in the code stands for
+    lags: dict[str, LagCall]  # or else the lag
+    functions: tuple[str, ...]  # the names that it calls
+    tested: frozenset[str]  # identifiers that it compares, and so makes True or False where missing
+    is_bare: bool  # it is one name or one lag and nothing else
+    keeps_dtypes: bool  # it is C(name, ...), whose levels are the column's own values
+    needs_floats: bool  # it does arithmetic, where integers would overflow and True + True be True
+    event_name: str | None  # if it is a call of event, that call without its options
 
     def walk(self) -> list[Expression]:
         """Return this expression and all those inside its lags."""

@@ -124,17 +124,10 @@ class History:
 
 @dataclass(frozen=True)
 class LagWatch:
-    """Collects what the lags of a formula lose, to say it once.
-
-    Attributes
-    ----------
-    time : Key
-    eligible : (n,) bool array
-        The source rows that the formula is evaluated on.
-    """
+    """Collects what the lags of a formula lose, to say it once."""
 
     time: Key
-    eligible: Array
+    eligible: Array  # the mask of the source rows that the formula is evaluated on
     messages: list[str] = field(default_factory=list)
 
     def note(

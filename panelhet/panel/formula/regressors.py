@@ -68,25 +68,16 @@ class Evaluated:
 
 @dataclass(frozen=True, eq=False)
 class FormulaRegressors:
-    """A formula with all that it needs to be evaluated again.
-
-    Attributes
-    ----------
-    intercept : {"absorbed", "added", "as written"}
-    learns : bool
-        Its columns depend on the sample, through categories, events or stateful transforms.
-    margins : tuple
-        Absorbed terms that are part of its interactions. These are coded as beside them, so that
-        ``C(year):treat`` has a reference year once ``treat`` is absorbed.
-    design : FormulaDesign or None
-        None after loading, since patsy's objects cannot be saved: it is made again.
-    """
+    """A formula with all that it needs to be evaluated again."""
 
     text: str
-    intercept: str
+    intercept: str  # "absorbed", "added" or "as written"
     scope: Scope
-    learns: bool = False
+    learns: bool = False  # its columns depend on the sample, by categories, events or transforms
+    # Absorbed terms that are part of its interactions. These are coded as beside them, so that
+    # C(year):treat has a reference year once treat is absorbed.
     margins: Terms = ()
+    # None after loading, since patsy's objects cannot be saved: it is made again.
     design: FormulaDesign | None = field(default=None, repr=False)
 
     @property

@@ -32,21 +32,11 @@ class NewData(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scope:
-    """All that some expressions need to be evaluated again.
+    """All that some expressions need to be evaluated again."""
 
-    Attributes
-    ----------
-    columns : dict
-        Their inputs on all source rows; just the names, if no more is needed.
-    variables : dict
-        The other things that they name.
-    eligible : (n,) bool array
-        The rows that they are evaluated on, before those with missing values are left out.
-    """
-
-    columns: dict[str, Any]
-    variables: dict[str, Any]
-    eligible: Array
+    columns: dict[str, Any]  # their inputs on all source rows; just the names, if no more is needed
+    variables: dict[str, Any]  # the other things that they name
+    eligible: Array  # the mask of their rows, before those with missing values are left out
 
     def snapshot(self) -> Scope:
         """Return a scope that the user's later edits cannot reach."""

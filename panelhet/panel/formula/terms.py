@@ -128,7 +128,7 @@ def check_width(terms: Terms, values: Values, sample: RowSelection) -> None:
         excess = f"more than the {count_of(n_rows, 'row')} used"
     elif n_columns <= _FEW_COLUMNS:
         return
-    elif n_columns > (most := most_columns(Layout.of(sample.source, sample.used).size)):
+    elif n_columns > (most := most_columns(Layout.of(sample.source, sample.used).index.n_cells)):
         excess = f"and on a panel of this size the limit is {most:,}"
     else:
         return

@@ -21,8 +21,8 @@ from panelhet.panel.inputs.labels import (
     warn_of_lookalikes,
 )
 from panelhet.panel.time import wording
+from panelhet.panel.time.calendars import Frequency, read_freq
 from panelhet.panel.time.doubts import check_reading
-from panelhet.panel.time.frequency import Frequency, read_freq
 from panelhet.panel.time.timeline import on_stated_calendar, read_times
 
 _ROLES = ("entity", "time")

@@ -54,27 +54,17 @@ class Layout:
         cells *= len(periods)
         cells += t
         shape = len(entities), len(periods)
-        if (
-            len(cells) >= shape[0] * shape[1]
-            and np.bincount(cells, None, shape[0] * shape[1]).all()
-        ):
-            return cls(used, PanelIndex(shape), cells, entities, periods)
+        whole = PanelIndex(shape)
+        if len(cells) >= len(whole) and np.bincount(cells, None, len(whole)).all():
+            return cls(used, whole, cells, entities, periods)
         places = renumber(cells)
         distinct = np.empty(places.max(initial=-1) + 1, np.intp)
         distinct[places] = cells
         return cls(used, PanelIndex(shape, distinct), places, entities, periods)
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.entities), len(self.periods)
-
-    @property
-    def size(self) -> int:
-        return len(self.entities) * len(self.periods)
-
     def check(self, source: Source) -> None:
         """Refuse rows that are no panel."""
-        (n_entities, n_periods), n_rows = self.shape, len(self.rows)
+        (n_entities, n_periods), n_rows = self.index.shape, len(self.rows)
         entity, time = source.entity.name, source.time.name
         if n_periods == 1 < len(source.time.labels):
             step = f" One step is {source.time.step}; freq= can change it." * bool(source.time.step)
@@ -93,8 +83,9 @@ class Layout:
         if n_entities == 1:
             only = show_some(source.entity.labels[self.entities])
             raise PanelDataError(f"{entity} is {only} in every row used. A panel needs several.")
-        share = n_rows / self.size
-        if n_periods == n_rows or (self.size > _SMALL_GRID and share < _LEAST_SHARE_FILLED):
+        size = self.index.n_cells
+        share = n_rows / size
+        if n_periods == n_rows or (size > _SMALL_GRID and share < _LEAST_SHARE_FILLED):
             limit = (
                 "each period has one row"
                 if n_periods == n_rows
@@ -105,7 +96,7 @@ class Layout:
             )
             raise PanelDataError(
                 f"{n_entities:,} entities ({entity}) by {n_periods:,} periods ({time}) make "
-                f"{self.size:,} cells, of which the {n_rows:,} rows fill at most "
+                f"{size:,} cells, of which the {n_rows:,} rows fill at most "
                 f"{100 * share:.2g}%; {limit}. {remedy}"
             )
         if not source.aggregates and len(self.index) < n_rows:

@@ -9,8 +9,7 @@ from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, show_some, warn
 from panelhet.panel.inputs.labels import levels_of
 from panelhet.panel.inputs.values import fold
-from panelhet.panel.time.calendars import infer_calendar
-from panelhet.panel.time.frequency import Frequency, read_freq
+from panelhet.panel.time.calendars import Frequency, infer_calendar, read_freq
 from panelhet.panel.time.spellings import FISCAL, Label
 from panelhet.panel.time.timeline import Timeline, parts_per_year
 from panelhet.panel.time.times import Counts, Dates, Parts, Times, are_years, count_months, to_dates

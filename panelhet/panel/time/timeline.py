@@ -15,8 +15,7 @@ from panelhet.exceptions import PanelDataError, show_some, warn
 from panelhet.limits import LIMITS
 from panelhet.panel.inputs.labels import combine, comparable, factorize, recode
 from panelhet.panel.inputs.values import fold
-from panelhet.panel.time.calendars import Calendar, infer_calendar
-from panelhet.panel.time.frequency import Frequency
+from panelhet.panel.time.calendars import Calendar, Frequency, infer_calendar
 from panelhet.panel.time.spellings import (
     FISCAL,
     Label,

@@ -38,23 +38,13 @@ class Counts:
 
 @dataclass(frozen=True)
 class Parts:
-    """Years, and the half, quarter, month or week within each.
-
-    Attributes
-    ----------
-    per_year : int or None
-        2, 4, 12 or 53. Without it, the largest part tells.
-    is_marked : bool
-        A letter, a month's name or the column's name gave ``per_year``; it is no guess.
-    is_fiscal : bool
-        The years need not start in January.
-    """
+    """Years, and the half, quarter, month or week within each."""
 
     years: Array
     parts: Array
-    per_year: int | None = None
-    is_marked: bool = False
-    is_fiscal: bool = False
+    per_year: int | None = None  # 2, 4, 12 or 53; without it, the largest part tells
+    is_marked: bool = False  # a letter, a month's name or the column's name gave per_year: no guess
+    is_fiscal: bool = False  # the years need not start in January
 
     def counted(self, stated_per_year: int | None = None) -> Counts | None:
         """Count the parts across years. The user's word on ``per_year`` outranks a guess."""

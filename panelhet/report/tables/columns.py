@@ -11,27 +11,16 @@ from statsmodels.regression.quantile_regression import QuantReg
 
 from panelhet.contrasts import reference_categories
 from panelhet.exceptions import OptionError, show_some
-from panelhet.report.tables.description import (
-    Facts,
-    covariance_facts,
-    fit_facts,
-)
+from panelhet.report.tables.description import Facts, covariance_facts, fit_facts
 from panelhet.report.tables.digits import count, fixed
 
 # Other libraries' names for the covariances that panelhet has too.
 _COVARIANCE_NAMES = {
-    "cluster": "Cluster",
-    "clustered": "Cluster",
-    "nonrobust": "Nonrobust",
-    "unadjusted": "Nonrobust",
-    "iid": "Nonrobust",
-    "robust": "Robust",
-    "hetero": "Robust",
-    "crv1": "Cluster",
-    "crv3": "Cluster",
-    "dk": "Driscoll-Kraay",
+    **dict.fromkeys(("cluster", "clustered", "crv1", "crv3"), "Cluster"),
+    **dict.fromkeys(("nonrobust", "unadjusted", "iid"), "Nonrobust"),
+    **dict.fromkeys(("robust", "hetero"), "Robust"),
+    **dict.fromkeys(("dk", "hac-groupsum"), "Driscoll-Kraay"),
     "nw": "Newey-West",
-    "hac-groupsum": "Driscoll-Kraay",
 }
 
 

@@ -97,7 +97,7 @@ def covariance_facts(name: str | None, detail: str | None, n_clusters: Iterable[
         "Covariance": name,
         "Clustered by": detail if clustered else None,
         "Covariance detail": None if clustered else detail,
-        "Clusters": Number(", ".join(map(count, n_clusters))) or None,
+        "Clusters": Number(", ".join(f"{count(n)}" for n in n_clusters)) or None,
     }
 
 

@@ -12,9 +12,9 @@ class Number(str):
     """A cell that holds a formatted number: it is never wrapped, and has a true minus in print."""
 
 
-def count(value: float | None) -> Number:
-    """Format a whole number. Without one, the cell is blank."""
-    return Number("" if value is None else f"{round(value):,}")
+def count(value: float | None) -> Number | None:
+    """Format a whole number, if there is one."""
+    return None if value is None else Number(f"{round(value):,}")
 
 
 def suitable_decimals(estimates: Iterable[float], std_errors: Iterable[float]) -> int:
