@@ -12,7 +12,11 @@ from panelhet.core.inference.small_sample import Scores, allow_for_regressors
 
 
 def clustered(
-    fit: Estimate, influence: Array, clusters: Clusters, small_sample: bool = False
+    fit: Estimate,
+    influence: Array,
+    clusters: Clusters,
+    small_sample: bool = False,
+    contrasts: Array | None = None,
 ) -> Covariance:
     """The default covariance, by entity unless other clusters are given:
 
@@ -22,17 +26,18 @@ def clustered(
 
     - A is the N by N matrix by which the estimator compares entities: it takes from each the mean
       of its group or its neighbours, or its fit on the loadings. ``fit.operators`` applies it.
-    - U = A(Y − X·β̂) is the residual, once compared across entities.
+    - U = A(Y − X·β̂) is the residual, once compared across entities. Least squares takes its own.
     - v is the (K, n) ``influence`` weights W, for which β̂ − β ≈ Σ W_it ε_it; in OLS on transformed
       regressors, W = (X̃'X̃)⁻¹X̃'. They are multiplied by (AA')_cc^(−1/2), from cluster c's block of
       AA', which undoes what A takes from that cluster's residuals.
     - k = 1 + m / ``fit.df_after_effects`` is the inflation for the m absorbed parameters that A
       does not account for and that lie in no single entity. Without absorbed terms it is 1.
     - J_c is K by K. With ``small_sample`` it undoes what the regressors take (Bell and McCaffrey),
-      and each term has Satterthwaite's degrees of freedom. Otherwise it is the identity.
+      and each term, or each row of ``contrasts``, has Satterthwaite's degrees of freedom.
+      Otherwise it is the identity.
     """
     if clusters.axis == ROWS:
-        return cell_clustered(fit, influence, clusters, small_sample)
+        return cell_clustered(fit, influence, clusters, small_sample, contrasts)
     if clusters.coarse is not None:
         fit, influence = _on_all_cells(fit, influence)
     operators, resid = _side(fit, clusters.axis)
@@ -57,7 +62,7 @@ def clustered(
         parts = Scores(
             operators, clusters, influence, adjusted, fit.influence, fit.regressors, least
         )
-        scores, df = allow_for_regressors(parts, scores)
+        scores, df = allow_for_regressors(parts, scores, contrasts)
         df = term_df(df, most)
     return Covariance(scores.T @ scores, most, (clusters.count,), df_terms=df)
 
@@ -88,10 +93,14 @@ def _crossed(fit: Estimate, influence: Array, rows: Clusters, columns: Clusters)
 
 
 def two_way(
-    fit: Estimate, influence: Array, ways: tuple[Clusters, Clusters], small_sample: bool
+    fit: Estimate,
+    influence: Array,
+    ways: tuple[Clusters, Clusters],
+    small_sample: bool,
+    contrasts: Array | None = None,
 ) -> Covariance:
     """Add the two one-way covariances and subtract that of their intersection."""
-    one, other = (clustered(fit, influence, way, small_sample) for way in ways)
+    one, other = (clustered(fit, influence, way, small_sample, contrasts) for way in ways)
     first, second = sorted(ways, key=lambda way: way.axis)
     if first.axis == second.axis:
         pairs = Clusters(first.axis, crossed(first.codes, second.codes))
