@@ -8,16 +8,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelhet.core.absorbed import entity_effects, entity_slopes
-from panelhet.core.arrays import Array, combine, divide, flip, lag_pairs, weigh
+from panelhet.core.arrays import Array, batches, combine, divide, flip, lag_pairs, weigh
 from panelhet.core.effects.additive import entity_means, projection
 from panelhet.core.effects.sides import absorbed_effects
 from panelhet.core.effects.sparse_effects import SparseEffects
 from panelhet.core.estimate import Estimate, Operators
 from panelhet.core.estimator import Estimator, Solver
 from panelhet.core.index import ROWS
-from panelhet.core.regression import Transformation, linear_estimate, regress, within
+from panelhet.core.regression import (
+    Transformation,
+    linear_estimate,
+    regress,
+    scaled_inverse,
+    within,
+)
 from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError, show_some
+
+# Pesaran's covariance and the usual clustered one differ only by the gap between the mean-group and
+# the pooled estimate. Beyond this ratio, a few entities' erratic slopes have opened that gap.
+_MOST_WIDENING = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +59,8 @@ class SlopeOperators(Operators):
     def noise_variance(self) -> Array:
         return np.full(len(self.index), 1 - 1 / self.index.shape[0])
 
-    def adjust_clusters(self, grid: Array, clusters: Array) -> Array:
-        return grid * np.sqrt(1 + 1 / clusters.max())
+    def adjust_clusters(self, values: Array, clusters: Array) -> Array:
+        return values * np.sqrt(1 + 1 / clusters.max())
 
     def apply(self, matrix: Array, transposed: bool = False) -> Array:
         return matrix - matrix.mean(axis=0)
@@ -58,6 +68,9 @@ class SlopeOperators(Operators):
     def apply_by_row(self, values: Array) -> Array:
         periods = self.index.flipped()
         return values - periods.spread(periods.sums(values)) / self.index.shape[0]
+
+    def apply_gram(self, values: Array) -> Array:
+        return self.apply_by_row(values)
 
     @property
     def is_sandwich(self) -> bool:
@@ -91,19 +104,27 @@ def own_slopes(fit: Estimate) -> Array:
 
 def _remove_common(sample: Sample, common: Array) -> tuple[Array, int]:
     """Regress each entity's series on the common ones; return residuals and rank."""
-    index, weights = sample.index, sample.weights
-    panels = index.to_grid(sample.stacked())
-    scale = np.ones((1, sample.shape[1])) if weights is None else index.to_grid(np.sqrt(weights))
-    basis, lengths, _ = np.linalg.svd(scale[:, :, None] * common, full_matrices=False)
-    kept = lengths > 1e-10 * lengths[:, :1]
-    basis = basis * kept[:, None, :]
+    index, weights, variables = sample.index, sample.weights, sample.stacked()
     # Means go first, so that a large level costs no digits.
-    panels -= (panels * scale**2).sum(axis=2, keepdims=True) / (scale**2).sum(axis=1)[:, None]
-    series = (panels * scale).transpose(1, 2, 0)
-    resid = divide((series - basis @ (flip(basis) @ series)).transpose(2, 0, 1), scale)
-    return index.from_grid(resid), int(
-        np.broadcast_to(kept, (sample.shape[0], kept.shape[1])).sum()
-    )
+    variables -= index.spread(entity_means(index, variables, weights))
+    if weights is None:
+        basis = _bases(common)
+        panels = index.to_grid(variables)
+        panels -= panels @ basis @ basis.T
+        return index.from_grid(panels), sample.shape[0] * int(basis.any(axis=0).sum())
+    rank = 0
+    for rows in batches(index.entity):
+        scale = np.sqrt(weights[rows])[:, :, None]
+        basis, series = _bases(scale * common[index.time[rows]]), scale * variables.T[rows]
+        variables.T[rows] = divide(series - basis @ (flip(basis) @ series), scale)
+        rank += int(basis.any(axis=1).sum())
+    return variables, rank
+
+
+def _bases(matrices: Array) -> Array:
+    """Return orthonormal bases of (..., m, L) matrices, with zeros for each lost dimension."""
+    basis, lengths, _ = np.linalg.svd(matrices, full_matrices=False)
+    return basis * (lengths > 1e-10 * lengths[..., :1])[..., None, :]
 
 
 def composition_share(sample: Sample) -> float:
@@ -156,13 +177,14 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
     n_terms, n_entities = len(sample.x), sample.shape[0]
     common = np.column_stack([known.factors.dense(), averages])
     if not (known.others or known.loadings.rank):
-        panels, rank = _remove_common(sample, common)
+        (panels, rank), is_exact = _remove_common(sample, common), True
     elif kind == "pooled":
-        remove, rank = projection(_absorbing(sample, common), "none")
+        remove, rank, is_exact = projection(_absorbing(sample, common), "none")
         panels = remove(levels.stacked())
     else:
+        centred = sample.x - index.spread(entity_means(index, sample.x, sample.weights))
         by_entity = [
-            replace(entity_effects(*sample.shape), values=term, values_by=ROWS) for term in sample.x
+            replace(entity_effects(*sample.shape), values=term, values_by=ROWS) for term in centred
         ]
         effects = SparseEffects(
             [*_absorbing(sample, common).absorbed, *by_entity], index, sample.row_weights
@@ -170,12 +192,13 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
         panels, _ = _remove_common(
             replace(sample, y=effects.remove(sample.y, len(sample.absorbed))), common
         )
-        rank = effects.rank - n_entities * n_terms
+        rank, is_exact = effects.rank - n_entities * n_terms, effects.rank_is_exact
     free = sample.unstacked(panels)
     how = Transformation(
         SlopeOperators(index, sample.weights, False),
         sample.nobs - rank,
         "the cross-section averages",
+        df_is_exact=is_exact,
     )
     pooled = linear_estimate(levels, free, how)
     stages = tuple(replace(stage, y_minus_xb=stage.resid) for stage in pooled.first_stages)
@@ -200,9 +223,12 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
     own = index.mix(basis @ np.linalg.inv(moments), weighted)
     slopes = index.sums(own, free.y)
     mean = slopes.mean(axis=1)
+    at_mean = free.y_minus_xb(mean)
+    if kind == "pooled" and _widening(pooled, at_mean) > _MOST_WIDENING:
+        return pooled
     pooled = replace(
         pooled,
-        y_minus_xb=free.y_minus_xb(mean),
+        y_minus_xb=at_mean,
         operators=SlopeOperators(index, sample.weights, True),
     )
     if kind == "pooled":
@@ -216,6 +242,13 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
         df_after_effects=df,
         noise_trace=df,
     )
+
+
+def _widening(pooled: Estimate, at_mean: Array) -> float:
+    """Return the largest ratio of Pesaran's standard error to the usual one, in any direction."""
+    usual, his = (pooled.index.sums(pooled.influence, resid) for resid in (pooled.resid, at_mean))
+    ratios = np.linalg.eigvals(scaled_inverse(usual @ usual.T, 1e-10) @ his @ his.T)
+    return float(np.sqrt(np.abs(ratios).max()))
 
 
 def _absorbing(sample: Sample, common: Array) -> Sample:

@@ -4,17 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
 from panelhet.core.arrays import Array, combine, inner, sum_of_squares, weigh
 from panelhet.core.effects.additive import projection
 from panelhet.core.estimate import NONE_ABSORBED, AbsorbedCounts, Estimate, Operators
-from panelhet.core.identification import check_identified
+from panelhet.core.identification import orthonormal_basis, rounding_errors, spreads_of
 from panelhet.core.sample import Sample, shared
 from panelhet.exceptions import PanelDataError
 
-# A term with less than this share of its norm left holds rounding error, not information.
-_ABSORBED = 1e-7
+# With less of a term's norm left, no instrument could move it, and none is to blame.
+_FAINT = 1e-3
+_LARGEST = 1e100  # floating point numbers end at 1e308, and variances hold squares
 _INSTRUMENT_REMEDY = "An instrument must vary beyond them. Use another one."
 _EFFECT_NAMES = {
     "twoway": "the entity and time effects",
@@ -63,8 +63,9 @@ def regress(
     """Regress y on x, from which ``absorber`` was removed. Before, x had these ``norms``."""
     scaled = sample.x if sample.weights is None else sample.x * np.sqrt(sample.weights)
     root = triangular_root(scaled.T)
-    check_identified(root, _ABSORBED * norms, sample.names, absorber, remedy)
-    basis = linalg.solve_triangular(root, np.eye(len(root)), check_finite=False)
+    weight = sample.nobs if sample.weights is None else sample.weights.sum()
+    rounding = rounding_errors(sample.rounding, sample.names, weight)
+    basis = orthonormal_basis(root, norms, rounding, sample.names, absorber, remedy)
     moments = inner(sample.x, weigh(sample.y, sample.weights)[None])[:, 0]
     return Regression(basis @ (basis.T @ moments), basis)
 
@@ -82,7 +83,8 @@ class Within:
 @shared
 def within(sample: Sample, effects: str) -> Within:
     """Remove additive effects, and refuse an outcome or a term that they absorb."""
-    remove, rank = projection(sample, effects)
+    _require_moderate_units(sample)
+    remove, rank, _ = projection(sample, effects)
     transformed = sample.mapped(remove)
     absorber = " and ".join(
         filter(None, [_EFFECT_NAMES[effects], "the absorbed terms" * bool(sample.absorbed)])
@@ -94,19 +96,22 @@ def within(sample: Sample, effects: str) -> Within:
             f"The outcome has no variation{f' beyond {absorber}' if absorber else ''}, so there "
             "is nothing to explain. Check the outcome, and the entity and time columns."
         )
-    ols = regress(transformed, _spread(sample), absorber)
+    ols = regress(transformed, spreads_of(sample.x, sample.weights), absorber)
     if sample.instruments is not None:
-        norms = _spread(sample.on_exogenous(sample.y))
+        norms = spreads_of(sample.exogenous, sample.weights)
         regress(transformed.on_exogenous(sample.y), norms, absorber, _INSTRUMENT_REMEDY)
     return Within(transformed, rank, ols, np.sqrt(sum_of_squares(transformed.x, sample.weights)))
 
 
-def _spread(sample: Sample) -> Array:
-    """Norms about the mean, so that an offset is harmless, with a floor for constant terms."""
-    squares = sum_of_squares(sample.x, sample.weights)
-    total = sample.nobs if sample.weights is None else sample.weights.sum()
-    centred = squares - weigh(sample.x, sample.weights).sum(axis=1) ** 2 / total
-    return np.sqrt(np.maximum(centred, 1e-12 * squares))
+def _require_moderate_units(sample: Sample) -> None:
+    """Refuse variables whose squares would overflow, or vanish. Some rows show a unit."""
+    some = slice(None, None, 1 + sample.nobs // 1000)
+    sizes = np.abs(np.vstack([sample.y[some], sample.x[:, some]])).max(axis=1)
+    for k in np.flatnonzero((sizes > _LARGEST) | ((sizes < 1 / _LARGEST) & (sizes > 0))):
+        raise PanelDataError(
+            f"{('The outcome', *sample.names)[k]} has values of about {sizes[k]:.0e}, whose "
+            "squares cannot be computed with. Change its units."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +128,7 @@ class Transformation:
     adjoint: Callable[[Array], Array] = lambda values: values
     n_unused: int = 0
     n_absorbed: AbsorbedCounts = NONE_ABSORBED
+    df_is_exact: bool = True
 
 
 def linear_estimate(levels: Sample, transformed: Sample, how: Transformation) -> Estimate:
@@ -140,7 +146,7 @@ def linear_estimate(levels: Sample, transformed: Sample, how: Transformation) ->
             )
             for k in transformed.instruments.endogenous
         ]
-        params, mixing = _second_stage(transformed, norms)
+        params, mixing = _second_stage(transformed, norms, how.absorber)
         influence = combine(mixing, stages[0].influence)
     return Estimate(
         params,
@@ -152,21 +158,26 @@ def linear_estimate(levels: Sample, transformed: Sample, how: Transformation) ->
         how.df_after_effects,
         noise_trace=how.df_after_effects,
         n_absorbed=how.n_absorbed,
+        df_is_exact=how.df_is_exact,
         n_unused=how.n_unused,
         first_stages=tuple(stages),
     )
 
 
 def two_stage_params(sample: Sample) -> Array:
-    return _second_stage(sample, np.sqrt(sum_of_squares(sample.x, sample.weights)))[0]
+    return _second_stage(sample, np.sqrt(sum_of_squares(sample.x, sample.weights)), "")[0]
 
 
-def _second_stage(sample: Sample, norms: Array) -> tuple[Array, Array]:
+def _second_stage(sample: Sample, norms: Array, absorber: str) -> tuple[Array, Array]:
     """Return the coefficients, and how they combine those of the outcome on the exogenous terms."""
     reduced = sample.on_exogenous(sample.y)
     basis = regress(reduced, np.zeros(len(reduced.x)), "").basis
     products = inner(weigh(sample.x, sample.weights), reduced.x)
     fitted = replace(sample, x=combine(products @ basis @ basis.T, reduced.x))
     remedy = "Each instrumented term needs an instrument of its own that moves it."
-    second = regress(fitted, norms, "the first stage's residual", remedy)
+    if absorber and (sum_of_squares(sample.x, sample.weights) < (_FAINT * norms) ** 2).any():
+        remedy = "Use fewer factors, or an estimator that leaves more of its variation."
+    else:
+        absorber = "the first stage's residual"
+    second = regress(fitted, norms, absorber, remedy)
     return second.params, second.basis @ (second.basis.T @ products)

@@ -10,6 +10,7 @@ from panelhet.core.index import ENTITIES
 from panelhet.core.inference.covariance import Clusters
 from panelhet.exceptions import PanelDataError, count_of
 from panelhet.panel.panel import Panel
+from panelhet.panel.rows.sample import warn_of_lost_entities
 
 
 def label_cells(panel: Panel, groups: Any) -> list[tuple[Array, str]]:
@@ -31,16 +32,23 @@ def label_cells(panel: Panel, groups: Any) -> list[tuple[Array, str]]:
 
 def drop_unlabelled(panel: Panel, groups: Any) -> Panel:
     """Leave out the rows that have no cluster, as rows with any other missing value are."""
-    labelled = np.ones(panel.sample.nobs, bool)
+    labelled, lacking = np.ones(panel.sample.nobs, bool), []
     for codes, name in label_cells(panel, groups):
         labelled &= codes >= 0
         n_missing = panel.sample.nobs - int(np.count_nonzero(codes >= 0))
+        lacking += [name] * bool(n_missing)
         if n_missing and (panel.missing == "raise" or n_missing == panel.sample.nobs):
             raise PanelDataError(
                 f"The cluster {name!r} is missing in {count_of(n_missing, 'row')}. Fill it in or, "
                 "where other rows have it, use missing='drop'."
             )
-    return panel if labelled.all() else panel.keep(labelled, "missing cluster")
+    if not lacking:
+        return panel
+    kept = panel.keep(labelled, "missing cluster")
+    warn_of_lost_entities(
+        panel.source, kept.layout.used, {", ".join(lacking): panel.layout.entities}
+    )
+    return kept
 
 
 def read_clusters(panel: Panel, groups: Any) -> list[tuple[Clusters, str]]:

@@ -10,14 +10,13 @@ import numpy as np
 
 from panelhet.core.absorbed import crossed
 from panelhet.core.arrays import Array, divide, renumber
-from panelhet.core.identification import check_identified
+from panelhet.core.identification import orthonormal_basis, rounding_errors, spreads_of
 from panelhet.core.regression import triangular_root
 from panelhet.core.treatment.additive_fit import AdditiveFit, Design, OwnFit, side_by_side
 from panelhet.core.treatment.controls import deal_controls
 from panelhet.core.treatment.data import Imputation, TreatmentData
 from panelhet.exceptions import PanelDataError
 
-_ABSORBED = 1e-7  # a covariate with less than this share of its norm left is rounding error
 _UNDETERMINED = 1e-6  # an error this large in the probe, whose terms are near 1, is not rounding
 
 
@@ -41,16 +40,19 @@ def impute(
     slopes = slice(len(coefficients) - len(data.x), None)
 
     n_folds = controls.fold.max() + 1 if jackknife else 0
-    replicates, betas = np.empty((n_folds, len(rows))), np.empty((n_folds, len(data.x)))
-    fold, out_of_sample = controls.fold[data.entity], found[:, 0].copy()
-    steps = fit.steps_without(fold, found[:, 0])
-    earlier_steps = earlier.steps_without(fold, found_earlier[:, 0])
+    fold, steps = controls.fold[data.entity], np.zeros((2, n_folds, len(coefficients)))
+    refits = zip(
+        fit.steps_without(fold, found[:, 0]),
+        earlier.steps_without(fold, found_earlier[:, 0]),
+        strict=True,
+    )
     for j in progress(range(n_folds)):
-        step = next(steps)
-        moved, moved_earlier = design.shared @ step, design.shared @ next(earlier_steps)
-        change = np.where(placebo, earlier.own.remove(moved_earlier), fit.own.remove(moved))
-        replicates[j], betas[j] = (errors - change)[rows], (coefficients[:, 0] + step)[slopes]
-        out_of_sample -= moved * (fold == j)
+        steps[:, j] = next(refits)
+    replicates, out_of_sample = np.tile(errors[rows], (n_folds, 1)), found[:, 0]
+    if jackknife:
+        for one, own_steps, at in (fit, steps[0], ~placebo), (earlier, steps[1], placebo):
+            replicates[:, at[rows]] -= one.shifts(rows[at[rows]], own_steps)
+        out_of_sample = out_of_sample - design.by_fold(steps[0], fold)
     stand_ins = controls.placebos[: len(controls.placebos) * jackknife]
     return Imputation(
         rows=rows,
@@ -65,7 +67,7 @@ def impute(
         placebos=_placebos(data, design, out_of_sample, starts, stand_ins),
         placebo_cluster=controls.placebo_cluster[: len(stand_ins)],
         beta=coefficients[slopes, 0],
-        beta_replicates=betas,
+        beta_replicates=(coefficients[:, 0] + steps[0])[:, slopes],
     )
 
 
@@ -90,12 +92,13 @@ def design_of(data: TreatmentData) -> Design:
     if not len(data.x):
         return design
     # Covariates enter less their fit on the effects: the same model, but well conditioned.
-    weights, centred = fitted_weights(data), data.x - data.x.mean(axis=1, keepdims=True)
+    weights = fitted_weights(data)
+    centred = data.x - np.average(data.x, 1, weights, keepdims=True)
     left = AdditiveFit(design, weights).fit(centred.T)[1]
-    squares = np.maximum(centred**2 @ weights, 1e-12 * (data.x**2 @ weights))
+    rounding = rounding_errors(data.rounding, data.names, weights.sum())
     root = triangular_root(left * np.sqrt(weights)[:, None])
     absorber, remedy = "the effects, in the untreated rows", "Remove it from the model."
-    check_identified(root, _ABSORBED * np.sqrt(squares), data.names, absorber, remedy)
+    orthonormal_basis(root, spreads_of(data.x, weights), rounding, data.names, absorber, remedy)
     return design.beside(left.T)
 
 

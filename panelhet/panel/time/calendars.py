@@ -60,8 +60,8 @@ def _of_counts(counts: Counts) -> Calendar | None:
     if size <= 0 or (gaps % size).any():
         return None
     steps = ((counts.values - counts.values[0]) // size).astype(np.int64)
-    if counts.unit == "nanosecond":
-        return Calendar(steps, name_step(size / 1e9, "second"))
+    if counts.unit == "microsecond":
+        return Calendar(steps, name_step(size / 1e6, "second"))
     return Calendar(steps, name_step(size, counts.unit))
 
 
@@ -161,8 +161,8 @@ class Frequency:
     def _units(self, counts: Counts | None) -> Array | None:
         if counts is None:
             return None
-        if counts.unit == "nanosecond" and self.unit in ("day", "second"):
-            return counts.values // (10**9 * (86_400 if self.unit == "day" else 1))
+        if counts.unit == "microsecond" and self.unit in ("day", "second"):
+            return counts.values // (10**6 * (86_400 if self.unit == "day" else 1))
         fits = counts.unit == self.unit and self.length * self.multiple % counts.width == 0
         return counts.values if fits else None
 
