@@ -56,7 +56,8 @@ def test_missing_clusters_leave_a_subclass_and_its_state():
     frame = FRAME.assign(region=FRAME["region"].where(FRAME["entity"] >= 18))
     model = build(Tagged, frame)
     model.tag = "mine"
-    results = model.fit(cov_kwds={"groups": "region"})
+    with pytest.warns(UserWarning, match="18 whole entities"):
+        results = model.fit(cov_kwds={"groups": "region"})
     assert (type(results.model), results.model.tag) == (Tagged, "mine")
     assert (len(model.endog), len(results.model.endog)) == (len(frame), 12 * 24)
     assert (model.n_proxies, results.model.n_proxies) == (5, 3)
