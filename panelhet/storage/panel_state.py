@@ -179,26 +179,19 @@ def scope_from_state(state: dict[str, Any], index: pd.Index) -> Scope:
     return _restored_scope(columns, state["variables"], np.asarray(state["eligible"]))
 
 
-def _restored_scope(columns: dict[str, Any], variables: dict[str, Any], eligible: Array) -> Scope:
-    return Scope(columns, _variables_from_state(variables), eligible)
+def _restored_scope(columns: dict[str, Any], saved: dict[str, Any], eligible: Array) -> Scope:
+    variables = {
+        name: decode(own["value"]) if "value" in own else Reference(own["import"], own["attribute"])
+        for name, own in saved.items()
+    }
+    return Scope(columns, variables, eligible)
 
 
 def _reduce_scope(scope: Scope) -> tuple[Any, ...]:
     return _restored_scope, (scope.columns, _variables_to_state(scope.variables), scope.eligible)
 
 
-def _reduce_design(design: FormulaRegressors) -> tuple[Any, ...]:
-    return FormulaRegressors, (
-        design.text,
-        design.intercept,
-        design.scope,
-        design.learns,
-        design.margins,
-    )
-
-
 copyreg.pickle(Scope, _reduce_scope)
-copyreg.pickle(FormulaRegressors, _reduce_design)
 
 
 def _variables_to_state(variables: dict[str, Any]) -> dict[str, Any]:
@@ -222,12 +215,3 @@ def _reference(name: str, value: Any) -> Reference:
         if library in sys.modules and vars(sys.modules[library]).get(str(attribute)) is value:
             return Reference(library, attribute)
     return Reference(None, name.removeprefix(CALL_PREFIX))
-
-
-def _variables_from_state(state: dict[str, Any]) -> dict[str, Any]:
-    return {
-        name: codec.decode(item["value"])
-        if "value" in item
-        else Reference(item["import"], item["attribute"])
-        for name, item in state.items()
-    }

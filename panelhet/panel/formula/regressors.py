@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
 from panelhet.core.sample import Instruments, Sample
@@ -88,25 +87,16 @@ class Evaluated:
 
 @dataclass(frozen=True, eq=False)
 class FormulaRegressors:
-    """A formula with all that it needs to be evaluated again.
-
-    Attributes
-    ----------
-    intercept : {"absorbed", "added", "as written"}
-    learns : bool
-        Its columns depend on the sample, through categories, events or stateful transforms.
-    margins : tuple
-        Absorbed terms that are part of its interactions. These are coded as beside them, so that
-        ``C(year):treat`` has a reference year once ``treat`` is absorbed.
-    design : FormulaDesign or None
-        None after loading, since patsy's objects cannot be saved: it is made again.
-    """
+    """A formula with all that it needs to be evaluated again."""
 
     text: str
-    intercept: str
+    intercept: str  # "absorbed", "added" or "as written"
     scope: Scope
-    learns: bool = False
+    learns: bool = False  # its columns depend on the sample, by categories, events or transforms
+    # Absorbed terms that are part of its interactions. These are coded as beside them, so that
+    # C(year):treat has a reference year once treat is absorbed.
     margins: Terms = ()
+    # None after loading, since patsy's objects cannot be saved: it is made again.
     design: FormulaDesign | None = field(default=None, repr=False)
 
     @cached_property
@@ -195,8 +185,7 @@ class FormulaRegressors:
                 warn(
                     f"{text} is infinite, undefined or a category that the fit did not have in "
                     f"{unusable.sum():,} of the new rows (index "
-                    f"{show_some(frame.index[unusable], 3)}), which get NaN.",
-                    ValueWarning,
+                    f"{show_some(frame.index[unusable], 3)}), which get NaN."
                 )
             spoilt |= lacking | missing
         coding = design.coding if design else self._code(self.formula.terms, values)
@@ -204,6 +193,9 @@ class FormulaRegressors:
             return dict.fromkeys(coding.names, np.full(len(frame), np.nan))
         columns = (np.where(spoilt, np.nan, x) for x in coding.columns(values, len(frame)))
         return dict(zip(coding.names, columns, strict=True))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"design": None}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> FormulaRegressors:
         return self  # nothing in it changes, and patsy's objects refuse to be copied
