@@ -23,6 +23,10 @@ class OptionError(PanelDataError, TypeError):
     """An option is misspelt or has a value that no data could make valid."""
 
 
+class OutOfMemoryError(PanelDataError, MemoryError):
+    """The work needs more memory than there is. The message says what to lower."""
+
+
 class UnavailableError(PanelDataError, AttributeError):
     """Also an AttributeError, so that other packages' ``hasattr`` checks get an answer."""
 

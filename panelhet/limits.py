@@ -3,9 +3,8 @@
 `options.check_count` applies those that bear an option's name. docs/limits.rst lists them all.
 """
 
-import os
-
 from panelhet.exceptions import OptionError
+from panelhet.memory import machine_memory
 
 _BYTES_A_CELL = 48  # room for six float64 copies of a dummy
 
@@ -47,11 +46,4 @@ def check_size(what: str, size: int, remedy: str) -> None:
 
 def most_dummy_cells() -> int:
     """Return the limit for dummy cells, or as many as fit in memory if that is more."""
-    try:
-        import resource  # Unix only, like os.sysconf
-
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        cap = resource.getrlimit(resource.RLIMIT_AS)[0]
-    except (ImportError, ValueError, OSError):
-        return LIMITS["dummy cells"]
-    return max(LIMITS["dummy cells"], (min(memory, cap) if cap > 0 else memory) // _BYTES_A_CELL)
+    return max(LIMITS["dummy cells"], (machine_memory() or 0) // _BYTES_A_CELL)

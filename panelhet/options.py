@@ -12,10 +12,15 @@ import numpy as np
 
 from panelhet.exceptions import OptionError, show_some
 from panelhet.limits import LIMITS, check_size
+from panelhet.memory import within_memory
 
 P = ParamSpec("P")
 R = TypeVar("R")
 Counts = int | Iterable[int] | None
+_LESS_WORK = (
+    "Use fewer rows, periods or terms, and give absorb= any category whose coefficients you do "
+    "not need."
+)
 
 # Options of another call or another library: an option that the call does have, theirs, the remedy.
 _MISPLACED = (
@@ -158,13 +163,14 @@ def takes_keywords_of(
 
 
 def checked_keywords(function: Callable[P, R]) -> Callable[P, R]:
-    """Make a misspelt keyword raise an error that names the nearest valid ones."""
+    """Make a public call name the keywords nearest a misspelt one, and explain a lack of memory."""
     valid = keywords_of(function)
     owner = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:
         check_names(owner, kwargs, valid)
-        return function(*args, **kwargs)
+        with within_memory(owner, _LESS_WORK):
+            return function(*args, **kwargs)
 
     return checked

@@ -1,6 +1,7 @@
 """The steps of every fit, in order."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from panelhet.core.effects.additive import projection
 from panelhet.core.estimate import Correction, Estimate
 from panelhet.core.sample import Sample
-from panelhet.exceptions import PanelDataError, show_some
+from panelhet.exceptions import PanelDataError, count_of, show_some
 from panelhet.fitting.fit import Fit, Setup, estimate_and_correct
 from panelhet.fitting.idle_rows import idle_row_notices
 from panelhet.fitting.inference import Inference, infer
@@ -17,11 +18,14 @@ from panelhet.fitting.notices import Notice
 from panelhet.fitting.settings import Settings
 from panelhet.fitting.specification import specification_notices
 from panelhet.fitting.threads import suitable_threads
+from panelhet.memory import within_memory
 from panelhet.panel.panel import Panel
 from panelhet.panel.unidentified import explaining_terms
 
 # With a smaller share of its cells, a panel's searches fail for want of data rather than of effort.
 _SPARSE = 0.25
+# Every fit holds each regressor at least four times: given, transformed, weighted and as influence.
+LEAST_BYTES = 4 * 8
 
 
 def run_fit(
@@ -34,7 +38,7 @@ def run_fit(
     options, panel = setup.options, setup.panel
     sample = panel.sample.sharing() if shared is None else shared
     settings = replace(settings, correction=options.check_correction(panel, settings.correction))
-    with suitable_threads(sample.shape), explaining_terms(panel):
+    with memory_for(setup, settings), suitable_threads(sample.shape), explaining_terms(panel):
         estimate, correction = estimate_and_correct(setup.estimator, sample, settings)
         fit = Fit(setup, settings, estimate, correction, notes=())
         halves = correction if settings.correction.name == "jackknife" else None
@@ -51,6 +55,25 @@ def run_fit(
         inference = infer(fit)
         _require_finite(inference.covariance.matrix)
     return fit, inference, [*notices, *inference.notices]
+
+
+def memory_for(setup: Setup, settings: Settings) -> AbstractContextManager[None]:
+    """Name the sizes of this fit that its memory grows with."""
+    sample, choice, remedies = setup.panel.sample, settings.covariance, []
+    for name in ("n_factors", "n_proxies", "n_neighbors"):
+        if (count := getattr(setup.options, name, None) or 0) > 1:
+            remedies.append(f"lower {name} from {count:,}")
+    if len(sample.x) > 1:
+        remedies.append("use fewer regressors, giving categories to absorb=")
+    if choice.name != "cluster" or choice.options.get("groups") is not None:
+        remedies.append("cluster by entity, the default")
+    remedies.append("use fewer entities, or coarser periods with freq= and aggregate='mean'")
+    task = (
+        f"{setup.name} on {sample.nobs:,} rows ({sample.shape[0]:,} entities by "
+        f"{sample.shape[1]:,} periods) with {count_of(len(sample.x), 'regressor')}"
+    )
+    least = LEAST_BYTES * sample.nobs * len(sample.x)
+    return within_memory(task, f"To need less, {'; or '.join(remedies)}.", least)
 
 
 def _require_finite(values: np.ndarray) -> None:

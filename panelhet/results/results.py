@@ -17,6 +17,7 @@ from panelhet.fitting.first_stage import first_stage_table
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.inference import Inference, infer
 from panelhet.fitting.notices import issue
+from panelhet.fitting.run import memory_for
 from panelhet.fitting.settings import CovarianceChoice, Resampling, Seed
 from panelhet.fitting.threads import suitable_threads
 from panelhet.options import checked_keywords
@@ -195,7 +196,7 @@ class PanelResults(Responses, Robustness, Prediction, Diagnostics):
         resampling = Resampling(rng, n_jobs, progress)
         settings = replace(self._fit.settings, covariance=choice, resampling=resampling)
         fit = replace(self._fit, settings=settings)
-        with suitable_threads(fit.panel.sample.shape):
+        with memory_for(fit.setup, settings), suitable_threads(fit.panel.sample.shape):
             inference = infer(fit)
         issue(inference.notices)
         return PanelResults(ResultsData.of(fit, inference, self.model))

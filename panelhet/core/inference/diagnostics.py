@@ -1,6 +1,7 @@
 """Checks of a fit: dependence left in the residuals, and how much each coefficient rests on."""
 
 import numpy as np
+from scipy import sparse
 
 from panelhet.core.arrays import Array, divide, sum_of_squares
 from panelhet.core.estimate import Estimate
@@ -13,21 +14,27 @@ _CHUNK_CELLS = 2**22
 
 def cd_statistic(index: PanelIndex, resid: Array) -> float:
     """Return Pesaran's CD: scaled correlations of entities, over the periods each pair shares."""
-    resid = index.to_grid(resid)
     if index.is_balanced:  # the sum over pairs is then the square of a sum over entities
+        resid = index.to_grid(resid)
         centred = resid - resid.mean(axis=1, keepdims=True)
         unit = divide(centred, np.linalg.norm(centred, axis=1, keepdims=True))
         n = int(np.count_nonzero(unit.any(axis=1)))
         total, n_pairs = np.sqrt(resid.shape[1]) * ((unit.sum(axis=0) ** 2).sum() - n), n * (n - 1)
     else:
-        total, n_pairs = _pairwise(resid, index.to_grid(np.ones(len(index))))
+        total, n_pairs = _pairwise(index, resid)
     return float(total / np.sqrt(2 * n_pairs)) if n_pairs else np.nan
 
 
-def _pairwise(resid: Array, observed: Array) -> tuple[float, int]:
-    n, squares = len(resid), resid**2
-    total, n_pairs = 0.0, 0
-    for rows in np.array_split(np.arange(n), min(n, 1 + n * n // _CHUNK_CELLS)):
+def _pairwise(index: PanelIndex, resid: Array) -> tuple[float, int]:
+    """Compare a few entities at a time, of about the same dates, with all who share a period."""
+    n, total, n_pairs = index.shape[0], 0.0, 0
+    values, marks = (sparse.csr_array(index.matrix(v)) for v in (resid, np.ones(len(index))))
+    by_date = np.argsort(index.sums(index.time) / index.counts())
+    for chunk in np.array_split(by_date, min(n, 1 + n * n // _CHUNK_CELLS)):
+        periods = np.unique(marks[chunk].indices)
+        others = np.flatnonzero(marks[:, periods].sum(axis=1))
+        resid, observed = (own[others][:, periods].toarray() for own in (values, marks))
+        rows, squares = np.searchsorted(others, chunk), resid**2
         shared = observed[rows] @ observed.T
         own, other = resid[rows] @ observed.T, observed[rows] @ resid.T
         own_squares, other_squares = squares[rows] @ observed.T, observed[rows] @ squares.T

@@ -16,7 +16,6 @@ from panelhet.exceptions import PanelDataError, count_of, explained
 from panelhet.limits import LIMITS, most_dummy_cells
 from panelhet.panel.formula.categories import Categories
 from panelhet.panel.formula.events import EventDummies
-from panelhet.panel.rows.layout import Layout
 from panelhet.panel.rows.sample import RowSelection
 
 INTERCEPT = "Intercept"
@@ -125,8 +124,8 @@ class _Outline:
         return np.zeros((1, _width(self.value)))
 
 
-def most_columns(n_cells: int) -> int:
-    return min(LIMITS["regressors"], max(_FEW_COLUMNS, most_dummy_cells() // n_cells))
+def most_columns(n_rows: int) -> int:
+    return min(LIMITS["regressors"], max(_FEW_COLUMNS, most_dummy_cells() // n_rows))
 
 
 def check_width(terms: Terms, values: Values, sample: RowSelection) -> None:
@@ -137,7 +136,7 @@ def check_width(terms: Terms, values: Values, sample: RowSelection) -> None:
         excess = f"more than the {count_of(n_rows, 'row')} used"
     elif n_columns <= _FEW_COLUMNS:
         return
-    elif n_columns > (most := most_columns(Layout.of(sample.source, sample.used).index.n_cells)):
+    elif n_columns > (most := most_columns(n_rows)):
         excess = f"and on a panel of this size the limit is {most:,}"
     else:
         return

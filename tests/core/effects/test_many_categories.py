@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from panelhet import CCE, FixedEffects, GroupedFE, NeighborFE, PanelDataError, SplitGroupedFE
 from panelhet.core import index
 from panelhet.core.effects import additive, conjugate_gradients, sparse_effects
+from panelhet.core.inference import diagnostics
 from tests.panels import build
 
 
@@ -71,6 +72,17 @@ def test_short_spells_in_a_calendar_with_a_break(widest, monkeypatch):
     frame = pd.concat([early, late])
     results = build(FixedEffects, frame, "y ~ x").fit()
     assert_allclose((results.params["x"], results.df_resid), dense_fit(frame), rtol=1e-9)
+
+
+def test_pairs_of_short_spells_are_all_in_the_cd_statistic(monkeypatch):
+    monkeypatch.setattr(diagnostics, "_CHUNK_CELLS", 500)
+    frame = spells(120, 40, 6)
+    results = build(FixedEffects, frame, "y ~ x").fit()
+    wide = frame.assign(resid=results.resid).pivot(index="time", columns="entity", values="resid")
+    shared = wide.notna().T.astype(float) @ wide.notna().astype(float)
+    terms = (wide.corr() * np.sqrt(shared)).to_numpy()[np.triu_indices(120, 1)]
+    expected = np.nansum(terms) / np.sqrt(np.isfinite(terms).sum())
+    assert_allclose(results.cd_test().statistic, expected, rtol=1e-8)
 
 
 def peak(frame, model=FixedEffects, groups=None, **options):
