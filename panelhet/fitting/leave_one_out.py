@@ -1,7 +1,8 @@
 """Refits that each leave out one entity, or the rows that have one value of a column."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,35 +13,40 @@ from tqdm import tqdm
 from panelhet.core.arrays import Array
 from panelhet.core.estimator import Estimator
 from panelhet.core.sample import Sample
+from panelhet.core.treatment.data import TreatmentData
 from panelhet.exceptions import OptionError, PanelDataError, show_some, warn
 from panelhet.fitting.fit import Fit, estimate_and_correct
 from panelhet.fitting.settings import Settings
 from panelhet.fitting.threads import suitable_threads
+from panelhet.fitting.treatment import TreatmentFit, point_estimates
+from panelhet.fitting.treatment_rows import TreatmentRows
 from panelhet.fitting.workers import run_tasks
 from panelhet.panel.inputs import frames, labels
 from panelhet.panel.panel import Panel
 
 _FAILURES = (PanelDataError, np.linalg.LinAlgError)
-Task = tuple[int, Estimator, Sample, Settings]
+# It holds only numbers, so any worker can run it. It gives the coefficients, and if they converged.
+Refit = Callable[[], tuple[pd.Series, bool]]
 
 
-def leave_one_out(fit: Fit, by: Any, n_jobs: int | None, progress: bool) -> pd.DataFrame:
-    """Return the frame that the method of `PanelResults` describes."""
-    names = list(fit.panel.sample.names)
+def leave_one_out(
+    fit: Fit | TreatmentFit, names: list[str], by: Any, n_jobs: int | None, progress: bool
+) -> pd.DataFrame:
+    """Return the frame that the method of the results describes."""
     codes, index = _parts(fit.panel, by)
     params = np.full((len(index), len(names)), np.nan)
     reasons: dict[int, str] = {}
     unconverged = np.zeros(len(index), bool)
 
-    def tasks() -> Iterator[Task]:
+    def tasks() -> Iterator[tuple[int, Refit]]:
         for part in range(len(index)):
             try:
-                yield part, *_without(fit, codes != part)
+                yield part, _without(fit, codes != part)
             except _FAILURES as error:
                 reasons[part] = str(error)
 
     with tqdm(total=len(index), desc="leave one out", disable=not progress) as bar:
-        for part, found, converged in run_tasks(_refit, tasks(), n_jobs, ordered=False):
+        for part, found, converged in run_tasks(_attempt, tasks(), n_jobs, ordered=False):
             if isinstance(found, str):
                 reasons[part] = found
             else:
@@ -71,33 +77,45 @@ def _parts(panel: Panel, by: Any) -> tuple[Array, pd.Index]:
     return panel.cluster_codes(by)[0], index
 
 
-def _without(fit: Fit, kept: Array) -> tuple[Estimator, Sample, Settings]:
+def _without(fit: Fit | TreatmentFit, kept: Array) -> Refit:
     """Set up the fit's model, with its numbers of factors and proxies, on some observations."""
     setup = fit.setup.options.set_up(fit.panel.keep(kept, "left out"))
-    panel, settings = setup.panel, fit.settings.repeatable()
+    panel = setup.panel
     if panel.references != fit.panel.references or set(fit.panel.sample.names) < set(
         panel.sample.names
     ):
         raise PanelDataError(
             "The other rows lack a reference category, so their coefficients mean something else."
         )
+    if isinstance(fit, TreatmentFit):
+        options: Any = setup.options
+        data = TreatmentRows.of(panel, fit.adoption).data
+        return partial(_reimpute, data, options.method, options.n_factors)
+    settings = fit.settings.repeatable()
     if panel.sample.names != fit.panel.sample.names:
         settings = replace(settings, solver=replace(settings.solver, start=None))
     correction = setup.options.check_correction(panel, settings.correction)
-    return setup.estimator, panel.sample, replace(settings, correction=correction)
+    return partial(_refit, setup.estimator, panel.sample, replace(settings, correction=correction))
 
 
-def _refit(
-    part: int, estimator: Estimator, sample: Sample, settings: Settings
-) -> tuple[int, pd.Series | str, bool]:
+def _refit(estimator: Estimator, sample: Sample, settings: Settings) -> tuple[pd.Series, bool]:
+    with suitable_threads(sample.shape):
+        estimate, correction = estimate_and_correct(estimator, sample.sharing(), settings)
+    final = correction or estimate
+    return pd.Series(final.params, sample.names), estimate.converged and final.converged
+
+
+def _reimpute(data: TreatmentData, method: str, n_factors: int | None) -> tuple[pd.Series, bool]:
+    with suitable_threads((len(data.start), len(data.steps))):
+        return point_estimates(data, method, n_factors), True
+
+
+def _attempt(part: int, refit: Refit) -> tuple[int, pd.Series | str, bool]:
     """Return the part, the coefficients or else the reason, and whether the fit converged."""
     try:
-        with suitable_threads(sample.shape):
-            estimate, correction = estimate_and_correct(estimator, sample.sharing(), settings)
+        return part, *refit()
     except _FAILURES as error:
         return part, str(error), False
-    final = correction or estimate
-    return part, pd.Series(final.params, sample.names), estimate.converged and final.converged
 
 
 def _report(frame: pd.DataFrame) -> None:

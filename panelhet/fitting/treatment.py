@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -65,7 +65,7 @@ class TreatmentFit:
     def parameters(self) -> tuple[Array, Array, Array]:
         """Return the average effect and β, their covariance, and the degrees of freedom of each."""
         found = self.imputation
-        shares = found.weights * found.treated / found.weights[found.treated].sum()
+        shares = _shares_in_att(found)
         params = np.r_[shares @ found.errors, found.beta]
         if self.cov_type == "cluster":
             df = np.full(len(params), float(self.rows.data.cluster.max()))
@@ -102,13 +102,33 @@ def fit_treatment(
     )
     with suitable_threads(panel.sample.shape):
         data = _identified(rows.data, drop=panel.collinear == "drop")
-        if options.method == "twoway":
-            imputation = twoway.impute(data, bar, jackknife=cov_type == "jackknife")
-        else:
-            imputation = impute(data, options.method, options.n_factors or 0, bar)
+        imputation = _impute(data, options.method, options.n_factors, bar, cov_type == "jackknife")
     fit = TreatmentFit(setup, cov_type, cluster, data.names, imputation)
     vars(fit)["rows"] = replace(rows, data=data)  # already made
     return fit, [*_left_out_notices(fit), *_interval_notices(fit)]
+
+
+def point_estimates(data: TreatmentData, method: str, n_factors: int | None) -> pd.Series:
+    """Return the average effect, and the coefficients of the covariates that are identified."""
+    data = _identified(data, drop=True)
+    found = _impute(data, method, n_factors, iter, jackknife=False)
+    return pd.Series([_shares_in_att(found) @ found.errors, *found.beta], ["ATT", *data.names])
+
+
+def _impute(
+    data: TreatmentData,
+    method: str,
+    n_factors: int | None,
+    progress: Callable[[range], Iterable[int]],
+    jackknife: bool,
+) -> Imputation:
+    if method == "twoway":
+        return twoway.impute(data, progress, jackknife)
+    return impute(data, method, n_factors or 0, progress)
+
+
+def _shares_in_att(found: Imputation) -> Array:
+    return np.asarray(found.weights * found.treated / found.weights[found.treated].sum())
 
 
 def _identified(data: TreatmentData, drop: bool) -> TreatmentData:

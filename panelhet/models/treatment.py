@@ -90,6 +90,12 @@ class TreatmentOptions(ModelOptions):
                 f"run from {show_some(panel.periods[:1])} to {show_some(panel.periods[-1:])}. "
                 + " ".join(adoption.notes)
             )
+        if not np.isin(source.entity.codes[on], source.entity.codes[off]).any():
+            raise PanelDataError(
+                f"By {adoption.name}, every treated entity is treated in all its rows, so none has "
+                "an untreated past to predict from. If it marks the treated group, combine it with "
+                "the date, as in treatment=data['group'] & (data['year'] >= 2005)."
+            )
         if self.method != "twoway" and (reverts := off & adoption.has_begun(source)).any():
             raise PanelDataError(
                 f"method={self.method!r} needs a treatment that stays on, but {adoption.name} "
@@ -224,6 +230,13 @@ class TreatmentEffects(PanelModel):
         issue(notices)
         notes = [notice.fact for notice in [*self._setup.notices, *notices]]
         return TreatmentResults(TreatmentResultsData.of(fit, model, cluster_name, use_t, notes))
+
+    def sensitivity(self, *args: Any, **options: Any) -> NoReturn:
+        """Refuse: each method is a fit of its own."""
+        raise OptionError(
+            "TreatmentEffects has no sensitivity table. Fit several methods or numbers of factors, "
+            "and pass the results to compare()."
+        )
 
     def factor_criteria(self, max_factors: int | None = None) -> NoReturn:
         """Refuse: the criteria would count the treatment's own effect among the factors."""

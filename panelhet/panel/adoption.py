@@ -45,7 +45,15 @@ def read_adoption(source: Source, treatment: Any, start: Any) -> Adoption:
             + (", but not both." if start is not None else ".")
         )
     role, given = ("treatment", treatment) if start is None else ("start", start)
-    column = frames.get_vector(source.frame, given, role)
+    try:
+        column = frames.get_vector(source.frame, given, role)
+    except PanelDataError as error:
+        if isinstance(given, str):
+            raise
+        raise PanelDataError(
+            f"{error} {role} needs a value for each row. To spread dates that you have by entity, "
+            f"pass start=data[{source.entity.name!r}].map(dates)."
+        ) from None
     name = role if column.name is None else str(column.name)
     has_keys = (source.entity.codes >= 0) & (source.time.codes >= 0)
     steps = np.where(has_keys, calendar_steps(source.time)[source.time.codes], np.nan)

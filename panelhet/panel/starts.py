@@ -44,6 +44,8 @@ def read_starts(column: pd.Series, name: str, time: Key) -> tuple[Array, list[st
     ways += ["after the last period"] * bool(late.any())
     if ways:
         notes.insert(0, f"A start that is {' or '.join(ways)} means never treated.")
+    if (early := steps <= calendar_steps(time)[0]).any():
+        notes.append(f"A start of {show_some(labels[early], 3)} means treated in every period.")
     return np.append(steps, np.nan)[codes], notes
 
 

@@ -53,7 +53,8 @@ def plot_event(columns: Mapping[Hashable, Column], alpha: float, ax: "Axes | Non
             # Side by side, so that the intervals of one event time do not hide each other.
             shift = (place - (len(paths) - 1) / 2) * min(0.15, 0.7 / len(paths))
             label = plain(f"{name} (not converged)" if failed else name, 24)
-            legend[label] = _draw(panel, path, ends[name], shift, number, failed)
+            cut = -0.5 if studies[name].effects else None
+            legend[label] = _draw(panel, path, ends[name], shift, number, failed, cut)
         if all(studies[name].effects for name in paths):
             style: Any = {"textcoords": "offset points", "va": "top", "fontsize": 8, "color": "0.4"}
             for words, side, offset in ("placebo errors", "right", -4), ("effects", "left", 4):
@@ -121,13 +122,20 @@ def _draw(
     shift: float,
     number: int,
     hollow: bool,
+    cut: float | None,
 ) -> "Line2D":
-    """Draw one fit. A binned end stands for many periods, so a dotted line joins it to the rest."""
+    """Draw one fit. A binned end stands for many periods, so a dotted line joins it to the rest.
+
+    No line crosses ``cut``: placebo errors and effects are predicted from different dates.
+    """
     x, y, color = path.index.to_numpy() + shift, path["estimate"].to_numpy(), f"C{number}"
     ax.vlines(x, path["lower"], path["upper"], color=color, alpha=0.6)
-    ax.plot(x[1:-1], y[1:-1], color=color, linewidth=1)
-    for end, is_bin in zip((slice(2), slice(-2, None)), binned, strict=True):
-        ax.plot(x[end], y[end], ":" if is_bin else "-", color=color, linewidth=1)
+    kinds = ["-", *(":" if is_bin else "-" for is_bin in binned)]
+    for part, kind in zip((slice(1, -1), slice(2), slice(-2, None)), kinds, strict=True):
+        line = np.array([x[part], y[part]])
+        if cut is not None:
+            line = np.insert(line, np.searchsorted(x[part] - shift, cut), np.nan, axis=1)
+        ax.plot(*line, kind, color=color, linewidth=1)
     marked = [cast("Annotation", text).xy[0] for text in ax.texts]  # by other fits
     for reference in x[path["lower"].isna() & (y == 0)]:
         if not any(abs(other - reference) < 0.75 for other in marked):

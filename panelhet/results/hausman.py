@@ -37,7 +37,8 @@ def hausman(restricted: PanelResults, general: PanelResults) -> ContrastResults:
     """
     if not all(isinstance(results, PanelResults) for results in (restricted, general)):
         raise OptionError(
-            "hausman takes two results of panelhet's fit(), the restricted one first."
+            "hausman takes two results of panelhet's regressions, the restricted one first. For "
+            "those of TreatmentEffects, use compare() and pretrend_test()."
         )
     first, second = fit_of(restricted), fit_of(general)
     _require_one_sample(first, second)

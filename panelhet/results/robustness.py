@@ -26,14 +26,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Robustness(CoefficientResults, ABC):
-    """Mixed into `PanelResults`."""
-
-    _description: Description
+class Influence(CoefficientResults, ABC):
+    """Mixed into all results."""
 
     @property
     @abstractmethod
-    def _fit(self) -> Fit: ...
+    def _fit(self) -> Any: ...
 
     @checked_keywords
     def leave_one_out(
@@ -61,7 +59,8 @@ class Robustness(CoefficientResults, ABC):
             ``attrs["not_converged"]`` lists those that count where their search stopped.
         """
         self._require_terms()
-        return leave_one_out(self._fit, by, check_jobs(n_jobs), check_flag("progress", progress))
+        n_jobs, progress = check_jobs(n_jobs), check_flag("progress", progress)
+        return leave_one_out(self._fit, list(self.params.index), by, n_jobs, progress)
 
     @checked_keywords
     def plot_leave_one_out(
@@ -84,6 +83,16 @@ class Robustness(CoefficientResults, ABC):
         if not (isinstance(by, pd.DataFrame) and set(shown) <= set(by.columns)):
             by = self.leave_one_out(by, n_jobs=n_jobs, progress=progress)
         return response_plots.plot_leave_one_out(by[shown], full, alpha, ax)
+
+
+class Robustness(Influence):
+    """Mixed into `PanelResults`."""
+
+    _description: Description
+
+    @property
+    @abstractmethod
+    def _fit(self) -> Fit: ...
 
     def _require_instruments(self, method: str, instead: str) -> None:
         if not self._description.instruments:

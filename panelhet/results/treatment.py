@@ -23,6 +23,8 @@ from panelhet.results.coefficients import Coefficients
 from panelhet.results.effects import counterfactual_paths, effects_table
 from panelhet.results.estimates import estimates_table
 from panelhet.results.reported import ReportedResults
+from panelhet.results.robustness import Influence
+from panelhet.results.unavailable import TREATMENT_REASONS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -114,7 +116,7 @@ class TreatmentResultsData:
         return cls(coefficients, description, fit, model)
 
 
-class TreatmentResults(ReportedResults):
+class TreatmentResults(ReportedResults, Influence):
     """What `TreatmentEffects.fit` returns.
 
     ``params["ATT"]`` is the average effect on the treated: the weighted mean, over all treated
@@ -122,6 +124,7 @@ class TreatmentResults(ReportedResults):
     """
 
     _data: TreatmentResultsData
+    _reasons = TREATMENT_REASONS
 
     @property
     def _fit(self) -> TreatmentFit:

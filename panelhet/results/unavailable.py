@@ -40,17 +40,41 @@ _REASONS = {
     "fit_regularized": "no estimator here has a penalty. Use fit",
     "initialize": "models and results are complete when they are made",
 }
-_REASON_FOR = {name: reason for names, reason in _REASONS.items() for name in names.split()}
+# What the results of a regression have, and those of treatment effects do not.
+TREATMENT_REASONS = _REASONS | {
+    "resid fittedvalues predict get_prediction heterogeneity ssr rsquared rsquared_within df_resid "
+    "get_influence outlier_test": (
+        "treatment effects come from predictions, and not from one regression. Use counterfactual "
+        "for those, effects() for their errors, and leave_one_out() for influence"
+    ),
+    "response plot_response impulse_response plot_impulse_response long_run": (
+        "the effect is not a function of the coefficients. Use effects() for its path over time, "
+        "and effects(by=...) for how it differs between groups"
+    ),
+    "overidentification_test weak_instrument_interval first_stage": (
+        "TreatmentEffects has no instruments. Use pretrend_test() to test its predictions"
+    ),
+    "get_robustcov_results": (
+        "the jackknife is part of the fit. Use the model's fit(cov_kwds={'groups': ...})"
+    ),
+    "sensitivity plot_sensitivity factors loadings plot_factors": (
+        "the factors are not reported. Fit several methods or numbers of factors, and pass the "
+        "results to compare()"
+    ),
+}
 
 
 class ExplainsAbsence:
     """Gives the reason for a missing attribute that a user of statsmodels would expect."""
 
+    _reasons = _REASONS
+
     if not TYPE_CHECKING:  # a type checker should still report any other name
 
         def __getattr__(self, name: str) -> Any:
-            if name in _REASON_FOR:
-                raise UnavailableError(f"There is no {name}: {_REASON_FOR[name]}.")
+            for names, reason in reversed(self._reasons.items()):  # later ones take precedence
+                if name in names.split():
+                    raise UnavailableError(f"There is no {name}: {reason}.")
             # Python comes here after a property's own AttributeError too, which must not be lost.
             return object.__getattribute__(self, name)
 

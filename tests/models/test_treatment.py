@@ -145,6 +145,9 @@ def test_covariates_must_be_identified_by_the_untreated():
             lambda: model(DATA, method="synthetic", treatment=DATA["d"] * (DATA["year"] < 2009)),
             "turns off in 20 entities.*method='twoway'",
         ),
+        (lambda: model(DATA, treatment=DATA["first"] < 2010), "marks the treated group"),
+        (lambda: model(DATA, start={0: 2005}), r"data\['unit'\]\.map\(dates\)"),
+        (lambda: model(DATA).sensitivity(), "pass the results to compare"),
         (lambda: model(DATA, method="interactive", n_factors=None), "needs n_factors"),
         (lambda: model(DATA, n_factors=2), "n_factors is for method='interactive'"),
         (lambda: model(DATA, "y ~ [x ~ w]"), "no instruments"),
@@ -164,6 +167,26 @@ def test_covariates_must_be_identified_by_the_untreated():
 def test_errors_name_the_remedy(call, message):
     with pytest.raises(PanelDataError, match=message):
         call()
+
+
+def test_what_only_a_regression_has_says_what_to_use(results):
+    for name, instead in ("resid", "counterfactual"), ("impulse_response", "effects"):
+        with pytest.raises(AttributeError, match=f"Use {instead}"):
+            getattr(results, name)
+
+
+def test_a_refit_without_a_group_is_the_fit_of_the_rest(results):
+    refits = results.leave_one_out("region")
+    rest = model(DATA[DATA["region"] == 0], "yx ~ x", results.model.method, weights="w").fit()
+    assert_allclose(refits.loc[1], rest.params)
+    assert len(results.plot_leave_one_out(refits).axes) == 2
+
+
+def test_the_refit_without_the_only_treated_entity_is_reported():
+    results = model(staggered(n=8, starts=[2005] + [np.inf] * 7)).fit()
+    with pytest.warns(ValueWarning, match="1 of 8 refits failed.*No row used is treated"):
+        refits = results.leave_one_out()["ATT"]
+    assert_allclose(refits[1:].mean(), results.params["ATT"])
 
 
 def test_saved_results_open_whole(results):

@@ -51,8 +51,8 @@ SPELLINGS = {
     "time as text": (DATA["year"].astype(str), YEARS),
     "between periods": (2 * STEP, 2 * FIRST - 1),
     "zero is a start": (STEP - 5, FIRST - 5),
-    "date in a year": (DATA["year"], pd.to_datetime(YEARS, format="%Y") + pd.Timedelta(days=200)),
-    "year among dates": (pd.to_datetime(DATA["year"], format="%Y"), YEARS),
+    "date in a year": (DATA["year"], year_dates(YEARS) + pd.Timedelta(days=200)),
+    "year among dates": (year_dates(DATA["year"]), YEARS),
     "dates": (MONTH, START),
     "date objects": (MONTH, START.dt.date),
     "zoned": (MONTH.dt.tz_localize("Asia/Tokyo"), START.dt.tz_localize("Asia/Tokyo")),
@@ -112,10 +112,16 @@ def test_zero_that_is_also_the_first_period_means_never_and_warns():
 
 
 def test_the_summary_says_how_a_start_was_read():
-    start = pd.to_datetime(YEARS, format="%Y") + pd.Timedelta(days=200)
+    start = year_dates(YEARS) + pd.Timedelta(days=200)
     summary = " ".join(str(model(DATA, start=start).fit("cluster").summary()).split())
     assert "A start that is missing means never treated." in summary
     assert "treatment then counts from 2005." in summary
+
+
+def test_a_start_before_the_sample_is_said_to_mean_always_treated():
+    with pytest.warns(ValueWarning, match="cannot be imputed"):
+        results = model(DATA, start=YEARS.mask(DATA["unit"] == 0, -1)).fit()
+    assert "A start of -1.0 means treated in every" in " ".join(str(results.summary()).split())
 
 
 def test_a_missing_outcome_does_not_shift_event_time():

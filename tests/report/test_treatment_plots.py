@@ -1,5 +1,7 @@
 """What the plots of treatment effects draw."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,6 +35,8 @@ def test_the_event_plot_has_the_table_and_marks_its_reference():
     bars = [segment[:, 1] for segment in ax.collections[0].get_segments() if len(segment)]
     assert_allclose(bars[-len(table) :], table[["lower", "upper"]])
     assert {text.get_text(): text.xy[0] for text in ax.texts}["ref."] == -4
+    for joined in (found.get_xdata() for found in ax.lines if found.get_linestyle() == "-"):
+        assert not any(a < 0 <= b for a, b in pairwise(joined))
 
 
 def test_a_regression_on_the_same_treatment_shares_the_panel():
