@@ -24,6 +24,10 @@ def same(data, **options):
     pd.testing.assert_frame_equal(events(data, **options), EXPECTED)
 
 
+def year_dates(years):
+    return years.map(lambda year: pd.Timestamp(int(year), 1, 1), "ignore")
+
+
 def months(steps, day=1):
     """The months from August 2019 on, so that they cross a new year."""
     return steps.map(lambda k: pd.Timestamp(2019, 8, day) + pd.DateOffset(months=k), "ignore")
