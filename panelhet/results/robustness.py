@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,24 +13,23 @@ from panelhet.fitting import anderson_rubin
 from panelhet.fitting.anderson_rubin import OveridentificationTest
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.leave_one_out import leave_one_out
+from panelhet.fitting.treatment import TreatmentFit
 from panelhet.fitting.workers import check_jobs
 from panelhet.options import check_alpha, check_flag, checked_keywords
 from panelhet.report import response_plots
-from panelhet.report.tables.description import Description
 from panelhet.report.tables.table_options import Terms, match_terms
-from panelhet.results.coefficients import CoefficientResults
+from panelhet.results.reported import ReportedResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class Influence(CoefficientResults, ABC):
-    """Mixed into all results."""
+F = TypeVar("F", Fit, TreatmentFit)
 
-    @property
-    @abstractmethod
-    def _fit(self) -> Any: ...
+
+class Influence(ReportedResults[F]):
+    """Mixed into all results."""
 
     @checked_keywords
     def leave_one_out(
@@ -85,14 +83,8 @@ class Influence(CoefficientResults, ABC):
         return response_plots.plot_leave_one_out(by[shown], full, alpha, ax)
 
 
-class Robustness(Influence):
+class Robustness(Influence[Fit]):
     """Mixed into `PanelResults`."""
-
-    _description: Description
-
-    @property
-    @abstractmethod
-    def _fit(self) -> Fit: ...
 
     def _require_instruments(self, method: str, instead: str) -> None:
         if not self._description.instruments:
