@@ -25,9 +25,8 @@ def policy_dummy_notices(panel: Panel, learners: str) -> Iterator[Notice]:
         yield Notice(
             f"{show_some(names)} is a dummy that stays on, like a policy. If its effect changes "
             f"over time, the {learners} take that change for heterogeneity, and the coefficient "
-            "can be far from the average effect.",
+            "can be far from the average effect. TreatmentEffects allows for such a change.",
             SpecificationWarning,
-            "TreatmentEffects allows for such an effect.",
         )
 
 

@@ -33,15 +33,29 @@ def effects_table(fit: TreatmentFit, by: Any, alpha: float, use_t: bool) -> pd.D
         if (n_lost := int((treated & (codes < 0)).sum())) == treated.sum():
             raise PanelDataError(f"{labels.names[0]} is unknown in every treated row.")
         if n_lost:
+            why = " Their treatment was on in the entity's first row, so its start is not known."
             warn(
                 f"{labels.names[0]} is unknown in {count_of(n_lost, 'treated row')}, which this "
-                "table leaves out and the ATT does not.",
+                "table leaves out and the ATT does not." + why * (labels.names[0] == "event"),
                 ValueWarning,
             )
     if len(parts) > 1:
         parts = [(codes, labels.to_flat_index()) for codes, labels in parts]
     codes, labels = combine(parts)
-    groups, seen = compact(np.where(shown, codes, -1), len(labels))
+    return _table(fit, np.where(shown, codes, -1), labels, alpha, use_t)
+
+
+def placebo_table(fit: TreatmentFit, leads: int, use_t: bool) -> pd.DataFrame:
+    """Return a table of the placebo errors in the last periods before treatment."""
+    codes, times = _grouping(fit, "event")
+    shown = np.isin(codes, np.flatnonzero((times < 0) & (times >= -leads)))
+    return _table(fit, np.where(shown, codes, -1), times, 0.05, use_t).drop(columns="n")
+
+
+def _table(
+    fit: TreatmentFit, codes: Array, labels: pd.Index, alpha: float, use_t: bool
+) -> pd.DataFrame:
+    groups, seen = compact(codes, len(labels))
     found = fit.average(groups.astype(np.intp))
     if fit.cov_type == "cluster" and np.median(found.n_clusters) == 1:
         warn(
@@ -50,9 +64,10 @@ def effects_table(fit: TreatmentFit, by: Any, alpha: float, use_t: bool) -> pd.D
             ValueWarning,
         )
     if (unknown := np.isnan(found.variance)).any():
+        which = f"{', '.join(map(str, labels.names))} {show_some(labels[seen][unknown])}"
         warn(
-            f"There is no standard error for {show_some(labels[seen][unknown])}. Each rests on one "
-            "treated cluster, and no control is observed in the same periods to show its noise.",
+            f"There is no standard error for {which}. Each rests on one treated cluster, and no "
+            "control is observed in the same periods to show its noise.",
             ValueWarning,
         )
     df = found.df if use_t else np.inf

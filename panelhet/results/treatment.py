@@ -20,7 +20,7 @@ from panelhet.report.event_plot import plot_event
 from panelhet.report.tables.columns import read_column
 from panelhet.report.tables.description import Description
 from panelhet.results.coefficients import Coefficients
-from panelhet.results.effects import counterfactual_paths, effects_table
+from panelhet.results.effects import counterfactual_paths, effects_table, placebo_table
 from panelhet.results.estimates import estimates_table
 from panelhet.results.robustness import Influence
 from panelhet.results.unavailable import TREATMENT_REASONS
@@ -200,7 +200,7 @@ class TreatmentResults(Influence[TreatmentFit]):
         leads = leads or most
         statistic, _, df_num, df_denom = pretrend_test(found, np.where(placebo > leads, 0, placebo))
         test = ContrastResults(F=statistic, df_num=df_num, df_denom=df_denom)
-        test.estimates = self.effects().loc[-leads:-1].drop(columns="n")
+        test.estimates = placebo_table(fit, leads, self.use_t)
         return test
 
     def _test_leads(self, count: int) -> ContrastResults:

@@ -51,6 +51,11 @@ def test_effects_are_weighted_means_of_the_gap_to_the_counterfactual(results, by
     assert (table["std_error"] > 0).all()
 
 
+def test_the_pretrend_test_shows_the_placebo_errors_that_it_tests(results):
+    shown = results.effects().loc[-2:-1].drop(columns="n")
+    pd.testing.assert_frame_equal(results.pretrend_test(2).estimates, shown)
+
+
 def test_one_group_of_all_rows_is_the_att(results):
     row = results.effects(np.zeros(len(DATA)), alpha=0.1).iloc[0]
     assert_allclose(row[["lower", "upper"]], results.conf_int(0.1).loc["ATT"])
