@@ -31,7 +31,8 @@ _MISPLACED = (
     ),
     (
         "cov_kwds",
-        "entity time weights effects n_factors n_proxies proxies metric n_neighbors",
+        "entity time weights subset missing aggregate freq trends absorb collinear effects "
+        "n_factors n_proxies proxies metric n_neighbors kind average_lags treatment start",
         "Give it to from_formula, or to the model's constructor.",
     ),
     (
@@ -39,7 +40,7 @@ _MISPLACED = (
         "fe fixef fixed_effects",
         "Entity and time effects are included. For others, use absorb.",
     ),
-    ("effects", "n_factors", "For a model with factors, use InteractiveFE."),
+    ("collinear", "n_factors", "For a model with factors, use InteractiveFE."),
     ("missing", "cov_type cov_kwds bias_correction use_t n_starts", "Give it to fit()."),
     ("keep", "order", "keep=[...] sets the order of the terms."),
     ("keep", "title", "Use caption."),

@@ -83,7 +83,7 @@ class Within:
 @shared
 def within(sample: Sample, effects: str) -> Within:
     """Remove additive effects, and refuse an outcome or a term that they absorb."""
-    _require_moderate_units(sample)
+    require_moderate_units(sample)
     remove, rank = projection(sample, effects)
     transformed = sample.mapped(remove)
     absorber = " and ".join(
@@ -103,7 +103,7 @@ def within(sample: Sample, effects: str) -> Within:
     return Within(transformed, rank, ols, np.sqrt(sum_of_squares(transformed.x, sample.weights)))
 
 
-def _require_moderate_units(sample: Sample) -> None:
+def require_moderate_units(sample: Sample) -> None:
     """Refuse variables whose squares would overflow, or vanish. Some rows show a unit."""
     some = slice(None, None, 1 + sample.nobs // 1000)
     sizes = np.abs(np.vstack([sample.y[some], sample.x[:, some]])).max(axis=1)

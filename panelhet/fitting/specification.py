@@ -7,9 +7,11 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelhet.core.arrays import Array
 from panelhet.core.sample import Sample
+from panelhet.exceptions import show_some
 from panelhet.fitting.fit import Setup
 from panelhet.fitting.notices import Notice
 from panelhet.panel.formula.regressors import FormulaRegressors
+from panelhet.panel.formula.terms import INTERCEPT
 from panelhet.panel.formula.timing import functions_of_endogenous, is_local_projection
 from panelhet.panel.lagged_outcome import inexact_lags
 
@@ -20,6 +22,12 @@ _MANY_VALUES, _ROWS_EXAMINED = 20, 2_000
 
 def specification_notices(setup: Setup) -> Iterator[Notice]:
     panel, suspects = setup.panel, dict[str, str]()
+    if panel.dropped and set(panel.sample.names) <= {INTERCEPT}:
+        yield Notice(
+            f"No slope is left to estimate, as collinear='drop' left out {show_some(panel.dropped)}.",
+            SpecificationWarning,
+            "A regressor must vary beyond the effects and the absorbed terms.",
+        )
     if isinstance(panel.regressors, FormulaRegressors):
         if setup.options.n_factors and is_local_projection(panel.regressors):
             yield Notice(

@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from panelhet.core.arrays import Array
 from panelhet.core.identification import NotIdentified
+from panelhet.core.regression import require_moderate_units
 from panelhet.core.treatment import twoway
 from panelhet.core.treatment.averages import average
 from panelhet.core.treatment.clustered import clustered_average, clustered_covariance
@@ -26,6 +27,7 @@ from panelhet.fitting.threads import suitable_threads
 from panelhet.fitting.treatment_rows import TreatmentRows
 from panelhet.panel.adoption import Adoption
 from panelhet.panel.panel import Panel
+from panelhet.panel.unidentified import OR_DROP
 
 # With fewer treated clusters, their own spread says too little about their noise.
 _FEW_TREATED = 10
@@ -93,6 +95,9 @@ def fit_treatment(
     """Impute the untreated outcomes of the treated. Warn of nothing."""
     options: Any = setup.options
     panel = setup.panel
+    require_moderate_units(panel.sample)
+    if not np.ptp(panel.sample.y):
+        raise PanelDataError(f"{panel.outcome_name} has one value in all rows. Check the outcome.")
     rows = TreatmentRows.of(panel, options.adoption, cluster)
     bar = partial(
         tqdm,
@@ -126,7 +131,7 @@ def _identified(data: TreatmentData, drop: bool) -> TreatmentData:
                 "and cannot be a covariate. Without covariates, the formula is 'y ~ 1'. For "
                 "effects by group or event time, use the results' effects(by=...)."
             ) from None
-        raise
+        raise PanelDataError(f"{error} {OR_DROP}") from None
     return data
 
 
@@ -161,11 +166,12 @@ def _left_out_notices(fit: TreatmentFit) -> Iterator[Notice]:
     )
     parts += [f"{whole}, for want of untreated periods or controls"] * (len(entities) > 0)
     parts += [f"some rows of {partly}, for want of controls"] * (len(others) > 0)
+    coded = " If a start before the first period is a code for never treated, make it np.inf."
     yield Notice(
         f"Of {count_of(data.treated.sum(), 'treated row')}, {lost.sum():,} cannot be imputed and "
         f"are left out of every average: {'; '.join(parts)}.",
         ValueWarning,
-        "Leave them out with subset= to silence this.",
+        "Leave them out with subset= to silence this." + coded * bool(always.any()),
     )
 
 

@@ -25,6 +25,8 @@ from panelhet.options import (
     takes_keywords_of,
 )
 from panelhet.panel.adoption import Adoption, read_adoption, show_entities
+from panelhet.panel.formula.regressors import FormulaRegressors
+from panelhet.panel.formula.timing import is_lead
 from panelhet.panel.panel import Panel
 from panelhet.panel.read import DataOptions
 from panelhet.results.treatment import TreatmentResults, TreatmentResultsData
@@ -106,6 +108,13 @@ def _doubts(read: Panel, used: Panel, adoption: Adoption) -> Iterator[Notice]:
             "are left out.",
             ValueWarning,
             "If they are never treated, fill in zeros.",
+        )
+    if isinstance(used.regressors, FormulaRegressors) and is_lead(used.regressors):
+        yield Notice(
+            f"The outcome {used.outcome_name} is a lead, so the treatment moves it in rows that "
+            "count as untreated, which biases the effects.",
+            SpecificationWarning,
+            "Fit the outcome itself, and call effects(by='event').",
         )
     if used.sample.names and used.lagged_outcome:
         yield Notice(

@@ -72,7 +72,7 @@ def _place(starts: pd.Index, name: str, time: Key) -> tuple[Array, str | None]:
     periods = time.labels if time.labels.nlevels > 1 else comparable(time.labels)
     numbers, period_numbers = _as_numbers(starts), _as_numbers(periods)
     if numbers is not None and period_numbers is not None:
-        at, begins, ends = numbers, period_numbers, period_numbers
+        at, begins, ends = _snapped(numbers, period_numbers), period_numbers, period_numbers
     elif periods.inferred_type == starts.inferred_type in ("string", "timedelta64"):
         # Read together, the periods tell how to read a start such as 03/04/2020.
         ends, at, joint = extend_periods(time, [pd.Series(starts)])
@@ -102,6 +102,14 @@ def _place(starts: pd.Index, name: str, time: Key) -> tuple[Array, str | None]:
         f"A start such as {show_some(starts[[first]])} does not begin a period of the data, and "
         f"treatment then counts from {show_some(period)}."
     )
+
+
+def _snapped(starts: Array, periods: Array) -> Array:
+    """Take a start for the period that it equals in single precision, as 2000.8334 does."""
+    nearest = periods[np.searchsorted((periods[1:] + periods[:-1]) / 2, starts)]
+    # Larger whole numbers, such as 20200315, differ where their singles do not.
+    both = np.where(np.abs(starts) + np.abs(nearest) < 2**24, [starts, nearest], np.nan)
+    return np.where(np.equal(*both.astype(np.float32)), nearest, starts)
 
 
 def _as_numbers(labels: pd.Index) -> Array | None:

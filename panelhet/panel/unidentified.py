@@ -8,7 +8,7 @@ from panelhet.exceptions import PanelDataError
 from panelhet.panel.panel import Panel
 from panelhet.panel.rows.sample import show_reasons
 
-_DROP = "Or pass collinear='drop', which leaves out such columns, later ones first."
+OR_DROP = "Or pass collinear='drop', which leaves out such columns, later ones first."
 _ABSORB = (
     "A term that is only a control can go in absorb= instead. An interaction such as C(year):dose "
     "keeps its reference category if its margin goes there, as in absorb='dose'."
@@ -26,7 +26,7 @@ def explaining_terms(panel: Panel) -> Iterator[None]:
         yield
     except NotIdentified as error:
         dropped = panel.without_collinear().dropped.keys() - panel.dropped.keys()
-        advice = [str(error), _DROP] if dropped else [str(error)]
+        advice = [str(error), OR_DROP] if dropped else [str(error)]
         dummies = {name for series in panel.events.values() for name in series.values()}
         lost = {*error.absorbed, *error.collinear}
         if dummies & lost:

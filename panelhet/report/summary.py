@@ -173,9 +173,10 @@ def _fact_rows(results: Any, title: str | None, yname: str | None, slim: bool = 
         "Estimator": about.estimator if title else None,  # otherwise it is the title
         **model_facts(about),
         "Outcome": about.outcome if yname is None else yname,
-        **covariance_facts(about.covariance, about.covariance_detail, about.n_clusters),
-        "Distribution": "t, df by term" if _has_own_df(results) else distribution,
     }
+    if about.covariance:
+        left |= covariance_facts(about.covariance, about.covariance_detail, about.n_clusters)
+        left["Distribution"] = "t, df by term" if _has_own_df(results) else distribution
     right = {
         "Observations": count(about.nobs),
         f"Entities ({about.entity})": count(about.n_entities),

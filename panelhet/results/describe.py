@@ -105,7 +105,7 @@ def describe(fit: Fit, inference: Inference) -> Description:
         periods_per_entity=(int(counts.min()), float(counts.mean()), int(counts.max())),
         df_resid=estimate.df_resid,
         n_groups=(n_groups[0], n_groups[1]) if n_groups else None,
-        covariance=name if name.startswith("HC") else name.title(),
+        covariance=(name if name.startswith("HC") else name.title()) if len(fit.params) else None,
         covariance_detail=inference.detail,
         n_clusters=inference.covariance.n_clusters,
         df_inference=inference.covariance.df if settings.covariance.use_t else None,

@@ -58,6 +58,7 @@ def read(source: File | bytes) -> Any:
             file = stack.enter_context(open(source, "rb"))
         else:
             file = _binary(source, "read")
+            _refuse_replaced(file)
         try:
             call = _ResultsUnpickler(file).load()
         except Exception as error:  # pickle documents no list of what bad bytes may raise
@@ -65,6 +66,19 @@ def read(source: File | bytes) -> Any:
     if not isinstance(call, partial):
         raise damaged(source)
     return call()
+
+
+def _refuse_replaced(file: Any) -> None:
+    """Saving to a path replaces the file, so a handle from before then reads what it held then."""
+    name = getattr(file, "name", None)
+    try:
+        is_old = isinstance(name, str) and os.fstat(file.fileno()).st_nlink == 0
+    except (OSError, ValueError, AttributeError):  # it is no file on a disk
+        return
+    if is_old and os.path.exists(str(name)):
+        raise PanelDataError(
+            f"{name} has been saved anew since it was opened. Load it by its name, or open it again."
+        )
 
 
 def damaged(source: object) -> PanelDataError:

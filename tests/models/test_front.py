@@ -74,9 +74,19 @@ def test_no_option_can_be_set_later(model):
 
 
 def test_options_that_a_model_fixes_cannot_be_set_either():
-    for model, name in [(FixedEffects, "n_factors"), (NeighborFE, "metric")]:
-        with pytest.raises(PanelDataError, match="cannot be set"):
-            setattr(build(model, FRAME), name, 12)
+    for model in (FixedEffects, CCE):
+        with pytest.raises(PanelDataError, match=r"no option 'n_factors'.*use InteractiveFE"):
+            build(model, FRAME).n_factors = 12
+    with pytest.raises(PanelDataError, match="no option 'metric'"):
+        build(NeighborFE, FRAME).metric = "cityblock"
+
+
+@pytest.mark.parametrize("model", [*MODELS, FixedEffects])
+def test_an_option_of_the_model_that_is_given_to_fit_is_sent_back(model):
+    built = build(model, FRAME)
+    for name in inspect.signature(model).parameters.keys() - {"endog", "exog"}:
+        with pytest.raises(PanelDataError, match="Give it to from_formula"):
+            built.fit(**{name: 1})
 
 
 def test_signatures_list_the_options_that_are_passed_on():

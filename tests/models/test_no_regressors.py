@@ -17,7 +17,8 @@ def test_the_outcome_is_heterogeneity_and_residual(model, shape):
     frame, file = make_panel(shape), io.BytesIO()
     results = build(model, frame, "y ~ 1").fit()
     assert results.params.empty
-    assert "Observations" in str(results.summary()).title()
+    assert "Observations" in (summary := str(results.summary()))
+    assert "Cluster" not in summary
     assert_allclose(results.heterogeneity + results.resid, frame["y"], atol=1e-10)
     assert 0 < results.resid.std() < frame["y"].std()
     results.save(file)

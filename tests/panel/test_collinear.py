@@ -105,3 +105,10 @@ def test_every_model_fits_what_is_left_and_lists_the_rest(model):
     assert_same_fit(results, build(model, frame, "y ~ x + z").fit())
     text = " ".join(str(results.summary()).split())
     assert "left out as absorbed: size. Columns left out as collinear: I(x - z)." in text
+
+
+@pytest.mark.parametrize(("term", "effects"), [("entity", "twoway"), ("I(0 * x)", "none")])
+def test_dropping_every_slope_warns(term, effects):
+    model = build(FixedEffects, make_panel(), f"y ~ {term}", collinear="drop", effects=effects)
+    with pytest.warns(UserWarning, match="No slope is left"):
+        model.fit()

@@ -153,3 +153,15 @@ def test_a_copy_keeps_local_functions_and_is_its_own(duplicate):
     twin.remove_data()
     assert len(results.resid) == len(frame)
     assert_same_fit(duplicate(twin), results)
+
+
+@on_posix
+@pytest.mark.parametrize("held_results", [False, True])
+def test_a_handle_from_before_the_last_save_is_refused(results, tmp_path, held_results):
+    path = tmp_path / "fit.pkl"
+    results.save(path) if held_results else path.touch()
+    with open(path, "rb") as file:
+        results.save(path)
+        with pytest.raises(PanelDataError, match="saved anew since it was opened"):
+            panelhet.load(file)
+        assert_same_fit(panelhet.load(file.name), results)

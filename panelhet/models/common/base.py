@@ -86,9 +86,10 @@ class PanelModel(Model, ExplainsAbsence):
         """Refuse an option that comes too late: the rows used and the defaults depend on it."""
         if "_setup" in vars(self):
             own = self._setup.options
-            if name in (*own.shown, *vars(own), *keywords_of(DataOptions), "formula"):
+            if name in (*own.shown, *vars(own), *keywords_of(DataOptions), "formula", "n_factors"):
                 if name in own.shown and value is getattr(self, name):
                     return
+                check_names(own.name, [name], [*keywords_of(_MODELS[own.name].__init__), "formula"])
                 raise OptionError(
                     f"{name} cannot be set once the model is made. "
                     f"Make a new {type(self).__name__}, and give it {name}=... as an argument."

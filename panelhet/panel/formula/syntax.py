@@ -22,9 +22,12 @@ _EFFECTS = (
 )
 _LAGS = "Lags, leads and differences are written lag(x, 2), lag(x, -1) and diff(x)."
 _CATEGORIES = "Categories are written C(g) or C(g, Treatment(2003)), and interactions a:b or a*b."
+_POWERS = "A power is written I(x**2)."
 _INSTRUMENTS = "Instruments are written 'y ~ w + [x ~ z]'."
 # Tried only on code that has failed, since d.x may well be a column of the user's frame d.
 _FOREIGN = {
+    r"c\.(\w+) ?##? ?c\.\1\b": f"{_POWERS} Write x beside it if you want both.",
+    r"\([^()]*\) ?\^ ?\d+": f"{_POWERS} All interactions of two terms are (a + b + c)**2.",
     r"(?:[lLfFdD]|[Ll]ag|Diff|lead|shift|delta)\([^()]*(?:\)(?:\.\w+)?)?": _LAGS,
     r"(?:[LFDSlfds]\d*)+\.[^\W\d]\w*\b(?!\()": _LAGS,
     r"(?:[ic]|(?:as[._])?factor)\([^()]*\)?|(?:[ic]|i?b\d+)\.\w+|\w+ ?##? ?\w+": _CATEGORIES,
@@ -79,7 +82,9 @@ def readable(text: str, what: str) -> Iterator[None]:
 
 
 def refuse_other_formula(text: str) -> None:
-    """Refuse a bar, after which others list effects, instruments or clusters, and ``(x = z)``."""
+    """Refuse a Stata command, ``(x = z)``, and a bar before effects, instruments or clusters."""
+    if "~" not in text and re.search(r"\w\s*[\s=]\s*\w", _outline(text)):
+        raise _foreign(text, "A formula has one outcome left of '~', as in 'y ~ x + C(g)'.")
     if (bar := _outline(text).find("|")) >= 0:
         condition = "A condition goes inside I(), as in I((a > 0) | (b > 0))."
         raise _foreign(text[bar:], f"{_EFFECTS} {_INSTRUMENTS} {condition}")
@@ -124,7 +129,9 @@ def refuse_misleading_code(tree: ast.expr, text: str) -> None:
         if isinstance(node, ast.BinOp) and (
             isinstance(node.op, ast.BitXor) or (node is tree and isinstance(node.op, ast.BitOr))
         ):
-            raise _foreign(text, f"Write a power as I(x**2). {_EFFECTS}")
+            # Between two names, fixest's ^ combines categories.
+            is_power = node is not tree or not isinstance(node.right, ast.Name)
+            raise _foreign(text, _POWERS if is_power else _EFFECTS)
         method = getattr(node.func, "attr", None) if isinstance(node, ast.Call) else None
         if method in _FOLLOW_ROWS:
             raise PanelDataError(

@@ -39,6 +39,11 @@ def functions_of_endogenous(regressors: FormulaRegressors) -> dict[str, str]:
     }
 
 
+def is_lead(regressors: FormulaRegressors) -> bool:
+    """Tell whether the outcome reads a later period."""
+    return any(back < 0 for _, back in _reads(regressors.formula.outcome, regressors))
+
+
 def is_local_projection(regressors: FormulaRegressors) -> bool:
     """Tell whether the outcome is a lead, or a long difference that no regressor shares."""
     formula = regressors.formula

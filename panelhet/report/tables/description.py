@@ -41,7 +41,7 @@ class Description:
     periods_per_entity: tuple[int, float, int]  # least, mean, most
     df_resid: int | None
     n_groups: tuple[int, int] | None  # of entities, of periods
-    covariance: str  # "Cluster", "Robust", "Driscoll-Kraay", ...
+    covariance: str | None  # "Cluster", "Robust", "Driscoll-Kraay", ...; None without coefficients
     covariance_detail: str | None  # "region", "region, month", "4 lags", "999 draws of groups"
     n_clusters: tuple[int, ...]  # one count for each way of clustering
     df_inference: int | None  # of the t distribution; None for the normal

@@ -39,6 +39,11 @@ DATA = clean()
         ("y ~ L(1/2).x", "L(1 / 2).x", "lag(x, 2)"),
         ("y ~ ib3.t", "ib3.t", "Treatment("),
         ("y ~ i.g#c.x", "i.g", "a:b"),
+        ("y ~ x + c.x#c.x", "c.x#c.x", "I(x**2)"),
+        ("y ~ c.x##c.x", "c.x##c.x", "I(x**2)"),
+        ("y ~ (x + w)^2", "(x + w)^2", "I(x**2)"),
+        ("y x i.t", "y x i.t", "'y ~ x + C(g)'"),
+        ("y = x + w", "y = x + w", "left of '~'"),
         ("y ~ x##w", "x##w", "a*b"),
         ("y ~ x + g^t", "g ^ t", "absorb="),
         ("y ~ x + EntityEffects", "EntityEffects", "adds entity and time effects"),
@@ -52,6 +57,12 @@ def test_other_syntax_is_named_and_never_translated(formula, piece, ours):
     assert ours in message
     title = (Path(__file__).parents[3] / "docs" / "migrating.rst").read_text().splitlines()[0]
     assert title in message
+
+
+@pytest.mark.parametrize("term", ["x^2", "I(x^2)", "x^0.5", "I(x^w)"])
+def test_a_power_gets_no_advice_on_effects(term):
+    with pytest.raises(PanelDataError, match=r"syntax\. A power is written I\(x\*\*2\)\. See"):
+        read(f"y ~ {term}", DATA)
 
 
 def test_a_frame_named_like_an_operator_is_not_taken_for_one():
