@@ -32,7 +32,8 @@ _MISPLACED = (
     (
         "cov_kwds",
         "entity time weights subset missing aggregate freq trends absorb collinear effects "
-        "n_factors n_proxies proxies metric n_neighbors kind average_lags treatment start",
+        "endogenous instruments n_factors n_proxies proxies metric n_neighbors cell_weights "
+        "entity_groups time_groups kind average_lags method treatment start",
         "Give it to from_formula, or to the model's constructor.",
     ),
     (

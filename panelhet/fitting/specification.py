@@ -24,7 +24,7 @@ def specification_notices(setup: Setup) -> Iterator[Notice]:
     panel, suspects = setup.panel, dict[str, str]()
     if panel.dropped and set(panel.sample.names) <= {INTERCEPT}:
         yield Notice(
-            f"No slope is left to estimate, as collinear='drop' left out {show_some(panel.dropped)}.",
+            f"No slope is left, as collinear='drop' left out {show_some(panel.dropped)}.",
             SpecificationWarning,
             "A regressor must vary beyond the effects and the absorbed terms.",
         )

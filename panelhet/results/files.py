@@ -77,7 +77,7 @@ def _refuse_replaced(file: Any) -> None:
         return
     if is_old and os.path.exists(str(name)):
         raise PanelDataError(
-            f"{name} has been saved anew since it was opened. Load it by its name, or open it again."
+            f"{name} was saved anew since it was opened. Load it by its name, or open it again."
         )
 
 

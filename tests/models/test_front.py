@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from panelhet import (
+    CCE,
     FixedEffects,
     GroupedFE,
     InteractiveFE,

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from panelhet import PanelDataError
+from panelhet import FixedEffects, PanelDataError
 from panelhet.core.regression import within
 from panelhet.storage.panel_state import panel_from_state, panel_to_state
 from tests.panel.support import assert_same, clean, keep_cells, read, read_xy

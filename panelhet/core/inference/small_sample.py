@@ -65,15 +65,27 @@ def allow_for_regressors(
     df = []
     # K contrasts at a time take no more memory than the terms do.
     for first in range(0, len(root) if contrasts is None else len(contrasts), len(root)):
-        own = gains if contrasts is None else contrasts[first : first + len(root)] @ gains
+        chosen = np.eye(len(root)) if contrasts is None else contrasts[first : first + len(root)]
+        own = gains if contrasts is None else chosen @ gains
         variances = np.maximum(((own @ actual) * own).sum(axis=2), 0)
         own_a, own_b, own = own @ a, own @ b, own @ whiten
         weights = index.mix(own if clusters.coarse is None else own[clusters.codes], parts.adjusted)
+        most = _effective_clusters(target, chosen @ root)
         df += [
-            _satterthwaite(parts, index.matrix(row), variances[:, k], own_a[:, k], own_b[:, k])
+            min(_satterthwaite(parts, row, variances[:, k], own_a[:, k], own_b[:, k]), most[k])
             for k, row in enumerate(weights)
         ]
     return np.einsum("ckl,cl->ck", gains @ whiten, scores), np.array(df)
+
+
+def _effective_clusters(target: Array, contrasts: Array) -> Array:
+    """Count the equal clusters that would share each contrast's variance as evenly.
+
+    That bounds Satterthwaite's figure wherever the scores are unbiased. A cluster that fixes a
+    coefficient alone, as one treated entity does, has no score, and only this bound sees it.
+    """
+    variances = ((contrasts @ target) * contrasts).sum(axis=2)
+    return divide(1.0, (divide(variances, variances.sum(axis=0)) ** 2).sum(axis=0))
 
 
 def _cholesky(matrix: Array) -> Array:
@@ -104,25 +116,21 @@ def _satterthwaite(parts: Scores, weights: Array, variances: Array, a: Array, b:
     clusters, total = parts.clusters, variances.sum()
     if total <= 0:
         return 1.0
-    codes = np.arange(weights.shape[0]) if clusters.coarse is None else clusters.codes
-
-    def noise(values: Array) -> Array:
-        return parts.operators.apply(parts.operators.apply(values, transposed=True))
-
+    operators, index = parts.operators, parts.operators.index
     if clusters.coarse is None:
-        heavy = _highest(variances, max(_FEWEST_UNITS, _PAIRS // len(codes)))
-        chosen = 1.0 * (codes[:, None] == heavy)
-        blocks, picked = parts.operators.period_blocks, weights.T @ chosen
+        heavy = _highest(variances, max(_FEWEST_UNITS, _PAIRS // index.shape[0]))
+        chosen, weights = 1.0 * (np.arange(index.shape[0])[:, None] == heavy), index.matrix(weights)
+        blocks, picked = operators.period_blocks, weights.T @ chosen
         rows = np.zeros_like(chosen)
-        by_block = np.hsplit(noise(np.tile(chosen, len(blocks))), len(blocks))
-        for periods, covariances in zip(blocks, by_block, strict=True):
+        noise = operators.apply(operators.apply(np.tile(chosen, len(blocks)), transposed=True))
+        for periods, covariances in zip(blocks, np.hsplit(noise, len(blocks)), strict=True):
             inside = np.zeros_like(picked)
             inside[periods] = picked[periods]
             rows += covariances * (weights @ inside)
     else:
-        heavy = _highest(variances, max(_FEWEST_CLUSTERS, _CLUSTER_CELLS // weights.size))
-        spread = (noise(weights * (codes == cluster)[:, None]) for cluster in heavy)
-        rows = clusters.totals(np.column_stack([np.einsum("it,it->i", weights, s) for s in spread]))
+        heavy = _highest(variances, max(_FEWEST_CLUSTERS, _CLUSTER_CELLS // index.n_cells))
+        spread = (operators.apply_gram(weights * index.spread(clusters.codes == c)) for c in heavy)
+        rows = clusters.totals(np.column_stack([index.sums(weights, own) for own in spread]))
     rows += np.hstack([a, b]) @ np.hstack([a[heavy] - b[heavy], -a[heavy]]).T
     rows[heavy, np.arange(len(heavy))] = 0
     shares = variances / total
