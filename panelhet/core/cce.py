@@ -10,7 +10,7 @@ import numpy as np
 from panelhet.core.absorbed import entity_effects, entity_slopes
 from panelhet.core.arrays import Array, batches, combine, divide, flip, lag_pairs, weigh
 from panelhet.core.effects.additive import entity_means, projection
-from panelhet.core.effects.sides import absorbed_effects
+from panelhet.core.effects.sides import absorbed_effects, all_terms
 from panelhet.core.effects.sparse_effects import SparseEffects
 from panelhet.core.estimate import Estimate, Operators
 from panelhet.core.estimator import Estimator, Solver
@@ -179,7 +179,7 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
     if not (known.others or known.loadings.rank):
         (panels, rank), is_exact = _remove_common(sample, common), True
     elif kind == "pooled":
-        remove, rank, is_exact = projection(_absorbing(sample, common), "none")
+        remove, rank, is_exact = projection(_absorbing(sample, averages), "none")
         panels = remove(levels.stacked())
     else:
         centred = sample.x - index.spread(entity_means(index, sample.x, sample.weights))
@@ -187,7 +187,7 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
             replace(entity_effects(*sample.shape), values=term, values_by=ROWS) for term in centred
         ]
         effects = SparseEffects(
-            [*_absorbing(sample, common).absorbed, *by_entity], index, sample.row_weights
+            [*_absorbing(sample, averages).absorbed, *by_entity], index, sample.row_weights
         )
         panels, _ = _remove_common(
             replace(sample, y=effects.remove(sample.y, len(sample.absorbed))), common
@@ -251,8 +251,10 @@ def _widening(pooled: Estimate, at_mean: Array) -> float:
     return float(np.sqrt(np.abs(ratios).max()))
 
 
-def _absorbing(sample: Sample, common: Array) -> Sample:
-    """Add each entity's loadings on the common series to the absorbed terms."""
-    basis, lengths, _ = np.linalg.svd(common, full_matrices=False)
-    own = entity_slopes(sample.shape[0], basis[:, lengths > 1e-10 * lengths[0]])
-    return replace(sample, absorbed=(*sample.absorbed, *own), memo=None)
+def _absorbing(sample: Sample, averages: Array) -> Sample:
+    """Add each entity's level, and its loadings on the averages, to the absorbed terms."""
+    # A series that repeated the trends would leave rounding error to be fitted as one more.
+    beyond = absorbed_effects(sample, "entity").factors.remove(averages, -2)
+    basis, lengths, _ = np.linalg.svd(beyond, full_matrices=False)
+    own = entity_slopes(sample.shape[0], basis[:, lengths > 1e-10 * np.sqrt(len(basis))])
+    return replace(sample, absorbed=(*all_terms(sample, "entity"), *own), memo=None)

@@ -149,6 +149,17 @@ def test_pooled_cce_does_not_centre_its_errors_on_an_erratic_mean():
     assert "erratic" not in str(clean.summary())
 
 
+def test_one_treated_entity_has_about_one_degree_of_freedom():
+    data = datasets.load_proposition_99()
+    model = FixedEffects.from_formula("packs ~ program", data, entity="state", time="year")
+    results, text = said(lambda: model)
+    assert "use TreatmentEffects" in text
+    # The treated state has 38² times the variance of each of the 38 controls.
+    assert results.df_terms.item() == pytest.approx((38**2 + 38) ** 2 / (38**4 + 38))
+    assert results.t_test([2]).pvalue == pytest.approx(results.pvalues.item())
+    assert results.pvalues.item() > 0.05
+
+
 def persistent_errors(seed=0, n=150, t=24):
     """Return an autoregression with coefficient .4, one factor, and errors that last."""
     rng = np.random.default_rng(seed)
@@ -161,3 +172,11 @@ def persistent_errors(seed=0, n=150, t=24):
     entity, time = np.indices((n, t))
     columns = {"entity": entity, "time": time, "y": y[:, 20:], "x": x[:, 20:]}
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+
+
+def test_an_instrumented_lag_of_the_outcome_gets_factors_that_spare_its_instruments():
+    formula = "y ~ x + [lag(y) ~ lag(x) + lag(x, 2)]"
+    results, text = said(lambda: build(InteractiveFE, persistent_errors(), formula, n_factors=None))
+    assert "no end to the factors" in text
+    assert results.first_stage["f_statistic"].min() > 10
+    assert results.params["lag(y)"] == pytest.approx(0.4, abs=0.05)

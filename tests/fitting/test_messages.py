@@ -190,6 +190,7 @@ def test_a_lagged_outcome_sets_the_bandwidth():
     assert_same_fit(model.fit(bias_correction="analytical"), expected)
 
 
+@pytest.mark.filterwarnings("ignore:.*a dummy that stays on")
 def test_terms_that_factors_can_absorb_are_named():
     frame = make_panel()
     frame["treated"] = (frame["entity"] < 10) * (frame["time"] > 11) * 1.0
@@ -209,6 +210,7 @@ def test_cce_without_slopes_for_every_entity():
 
 
 @pytest.mark.parametrize("cov_type", ["cluster", "robust", "driscoll-kraay"])
+@pytest.mark.filterwarnings("ignore:.*a dummy that stays on")
 def test_a_policy_in_one_entity_warns(cov_type):
     frame = make_panel().eval("policy = 1.0 * (entity == 3) * (time >= 9)")
     groups = {"entity_groups": pd.Series(np.arange(30) // 2), "time_groups": "era"}
@@ -252,6 +254,7 @@ def test_months_before_years_are_not_taken_for_numbers():
         build(SplitGroupedFE, frame.assign(time=np.array(text, float)))
 
 
+@pytest.mark.filterwarnings("ignore:.*a dummy that stays on")
 def test_a_standard_error_of_zero_is_refused():
     frame = make_panel().eval("policy = 1.0 * (entity == 3) * (time >= 9)")
     model = build(

@@ -4,6 +4,7 @@ import io
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 
 from panelhet import CCE, FixedEffects, InteractiveFE, PanelDataError
@@ -66,6 +67,25 @@ def test_mean_group_slopes_beside_absorbed_terms_ignore_the_origin():
     options = {"kind": "mean-group", "absorb": "C(region):C(time)"}
     fits = (build(CCE, study().eval(f"x = x + {shift}"), **options).fit() for shift in (0, 1e6))
     assert_same_fit(*fits, rtol=1e-5)
+
+
+@pytest.mark.parametrize("absorb", ["C(region):C(time)", "job + job:v"])
+@pytest.mark.parametrize("shift", [0, 100, 1e4])
+def test_cce_counts_its_parameters_beside_gaps_weights_trends_and_absorbed_terms(absorb, shift):
+    frame = study("gaps and weights")
+    root, variables = np.sqrt(frame[["w"]].to_numpy()), frame[["y", "x", "z"]]
+    sums = variables.mul(frame["w"], axis=0).assign(w=frame["w"]).groupby(frame["time"]).sum()
+    averages = sums.div(sums["w"], axis=0).loc[frame["time"]].to_numpy()  # and ones
+    own = [dummies(frame["entity"]) * c[:, None] for c in (*averages.T, frame["year"].to_numpy())]
+    design = root * np.column_stack([variables[["x", "z"]], *own, patsy.dmatrix(absorb, frame)])
+    expected, _, rank, _ = np.linalg.lstsq(design, root[:, 0] * frame["y"], rcond=1e-10)
+    moved = frame.assign(y=frame["y"] + shift, x=frame["x"] + shift)
+    pooled, mean_group = (
+        build(CCE, moved, trends=1, absorb=absorb, kind=kind).fit()
+        for kind in ("pooled", "mean-group")
+    )
+    np.testing.assert_allclose(pooled.params, expected[:2], rtol=1e-6)
+    assert pooled.df_resid == mean_group.df_resid + 2 * 29 == len(frame) - rank
 
 
 def in_single_precision(frame):

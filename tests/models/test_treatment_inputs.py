@@ -1,0 +1,79 @@
+"""Treatment effects depend on no variable's origin, unit or storage, and refuse what misleads."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
+
+from panelhet import PanelDataError
+from tests.models.test_equivalent_data import in_single_precision, through_parquet, through_stata
+from tests.panels import assert_same_fit
+from tests.policies import METHODS, model, staggered
+
+DATA = staggered().assign(size=lambda d: np.sin(d["unit"]), v=lambda d: np.cos(d.index))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_origins_and_units_do_not_matter(method):
+    rng = np.random.default_rng(list(METHODS).index(method))
+    units = dict(zip(["yx", "x", "w"], 10 ** rng.uniform(-9, 9, 3), strict=True))
+    moved = {name: (DATA[name] + 1e4 * (name != "w")) * unit for name, unit in units.items()}
+    expected, found = (
+        model(data, "yx ~ x", method, weights="w").fit() for data in (DATA, DATA.assign(**moved))
+    )
+    back = np.array([1, units["x"]]) / units["yx"]
+    assert_allclose(found.params * back, expected.params, rtol=1e-5)
+    assert_allclose(found.bse * back, expected.bse, rtol=1e-4)
+
+
+@pytest.mark.parametrize("cov_type", ["jackknife", "cluster"])
+@pytest.mark.parametrize(
+    "absorb", ["C(region):t + C(region):I(t**2)", "C(year):size", "C(region):v"]
+)
+def test_nor_does_the_origin_of_an_absorbed_slope(absorb, cov_type):
+    data = DATA.eval("t = year - 2004")
+    moved = data.assign(t=data["year"], size=data["size"] + 1e6, v=data["v"] + 1e6)
+    assert_same_fit(*(model(d, absorb=absorb).fit(cov_type) for d in (data, moved)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("copy", [in_single_precision, through_stata, through_parquet])
+def test_copies_of_a_frame_fit_alike(copy):
+    data = DATA.replace(np.inf, np.nan).astype({"unit": str}).astype({"unit": "category"})
+    fits = (model(d, "yx ~ x", start="first", weights="w").fit() for d in (data, copy(data)))
+    assert_same_fit(*fits, rtol=1e-5)
+
+
+@pytest.mark.parametrize("single", ["year", "first"])
+@pytest.mark.parametrize("as_text", [False, True])
+def test_a_start_meets_its_period_in_either_precision(single, as_text):
+    data = staggered(starts=(2004, 2005, 2007, 2008, np.inf))
+    months = data.assign(**{name: 2000 + (data[name] - 2000) / 12 for name in ("year", "first")})
+    months[single] = months[single].to_numpy("float32").astype(str if as_text else "f").astype("d")
+    assert_same_fit(model(months, start="first").fit(), model(data).fit())
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_rounding_hides_no_identity(method):
+    data = in_single_precision(DATA.eval("a = 10 + x / 50\nb = 15 + v / 50\nc = a - b"))
+    with pytest.raises(PanelDataError, match=r"'c' is collinear.*precision.*collinear='drop'"):
+        model(data, "y ~ a + b + c", method).fit()
+    dropped = model(data, "y ~ a + b + c", method, collinear="drop").fit()
+    assert_same_fit(dropped, model(data, "y ~ a + b", method).fit())
+
+
+@pytest.mark.parametrize(("unit", "cause"), [(1e170, "units"), (1e-170, "units"), (0, "one value")])
+def test_an_outcome_that_gives_no_standard_error_is_refused(unit, cause):
+    with pytest.raises(PanelDataError, match=cause):
+        model(DATA.assign(y=DATA["y"] * unit)).fit()
+
+
+def test_a_lead_as_the_outcome_warns():
+    with pytest.warns(SpecificationWarning, match="is a lead"):
+        model(DATA, "lag(y, -2) ~ 1")
+
+
+def test_a_code_for_never_before_the_data_gets_advice_that_runs():
+    data = DATA.replace(np.inf, -99)
+    with pytest.warns(ValueWarning, match="make it np.inf"):
+        model(data, start="first").fit()
+    assert_same_fit(model(data.replace(-99, np.inf), start="first").fit(), model(DATA).fit())
