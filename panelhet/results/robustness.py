@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,23 +16,16 @@ from panelhet.fitting.leave_one_out import leave_one_out
 from panelhet.fitting.workers import check_jobs
 from panelhet.options import check_alpha, check_flag, checked_keywords
 from panelhet.report import response_plots
-from panelhet.report.tables.description import Description
 from panelhet.report.tables.table_options import Terms, match_terms
-from panelhet.results.coefficients import CoefficientResults
+from panelhet.results.reported import ReportedResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class Robustness(CoefficientResults, ABC):
+class Robustness(ReportedResults[Fit]):
     """Mixed into `PanelResults`."""
-
-    _description: Description
-
-    @property
-    @abstractmethod
-    def _fit(self) -> Fit: ...
 
     @checked_keywords
     def leave_one_out(

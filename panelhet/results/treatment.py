@@ -11,7 +11,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from panelhet.core.treatment.averages import pretrend_test
 from panelhet.core.treatment.clustered import regress_on_leads
-from panelhet.exceptions import DataRemovedError, PanelDataError, count_of
+from panelhet.exceptions import PanelDataError, count_of
 from panelhet.fitting.treatment import TreatmentFit
 from panelhet.options import check_count, checked_keywords
 from panelhet.panel.rows.keys import describe_periods
@@ -114,7 +114,7 @@ class TreatmentResultsData:
         return cls(coefficients, description, fit, model)
 
 
-class TreatmentResults(ReportedResults):
+class TreatmentResults(ReportedResults[TreatmentFit]):
     """What `TreatmentEffects.fit` returns.
 
     ``params["ATT"]`` is the average effect on the treated: the weighted mean, over all treated
@@ -122,12 +122,6 @@ class TreatmentResults(ReportedResults):
     """
 
     _data: TreatmentResultsData
-
-    @property
-    def _fit(self) -> TreatmentFit:
-        if self._data.fit is None:
-            raise DataRemovedError
-        return self._data.fit
 
     @checked_keywords
     def effects(self, by: Any = "event", alpha: float = 0.05) -> pd.DataFrame:

@@ -129,12 +129,8 @@ class FactorOperators(Operators):
         adjusted = divide(adjusted, scale)
         return adjusted[:, 0] if index is self.index else self.index.from_grid(adjusted)
 
-    @cached_property
-    def _mass(self) -> Array | None:
-        return self.typical_weights()
-
     def apply(self, matrix: Array, transposed: bool = False) -> Array:
-        mass, side = self._mass, Projection(self.entity_blocks, self.entity_basis)
+        mass, side = self.mass, Projection(self.entity_blocks, self.entity_basis)
         if mass is None or not transposed:
             return side.remove(matrix, -2, mass)
         return mass * side.remove(matrix / mass, -2, mass)
@@ -166,7 +162,7 @@ class FactorOperators(Operators):
     @cached_property
     def _parts(self) -> tuple[Array, Array, Array]:
         """On a panel with gaps, A subtracts basis·dual', and blocks' means with (N, 1) shares."""
-        blocks, mass = self.entity_blocks, self._mass
+        blocks, mass = self.entity_blocks, self.mass
         assert mass is not None
         basis = Projection(blocks, self.entity_basis).centred(self.entity_basis, mass)
         dual = mass * basis @ np.linalg.inv(basis.T @ (mass * basis))

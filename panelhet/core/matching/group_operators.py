@@ -11,12 +11,7 @@ from panelhet.core.absorbed import crossed
 from panelhet.core.arrays import Array, by_code, divide, group_means, sum_by
 from panelhet.core.estimate import Operators, moved
 from panelhet.core.index import PanelIndex
-from panelhet.core.leverage import (
-    adjust_for_means,
-    leverage_gain,
-    shares_in_means,
-    variance_beyond_means,
-)
+from panelhet.core.leverage import adjust_for_means, leverage_gain, shares_in_means
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +56,8 @@ class GroupOperators(Operators):
 
     def noise_variance(self) -> Array:
         strips, blocks, mass = self._strips
-        return self._by_row(variance_beyond_means(blocks, mass), strips)
+        shares = shares_in_means(blocks, mass)
+        return self._by_row(1 - 2 * shares + sum_by(blocks, shares**2).take(blocks, axis=0), strips)
 
     def adjust_clusters(self, values: Array, clusters: Array) -> Array:
         return self._adjusted(values, clusters, None)
@@ -84,20 +80,20 @@ class GroupOperators(Operators):
         return values + adjust_for_means(sums, *totals)
 
     def apply(self, matrix: Array, transposed: bool = False) -> Array:
-        mass = self.typical_weights()
+        mass = self.mass
         if mass is None or not transposed:
             return matrix - group_means(matrix, self.entity_groups, mass)
         return matrix - mass * group_means(matrix / mass, self.entity_groups, mass)
 
     def apply_by_row(self, values: Array) -> Array:
-        index, groups, mass = self.index, self.entity_groups, self.typical_weights()
+        index, groups, mass = self.index, self.entity_groups, self.mass
         if mass is None:
             return values - index.group_means(values, groups, None)
         shares = shares_in_means(groups, mass)[:, 0]
         return values - index.group_sums(values * index.spread(shares), groups)
 
     def apply_gram(self, values: Array) -> Array:
-        index, groups, mass = self.index, self.entity_groups, self.typical_weights()
+        index, groups, mass = self.index, self.entity_groups, self.mass
         if mass is None:
             return self.apply_by_row(values)
         shares = shares_in_means(groups, mass)
