@@ -1,12 +1,14 @@
 """A panel and its treatment as the arrays by row that the imputations take."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from panelhet.core.absorbed import Cells
 from panelhet.core.arrays import Array, renumber
+from panelhet.core.effects.sides import all_terms
+from panelhet.core.effects.sparse_effects import Dummies
+from panelhet.core.sample import Sample
 from panelhet.core.treatment.data import TreatmentData
 from panelhet.exceptions import PanelDataError
 from panelhet.fitting.clusters import label_cells
@@ -46,11 +48,19 @@ class TreatmentRows:
             steps=sample.calendar,
             start=start,
             names=sample.names,
-            absorbed=tuple(term.at(Cells.observed(sample.index)) for term in sample.absorbed),
+            absorbed=_absorbed(sample),
             rounding=sample.rounding,
         )
         event_time = np.where(start[entity] < len(steps), adoption.event_time[source_rows], np.nan)
         return cls(data, source_rows, event_time)
+
+
+def _absorbed(sample: Sample) -> tuple[tuple[Array, Array], ...]:
+    """Return the absorbed terms' codes and values, with slopes that are free of their origin."""
+    if not sample.absorbed:
+        return ()
+    effects = all_terms(replace(sample, absorbed=()), "twoway")
+    return tuple(Dummies([*effects, *sample.absorbed], sample.index).columns()[len(effects) :])
 
 
 def with_treatment_known(panel: Panel, adoption: Adoption) -> Panel:
