@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from panelhet.core.arrays import Array
 from panelhet.core.identification import NotIdentified
+from panelhet.core.regression import require_moderate_units
 from panelhet.core.treatment import twoway
 from panelhet.core.treatment.averages import average
 from panelhet.core.treatment.clustered import clustered_average, clustered_covariance
@@ -26,6 +27,7 @@ from panelhet.fitting.threads import suitable_threads
 from panelhet.fitting.treatment_rows import TreatmentRows
 from panelhet.panel.adoption import Adoption
 from panelhet.panel.panel import Panel
+from panelhet.panel.unidentified import OR_DROP
 
 # With fewer treated clusters, their own spread says too little about their noise.
 _FEW_TREATED = 10
@@ -65,7 +67,7 @@ class TreatmentFit:
     def parameters(self) -> tuple[Array, Array, Array]:
         """Return the average effect and β, their covariance, and the degrees of freedom of each."""
         found = self.imputation
-        shares = found.weights * found.treated / found.weights[found.treated].sum()
+        shares = _shares_in_att(found)
         params = np.r_[shares @ found.errors, found.beta]
         if self.cov_type == "cluster":
             df = np.full(len(params), float(self.rows.data.cluster.max()))
@@ -93,6 +95,9 @@ def fit_treatment(
     """Impute the untreated outcomes of the treated. Warn of nothing."""
     options: Any = setup.options
     panel = setup.panel
+    require_moderate_units(panel.sample)
+    if not np.ptp(panel.sample.y):
+        raise PanelDataError(f"{panel.outcome_name} has one value in all rows. Check the outcome.")
     rows = TreatmentRows.of(panel, options.adoption, cluster)
     bar = partial(
         tqdm,
@@ -102,13 +107,33 @@ def fit_treatment(
     )
     with suitable_threads(panel.sample.shape):
         data = _identified(rows.data, drop=panel.collinear == "drop")
-        if options.method == "twoway":
-            imputation = twoway.impute(data, bar, jackknife=cov_type == "jackknife")
-        else:
-            imputation = impute(data, options.method, options.n_factors or 0, bar)
+        imputation = _impute(data, options.method, options.n_factors, bar, cov_type == "jackknife")
     fit = TreatmentFit(setup, cov_type, cluster, data.names, imputation)
     vars(fit)["rows"] = replace(rows, data=data)  # already made
     return fit, [*_left_out_notices(fit), *_interval_notices(fit)]
+
+
+def point_estimates(data: TreatmentData, method: str, n_factors: int | None) -> pd.Series:
+    """Return the average effect, and the coefficients of the covariates that are identified."""
+    data = _identified(data, drop=True)
+    found = _impute(data, method, n_factors, iter, jackknife=False)
+    return pd.Series([_shares_in_att(found) @ found.errors, *found.beta], ["ATT", *data.names])
+
+
+def _impute(
+    data: TreatmentData,
+    method: str,
+    n_factors: int | None,
+    progress: Callable[[range], Iterable[int]],
+    jackknife: bool,
+) -> Imputation:
+    if method == "twoway":
+        return twoway.impute(data, progress, jackknife)
+    return impute(data, method, n_factors or 0, progress)
+
+
+def _shares_in_att(found: Imputation) -> Array:
+    return np.asarray(found.weights * found.treated / found.weights[found.treated].sum())
 
 
 def _identified(data: TreatmentData, drop: bool) -> TreatmentData:
@@ -126,7 +151,7 @@ def _identified(data: TreatmentData, drop: bool) -> TreatmentData:
                 "and cannot be a covariate. Without covariates, the formula is 'y ~ 1'. For "
                 "effects by group or event time, use the results' effects(by=...)."
             ) from None
-        raise
+        raise PanelDataError(f"{error} {OR_DROP}") from None
     return data
 
 
@@ -161,11 +186,12 @@ def _left_out_notices(fit: TreatmentFit) -> Iterator[Notice]:
     )
     parts += [f"{whole}, for want of untreated periods or controls"] * (len(entities) > 0)
     parts += [f"some rows of {partly}, for want of controls"] * (len(others) > 0)
+    coded = " If a start before the first period is a code for never treated, make it np.inf."
     yield Notice(
         f"Of {count_of(data.treated.sum(), 'treated row')}, {lost.sum():,} cannot be imputed and "
         f"are left out of every average: {'; '.join(parts)}.",
         ValueWarning,
-        "Leave them out with subset= to silence this.",
+        "Leave them out with subset= to silence this." + coded * bool(always.any()),
     )
 
 

@@ -86,6 +86,13 @@ class Dummies:
             blocks.append(sparse.csc_array(own, (size, len(weights))).tocsr() @ others)
         return sparse.vstack(blocks, format="csr")
 
+    def columns(self) -> list[tuple[Array, Array]]:
+        """Return each term's (n,) codes and values in ``matrix``."""
+        codes, values = (
+            flat.reshape(-1, len(self.terms)) for flat in (self.matrix.indices, self.matrix.data)
+        )
+        return list(zip((codes - self._firsts[:-1]).T, values.T.copy(), strict=True))
+
     def at(self, cells: Cells) -> tuple[sparse.csr_array, Array]:
         """Return the rows of these cells, and whether all their categories have a column."""
         codes, values, known = [], [], np.ones(len(cells.rows), bool)
