@@ -107,7 +107,11 @@ class PanelIndex:
         """Turn (..., n) into (..., N, T), with zero in empty cells. This costs N·T, not n."""
         if self.cells is not None:
             filled = np.zeros((*values.shape[:-1], self.n_cells), values.dtype)
-            filled[..., self.cells] = values
+            pairs = zip(
+                filled.reshape(-1, self.n_cells), values.reshape(-1, len(self)), strict=True
+            )
+            for out, own in pairs:  # several times quicker than all at once
+                out[self.cells] = own
             values = filled
         grid = values.reshape(*values.shape[:-1], *self._stored_shape)
         return flip(grid) if self.is_flipped else grid
@@ -174,6 +178,8 @@ class PanelIndex:
                 return self.to_grid(values).sum(axis=-1)
             return np.einsum("...it,...it->...i", self.to_grid(values), self.to_grid(times))
         values = values if times is None else values * times
+        if not self.is_flipped and values.dtype == float and np.diff(self._pattern[1]).all():
+            return np.add.reduceat(values, self._pattern[1][:-1], axis=-1)
         sums = [np.bincount(self.entity, v, self.shape[0]) for v in values.reshape(-1, len(self))]
         return np.reshape(sums, (*values.shape[:-1], self.shape[0]))
 
@@ -196,7 +202,9 @@ class PanelIndex:
     def cross_products(self, left: Array, right: Array) -> Array:
         """Turn (K, n) and (L, n) into (N, K, L): each entity's sums of products."""
         if self.is_dense and len(left) > 2:
-            return self.to_grid(left).transpose(1, 0, 2) @ self.to_grid(right).transpose(1, 2, 0)
+            grid = self.to_grid(left)
+            other = grid if right is left else self.to_grid(right)
+            return grid.transpose(1, 0, 2) @ other.transpose(1, 2, 0)
         sums = np.array([self.sums(right, term) for term in left])
         return sums.reshape(len(left), len(right), self.shape[0]).transpose(2, 0, 1)
 

@@ -1,6 +1,7 @@
 """Clusters, and what every covariance returns."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +16,7 @@ class Clusters:
     axis: int
     codes: Array
 
-    @property
+    @cached_property
     def count(self) -> int:
         return int(self.codes.max()) + 1
 

@@ -11,10 +11,12 @@ reported still comes from the scores themselves.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
+from scipy import sparse
 
-from panelhet.core.arrays import Array, divide, flip, inner
+from panelhet.core.arrays import Array, combine, divide, flip, inner
 from panelhet.core.estimate import Operators
 from panelhet.core.inference.covariance import Clusters
 
@@ -48,34 +50,38 @@ def allow_for_regressors(
     clusters, index = parts.clusters, parts.operators.index
     root = _cholesky(inner(parts.own_influence, parts.own_influence))
     whiten = np.linalg.inv(root)
-    moved = np.stack([parts.operators.apply_by_row(term) for term in parts.own_influence])
-    target = (
-        whiten @ clusters.totals(index.cross_products(parts.influence, parts.influence)) @ whiten.T
-    )
-    a = whiten @ clusters.totals(index.cross_products(parts.adjusted, parts.regressors)) @ root
-    b = whiten @ clusters.totals(index.cross_products(parts.adjusted, moved)) @ whiten.T
-    del moved  # as large as the regressors
-    half = a @ flip(a / 2 - b)
-    actual = target + half + flip(half)
-    gains = np.eye(len(root)) + a / 2
+    n_terms, adjusted = len(root), combine(whiten, parts.adjusted)
+    target = clusters.totals(index.cross_products(*2 * [combine(whiten, parts.influence)]))
+    ab = clusters.totals(index.cross_products(adjusted, _opposite(parts, root, whiten)))
+    a, b = np.split(ab, 2, axis=2)
     leverage = np.abs(np.trace(a, axis1=1, axis2=2))
     exact = _highest(leverage, max(_EXACT_CLUSTERS, int((leverage > _HIGH_LEVERAGE).sum())))
-    gains[exact] = _gains(target[exact], actual[exact], parts.least_share)
-    gains = root @ gains
+    gains, half = root / 2 @ a, a[exact] @ flip(a[exact] / 2 - b[exact])
+    gains += root
+    actual = target[exact] + half + flip(half)
+    gains[exact] = root @ _gains(target[exact], actual, parts.least_share)
     df = []
     # K contrasts at a time take no more memory than the terms do.
-    for first in range(0, len(root) if contrasts is None else len(contrasts), len(root)):
-        chosen = np.eye(len(root)) if contrasts is None else contrasts[first : first + len(root)]
+    for first in range(0, n_terms if contrasts is None else len(contrasts), n_terms):
+        chosen = np.eye(n_terms) if contrasts is None else contrasts[first : first + n_terms]
         own = gains if contrasts is None else chosen @ gains
-        variances = np.maximum(((own @ actual) * own).sum(axis=2), 0)
-        own_a, own_b, own = own @ a, own @ b, own @ whiten
-        weights = index.mix(own if clusters.coarse is None else own[clusters.codes], parts.adjusted)
         most = _effective_clusters(target, chosen @ root)
-        df += [
-            min(_satterthwaite(parts, row, variances[:, k], own_a[:, k], own_b[:, k]), most[k])
-            for k, row in enumerate(weights)
-        ]
-    return np.einsum("ckl,cl->ck", gains @ whiten, scores), np.array(df)
+        plain = np.einsum("ckl,ckl->kc", own @ target, own)
+        weights = index.mix(own if clusters.coarse is None else own[clusters.codes], adjusted)
+        by_term = np.empty((len(chosen), len(ab), 2 * n_terms))
+        np.matmul(own, ab, out=by_term.swapaxes(0, 1))
+        found = [_satterthwaite(parts, *term) for term in zip(weights, plain, by_term, strict=True)]
+        df += list(np.minimum(found, most))
+    return np.einsum("ckl,cl->ck", gains, scores @ whiten.T), np.array(df)
+
+
+def _opposite(parts: Scores, root: Array, whiten: Array) -> Array:
+    """Return X̃ and then AW, as a (2K, n) array, in units where W is orthonormal."""
+    both = np.empty((2, *parts.regressors.shape))
+    np.dot(root.T, parts.regressors, out=both[0])
+    for term in np.dot(whiten, parts.own_influence, out=both[1]):
+        term[:] = parts.operators.apply_by_row(term)
+    return both.reshape(2 * len(root), -1)
 
 
 def _effective_clusters(target: Array, contrasts: Array) -> Array:
@@ -84,7 +90,7 @@ def _effective_clusters(target: Array, contrasts: Array) -> Array:
     That bounds Satterthwaite's figure wherever the scores are unbiased. A cluster that fixes a
     coefficient alone, as one treated entity does, has no score, and only this bound sees it.
     """
-    variances = ((contrasts @ target) * contrasts).sum(axis=2)
+    variances = np.einsum("ckl,kl->ck", contrasts @ target, contrasts)
     return divide(1.0, (divide(variances, variances.sum(axis=0)) ** 2).sum(axis=0))
 
 
@@ -111,28 +117,38 @@ def _gains(target: Array, actual: Array, least_share: float) -> Array:
     return np.eye(target.shape[1]) + more
 
 
-def _satterthwaite(parts: Scores, weights: Array, variances: Array, a: Array, b: Array) -> float:
-    """Return (Σ_c P_cc)² / Σ_cd P_cd², for the covariances P of one term's corrected scores."""
-    clusters, total = parts.clusters, variances.sum()
-    if total <= 0:
+def _satterthwaite(parts: Scores, weights: Array, plain: Array, ab: Array) -> float:
+    """Return (Σ_c P_cc)² / Σ_cd P_cd², for the covariances P of one term's corrected scores.
+
+    ``plain`` is what P_cc would be without regressors, and ``ab`` has a_c beside b_c.
+    """
+    clusters, operators, index = parts.clusters, parts.operators, parts.operators.index
+    a, b = np.hsplit(ab, 2)
+    variances = np.maximum(plain + np.einsum("cl,cl->c", a, a - 2 * b), 0)
+    if (total := variances.sum()) <= 0:
         return 1.0
-    operators, index = parts.operators, parts.operators.index
     if clusters.coarse is None:
         heavy = _highest(variances, max(_FEWEST_UNITS, _PAIRS // index.shape[0]))
-        chosen, weights = 1.0 * (np.arange(index.shape[0])[:, None] == heavy), index.matrix(weights)
-        blocks, picked = operators.period_blocks, weights.T @ chosen
-        rows = np.zeros_like(chosen)
-        noise = operators.apply(operators.apply(np.tile(chosen, len(blocks)), transposed=True))
-        for periods, covariances in zip(blocks, np.hsplit(noise, len(blocks)), strict=True):
-            inside = np.zeros_like(picked)
-            inside[periods] = picked[periods]
-            rows += covariances * (weights @ inside)
+        rows = _between_units(operators, index.matrix(weights), heavy)
     else:
         heavy = _highest(variances, max(_FEWEST_CLUSTERS, _CLUSTER_CELLS // index.n_cells))
         spread = (operators.apply_gram(weights * index.spread(clusters.codes == c)) for c in heavy)
         rows = clusters.totals(np.column_stack([index.sums(weights, own) for own in spread]))
-    rows += np.hstack([a, b]) @ np.hstack([a[heavy] - b[heavy], -a[heavy]]).T
+    rows += ab @ np.hstack([a[heavy] - b[heavy], -a[heavy]]).T
     rows[heavy, np.arange(len(heavy))] = 0
     shares = variances / total
-    between = ((rows / total) ** 2).sum() / (shares[heavy] ** 2).sum()
-    return float(1 / (shares**2).sum() / (1 + between))
+    rows /= total
+    return float(1 / (shares @ shares) / (1 + np.vdot(rows, rows) / (shares[heavy] ** 2).sum()))
+
+
+def _between_units(operators: Operators, weights: Array, heavy: Array) -> Array:
+    """Return v_c' AA' v_d for every unit c and each ``heavy`` d, given v as an N by T matrix."""
+    blocks, picked = operators.period_blocks, weights[heavy].T
+    picked = picked.toarray() if sparse.issparse(picked) else picked  # type: ignore[attr-defined]
+    chosen = np.zeros((weights.shape[0], len(blocks), len(heavy)))
+    inside = np.zeros((len(picked), *chosen.shape[1:]))
+    for k, periods in enumerate(blocks):
+        chosen[heavy, k, np.arange(len(heavy))], inside[periods, k] = 1, picked[periods]
+    rows = operators.apply(operators.apply(chosen.reshape(len(chosen), -1), transposed=True))
+    rows *= weights @ inside.reshape(len(inside), -1)
+    return reduce(np.add, np.hsplit(rows, len(blocks)))
