@@ -48,6 +48,18 @@ def triangular_root(matrix: Array) -> Array:
     return np.pad(upper, ((0, matrix.shape[1] - len(upper)), (0, 0)))
 
 
+def canonical_rotation(white: Array, resid: Array, weights: Array | None) -> Array:
+    """Return the K by K rotation that takes any orthonormal (K, n) basis of a span to the same one.
+
+    It is that, up to signs, in which the terms stay orthogonal when rows weigh as ``resid`` squared.
+    A step that treats each term on its own then does not depend on how the model is written.
+    """
+    if len(white) < 2:
+        return np.eye(len(white))
+    scores = white * resid
+    return np.linalg.eigh(inner(weigh(scores, weights), scores))[1]
+
+
 def scaled_inverse(gram: Array, rcond: float = 1e-15) -> Array:
     """Invert in any units, leaving out a combination of terms that is not identified."""
     norms = np.sqrt(np.diag(gram)) + 1e-150

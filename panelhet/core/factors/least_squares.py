@@ -13,7 +13,7 @@ from panelhet.core.estimate import AbsorbedCounts, Convergence, Estimate, Factor
 from panelhet.core.estimator import Estimator, Solver, minimum_cells
 from panelhet.core.factors.factor_operators import annihilate, factor_operators
 from panelhet.core.factors.instrumented import search_endogenous
-from panelhet.core.factors.minimum import Solution, complete_at, solve_complete
+from panelhet.core.factors.minimum import Solution, complete_at, solve_complete, standardise
 from panelhet.core.factors.profile import Point
 from panelhet.core.factors.weighted.curvature import profiled
 from panelhet.core.factors.weighted.variable_projection import WeightedPoint
@@ -107,6 +107,7 @@ def _estimate(
 ) -> Estimate:
     base, factors = within(sample, effects), solution.factors
     y_minus_xb, n_factors = base.sample.y_minus_xb(solution.params), factors.factors.shape[1]
+    basis = standardise(sample, effects).basis
     if isinstance(point, Point):
         resid = y_minus_xb - sample.index.product(factors.loadings, factors.factors)
         regressors = annihilate(sample.index, base.sample.x, factors, sample.weights)
@@ -114,13 +115,13 @@ def _estimate(
     else:
         resid = point.problem.cells.to_rows(point.resid)
         projected, hessian = profiled(point, solution.convergence.converged)
-        regressors = combine(np.linalg.inv(base.ols.basis).T, projected)
+        regressors = combine(np.linalg.inv(basis).T, projected)
     absorber, remedy = f"the {n_factors} factors", "Use fewer factors, or remove the term."
     projected_sample = Sample(sample.index, resid, regressors, sample.weights, sample.names)
     inverse = regress(projected_sample, 1e-3 * base.norms, absorber, remedy).basis
     # Away from a minimum the curvature means nothing, and X̃'X̃ stands in for it.
     if hessian is not None and (np.linalg.eigvalsh(hessian) > 0).all():
-        inverse = base.ols.basis @ np.linalg.inv(np.linalg.cholesky(hessian)).T
+        inverse = basis @ np.linalg.inv(np.linalg.cholesky(hessian)).T
     how, n_absorbed = _transformation(sample, effects, factors)
     return Estimate(
         solution.params,

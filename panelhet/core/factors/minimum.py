@@ -6,13 +6,14 @@ from typing import TypeVar
 import numpy as np
 
 from panelhet.core.arrays import Array, combine, weigh
+from panelhet.core.effects.additive import is_separable
 from panelhet.core.estimate import Convergence, Factors
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.profile import Point, Profile
 from panelhet.core.factors.spectrum import leading_svd
 from panelhet.core.factors.starts import search
 from panelhet.core.index import PanelIndex
-from panelhet.core.regression import Within, within
+from panelhet.core.regression import Within, canonical_rotation, within
 from panelhet.core.sample import Sample, shared
 
 V = TypeVar("V")
@@ -30,12 +31,13 @@ class Standardised:
     y: Array  # (n,)
     x: Array  # (K, n)
     weights: Array | None
+    basis: Array  # (K, K), with x = basis'X
 
     def params(self, theta: Array) -> Array:
-        return self.within.ols.params + self.within.ols.basis @ theta
+        return self.within.ols.params + self.basis @ theta
 
     def theta(self, params: Array) -> Array:
-        return np.linalg.solve(self.within.ols.basis, params - self.within.ols.params)
+        return np.linalg.solve(self.basis, params - self.within.ols.params)
 
     def start(self, solver: Solver) -> Array | None:
         return None if solver.start is None else self.theta(np.array(solver.start))
@@ -51,8 +53,12 @@ class Standardised:
 @shared
 def standardise(sample: Sample, effects: str) -> Standardised:
     base = within(sample, effects)
-    y, x = base.sample.y_minus_xb(base.ols.params), combine(base.ols.basis.T, base.sample.x)
-    return Standardised(base, tall(sample.index), y, x, sample.weights)
+    y, basis = base.sample.y_minus_xb(base.ols.params), base.ols.basis
+    x = combine(basis.T, base.sample.x)
+    if len(x) > 1 and not is_separable(sample.index, sample.weights):  # gaps are filled by term
+        rotation = canonical_rotation(x, y, sample.weights)
+        x, basis = combine(rotation.T, x), basis @ rotation
+    return Standardised(base, tall(sample.index), y, x, sample.weights, basis)
 
 
 def tall(index: PanelIndex) -> PanelIndex:

@@ -114,6 +114,7 @@ def _starts(small: Profile) -> Iterator[Array]:
     yield _nuclear_norm(small, centre)
     # Minima hide along the directions in which factors absorb most of the regressors.
     curvature, axes = np.linalg.eigh(moments[1:, 1:])
+    axes *= np.copysign(1, centre @ axes)  # or the starts would follow the terms' signs
     left = max(moments[0, 0] - centre @ moments[1:, 0], 0.0)
     total = np.vdot(small.y, small.y) + (0.0 if small.rest is None else small.rest[0, 0])
     radii = np.minimum(np.sqrt(left / np.maximum(curvature, 1e-16)), 10 * np.sqrt(total))

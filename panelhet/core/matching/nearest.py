@@ -28,6 +28,8 @@ _CHUNK_CELLS = 2**22
 NEARLY_EUCLIDEAN = "nearly euclidean"
 _BLOCK_SIZE = 128
 _BLOCKS_SEARCHED = 8
+# So many of the heaviest points are compared with all others: one chance match would move the fit.
+_HEAVIEST = 256
 
 
 class Space:
@@ -74,10 +76,15 @@ class Space:
             ]
         )
 
-    def nearest(self, count: int) -> tuple[Array, Array]:
-        """Return the distances to, and positions of, each point's ``count`` nearest others."""
+    def nearest(self, count: int, mass: Array | None = None) -> tuple[Array, Array]:
+        """Return the distances to, and positions of, each point's ``count`` nearest others.
+
+        The nearly Euclidean search heeds the points' (n,) ``mass``. It multiplies a squared
+        distance by 1/m_i + 1/m_j, so that a point without mass is no other's neighbour.
+        """
         if not self._exact:
-            return _nearest_by_blocks(self._points, self._blocks, count)
+            unequal = mass is not None and np.ptp(mass) > 1e-9 * mass.max()
+            return _nearest_by_blocks(self._points, self._blocks, count, mass if unequal else None)
         n = len(self._points)
         on_tree = isinstance(self._metric, str) and self._metric in _TREE_POWERS
         lengths, found = self._by_tree(count + 1) if on_tree else self._by_table(count + 1)
@@ -134,7 +141,9 @@ class Space:
         return np.setdiff1d(order, order[count:][late])
 
 
-def _nearest_by_blocks(points: Array, blocks: list[Array], count: int) -> tuple[Array, Array]:
+def _nearest_by_blocks(
+    points: Array, blocks: list[Array], count: int, mass: Array | None
+) -> tuple[Array, Array]:
     """Compare each block of close points with the blocks whose centres are nearest to its own.
 
     This is an inverted-file search. Its time is linear in the points, and it is exact, to single
@@ -151,21 +160,31 @@ def _nearest_by_blocks(points: Array, blocks: list[Array], count: int) -> tuple[
     norms = np.einsum("ij,ij->i", points, points)
     extended = np.column_stack([points, norms]).astype(np.float32)
     lifted = [extended[rows] for rows in blocks]
-    squares, found = np.empty((n, count)), np.empty((n, count), dtype=int)
-    for index, (rows, near) in enumerate(zip(blocks, beside, strict=True)):
-        queries = -2 * lifted[index]
+    searches = list(zip(blocks, beside, strict=True))
+    if mass is not None:
+        noise = np.minimum(mass.max() / mass, 1e20).astype(np.float32)
+        if len(blocks) > n_searched:
+            heavy = np.argsort(noise, kind="stable")[:_HEAVIEST]
+            searches += [(rows, np.arange(len(blocks))) for rows in np.array_split(heavy, 4)]
+    squares, found, place = np.empty((n, count)), np.empty((n, count), int), np.empty(n, int)
+    for rows, near in searches:
+        queries = -2 * extended[rows]
         queries[:, -1] = 1
         candidates = np.concatenate([blocks[other] for other in near])
         table = queries @ np.concatenate([lifted[other] for other in near]).T
-        own = np.arange(len(rows))
-        table[own, own + np.argmax(candidates == rows[0])] = np.inf
+        if mass is not None:
+            table += extended[rows, -1:]
+            table *= noise[rows, None] + noise[candidates]
+        own, place[candidates] = np.arange(len(rows)), np.arange(len(candidates))
+        table[own, place[rows]] = np.inf
         flat, starts = table.ravel(), own * len(candidates)
         best, least = np.empty((count, len(rows)), dtype=int), np.empty((count, len(rows)))
-        for place in range(count):
-            cells = table.argmin(axis=1, out=best[place]) + starts
-            least[place], flat[cells] = flat[cells], np.inf
+        for rank in range(count):
+            cells = table.argmin(axis=1, out=best[rank]) + starts
+            least[rank], flat[cells] = flat[cells], np.inf
         squares[rows], found[rows] = least.T, candidates[best.T]
-    return np.sqrt(np.maximum(squares + norms[:, None], 0)), found
+    squares = squares + norms[:, None] if mass is None else squares / (noise[:, None] + noise[found])
+    return np.sqrt(np.maximum(squares, 0)), found
 
 
 def _close_blocks(points: Array, rows: Array) -> list[Array]:

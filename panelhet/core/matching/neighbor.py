@@ -4,14 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from panelhet.core.arrays import Array, divide, inner, weigh
 from panelhet.core.effects.additive import projection
-from panelhet.core.estimate import Estimate
+from panelhet.core.estimate import AbsorbedCounts, Estimate, Factors, typical_weights
 from panelhet.core.estimator import Solver
+from panelhet.core.factors.first_step import solve_for_proxies
+from panelhet.core.halves import Subsample
+from panelhet.core.index import PanelIndex
 from panelhet.core.linear import Transformation
 from panelhet.core.matching.estimator import (
     MatchingEstimator,
@@ -21,11 +26,20 @@ from panelhet.core.matching.estimator import (
 from panelhet.core.matching.first_step_adjustment import allow_for_first_step, moment_mixing
 from panelhet.core.matching.nearest import Space
 from panelhet.core.matching.neighbor_operators import NeighborOperators
-from panelhet.core.matching.proxies import Points, find_proxies, matchable_terms
+from panelhet.core.matching.proxies import Points, ProxyRule, find_proxies, matchable_terms
+from panelhet.core.matching.strong_factors import StrongFactors, count_strong, n_parameters
 from panelhet.core.matching.surroundings import NeighborMeans, Surroundings, flatness_weights
 from panelhet.core.regression import within
 from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError
+
+
+class _Levels(NamedTuple):
+    """A sample without its additive effects and its ``strong`` factors."""
+
+    variables: Array  # as `Sample.stacked` lays them out
+    terms: Array | None  # the (m, n) matchable terms, if cells are to be weighed
+    strong: StrongFactors
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,57 +54,97 @@ class Neighbor(MatchingEstimator):
     bootstrap_scheme = None
 
     def fit(self, sample: Sample, solver: Solver) -> Estimate:
-        sample = sample.sharing()
-        proxies = find_proxies(sample, self.proxies, solver, self.match)
-        return allow_for_first_step(sample, self.match(sample, proxies.points), proxies, self.match)
+        """Fit least squares, remove its strong factors, and compare neighbours in what is left."""
+        sample, strong = sample.sharing(), StrongFactors()
+        if isinstance(self.proxies, ProxyRule):
+            first = solve_for_proxies(sample, self.proxies.n_factors, solver)
+            strong = StrongFactors.leading(sample, first.factors, count_strong(sample, first))
+        match = partial(self._compare, levels=self._levels(sample, strong))
+        proxies = find_proxies(sample, self.proxies, solver, match)
+        return allow_for_first_step(sample, match(sample, proxies.points), proxies, match)
 
     def match(self, sample: Sample, points: Points) -> Estimate:
+        return self._compare(sample, points, self._levels(sample, StrongFactors()))
+
+    def fit_half(self, part: Subsample, full: Estimate, solver: Solver) -> Estimate:
+        """A half loses the whole sample's strong factors, and is matched on its proxies."""
+        if full.factors is None:
+            return super().fit_half(part, full, solver)
+        assert full.proxies is not None
+        sample, entities, periods = part.sample.sharing(), part.place.entities, part.place.periods
+        factors = Factors(full.factors.loadings[entities], full.factors.factors[periods])
+        strong = StrongFactors.leading(sample, factors, full.n_strong_factors)
+        points = full.proxies[0][entities], full.proxies[1][periods]
+        return self._compare(sample, points, self._levels(sample, strong))
+
+    def _levels(self, sample: Sample, strong: StrongFactors) -> _Levels:
+        variables = strong.remove(within(sample, "twoway").sample.stacked())
+        terms = strong.remove(matchable_terms(sample)) if self.cell_weights else None
+        return _Levels(variables, terms, strong)
+
+    def _compare(self, sample: Sample, points: Points, levels: _Levels) -> Estimate:
         """Find the neighbours, subtract their means, weigh the cells, and regress."""
-        index, base = sample.index, within(sample, "twoway")
+        index, base, strong = sample.index, sample.unstacked(levels.variables), levels.strong
         weights = None if sample.weights is None else index.to_grid(sample.weights)
-        around = Surroundings(*(self._nearest(own, sample.shape) for own in points))
+        sides = zip(points, (index, index.flipped()), strict=True)
+        around = Surroundings(*(self._nearest(own, side, sample.weights) for own, side in sides))
         difference = (
             _PlainDifference(around) if weights is None else _RectangleDifference(around, weights)
         )
-        left = index.from_grid(difference.apply(index.to_grid(base.sample.stacked())))
+        left = index.from_grid(difference.apply(index.to_grid(levels.variables)))
         differences = sample.unstacked(left)
-        if self.cell_weights:
-            plain = base.sample.y_minus_xb(_plain_params(differences))
-            grids = [index.to_grid(values) for values in (plain, *matchable_terms(sample))]
+        if levels.terms is not None:
+            plain = base.y_minus_xb(_plain_params(differences))
+            grids = [index.to_grid(values) for values in (plain, *levels.terms)]
             if (flatness := flatness_weights(grids, weights, around)) is not None:
                 flatness = weigh(index.from_grid(flatness), sample.weights)
                 differences = replace(differences, weights=flatness)
 
         def adjoint(values: Array) -> Array:
-            """Absorbed terms were projected out first, and the differences do not annul them."""
+            """What was projected out first is not annulled by the differences."""
             values = index.from_grid(difference.adjoint(index.to_grid(values)))
-            if not sample.absorbed:
+            if not (sample.absorbed or strong.count):
                 return values
-            unweighted = values if sample.weights is None else values / sample.weights
-            return weigh(projection(sample, "twoway")[0](unweighted), sample.weights)
+            values = strong.remove(values if sample.weights is None else values / sample.weights)
+            if sample.absorbed or sample.weights is not None:
+                values = projection(sample, "twoway")[0](values)
+            return weigh(values, sample.weights)
 
         neighbors = around.entities.neighbors, around.periods.neighbors
         operators = NeighborOperators(index, sample.weights, *neighbors)
         lost = index.n_cells - operators.entity_rank * operators.flipped().entity_rank
-        absorbed = max(0, base.rank - sum(sample.shape) + 1)
-        df = sample.nobs - difference.n_unused - lost - absorbed
+        absorbed = max(0, within(sample, "twoway").rank - sum(sample.shape) + 1)
+        counts = count_absorbed(sample, operators, absorbed) if absorbed else AbsorbedCounts()
+        # Factors are fitted to the errors, so they shrink the scores of both sides. Counting them
+        # so is the correction of Freeman and Weidner's standard error for least squares.
+        counts = counts._replace(crossing=counts.crossing + n_parameters(sample, strong.count))
+        df = sample.nobs - difference.n_unused - lost - sum(counts)
+        absorber = "the strong factors and " * bool(strong.count) + "the neighbours' means"
         how = Transformation(
-            operators, df, "the neighbours' means", adjoint=adjoint, n_unused=difference.n_unused
+            operators, df, absorber, adjoint=adjoint, n_unused=difference.n_unused, n_absorbed=counts
         )
-        if absorbed:
-            how = replace(how, n_absorbed=count_absorbed(sample, operators, absorbed))
         estimate = regress_on_differences(sample, differences, how)
-        noise_trace = difference.noise_trace * df / (df + absorbed)
-        return replace(estimate, noise_trace=noise_trace, paper_df=None)
+        return replace(
+            estimate,
+            y_minus_xb=base.y_minus_xb(estimate.params),
+            first_stages=tuple(
+                replace(stage, y_minus_xb=strong.remove(stage.y_minus_xb[None])[0])
+                for stage in estimate.first_stages
+            ),
+            noise_trace=difference.noise_trace * df / (df + sum(counts)),
+            paper_df=None,
+            n_strong_factors=strong.count,
+        )
 
-    def _nearest(self, points: Array, shape: tuple[int, int]) -> NeighborMeans:
-        if self.n_neighbors >= min(shape):
+    def _nearest(self, points: Array, side: PanelIndex, weights: Array | None) -> NeighborMeans:
+        if self.n_neighbors >= min(side.shape):
             raise PanelDataError(
-                f"n_neighbors={self.n_neighbors} is too many for {shape[0]} entities and "
-                f"{shape[1]} periods. The largest value that works is {min(shape) - 1}."
+                f"n_neighbors={self.n_neighbors} is too many for {side.shape[0]} entities and "
+                f"{side.shape[1]} periods. The largest value that works is {min(side.shape) - 1}."
             )
-        space = Space(points, self.search_metric)
-        return NeighborMeans(space.nearest(self.n_neighbors)[1], space.close_order())
+        space, mass = Space(points, self.search_metric), typical_weights(side, weights)
+        found = space.nearest(self.n_neighbors, None if mass is None else mass[:, 0])[1]
+        return NeighborMeans(found, space.close_order())
 
 
 def _plain_params(differences: Sample) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelhet.core.arrays import Array, divide, flip
+from panelhet.core.arrays import Array, combine, divide, flip, weigh
 from panelhet.core.estimate import Estimate
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.completion import Completer
@@ -13,7 +13,7 @@ from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.factors.minimum import Solution
 from panelhet.core.factors.spectrum import gram_spectrum, leading_svd, spectrum
 from panelhet.core.index import PanelIndex
-from panelhet.core.regression import within
+from panelhet.core.regression import canonical_rotation, triangular_root, within
 from panelhet.core.sample import Sample, shared
 from panelhet.exceptions import PanelDataError
 
@@ -63,17 +63,23 @@ def find_proxies(sample: Sample, rule: ProxyRule | Points, solver: Solver, match
 
 
 @shared
-def matchable_terms(sample: Sample) -> list[Array]:
-    """Return the exogenous terms and instruments to match on, without additive effects.
+def matchable_terms(sample: Sample) -> Array:
+    """Return an (m, n) orthonormal basis of the exogenous terms and instruments to match on.
 
     Matching on a dummy, or on a term of low rank, would remove the variation that identifies it.
+    The basis is free of those and of additive effects, and the same however the terms are written.
     """
-    pairs = zip(sample.exogenous, within(sample, "twoway").sample.exogenous, strict=True)
-    return [
-        centred
-        for term, centred in pairs
-        if not (_has_two_values(term) or _has_low_rank(sample.index, term))
-    ]
+    matched = np.array(
+        [not (_has_two_values(x) or _has_low_rank(sample.index, x)) for x in sample.exogenous], bool
+    )
+    if not matched.any():
+        return np.empty((0, sample.nobs))
+    base, weights = within(sample, "twoway"), sample.weights
+    terms = base.sample.exogenous[np.argsort(matched, kind="stable")]
+    root = triangular_root(weigh(terms, None if weights is None else np.sqrt(weights)).T)
+    white = combine(np.linalg.inv(root).T[-matched.sum() :], terms)
+    resid = base.sample.y_minus_xb(base.ols.params)
+    return combine(canonical_rotation(white, resid, weights).T, white)
 
 
 def _has_two_values(values: Array) -> bool:
@@ -108,7 +114,9 @@ class JointProxies:
         self._sample, self._rank = within(sample, "twoway").sample, n_proxies
         self._completer = Completer(sample.index, sample.weights)
         terms = [self._filled(term) for term in matchable_terms(sample)]
-        self._terms = [term / (self._noise(term) * np.sqrt(len(terms))) for term in terms]
+        # The terms together count as much as the residual.
+        noise = np.linalg.norm([self._noise(term) for term in terms])
+        self._terms = [term / noise for term in terms]
         self._terms_gram = sum(term.T @ term for term in map(_tall, self._terms))
         self._resid_noise = self._noise(self._filled(self._sample.y_minus_xb(first)))
 

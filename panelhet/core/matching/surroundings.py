@@ -13,8 +13,12 @@ from scipy import sparse
 
 from panelhet.core.arrays import Array, divide
 
-# A cell whose local variance exceeds the median by this share has a quarter of the weight.
-_TOLERANCE = 0.13
+# A cell whose local variance exceeds the median by the tolerance has a quarter of the weight. The
+# least tolerance suits white noise, and was chosen on the simulated designs.
+_LEAST_TOLERANCE = 0.13
+# Real noise is unequal, and weight would be lost to it. Its spread s shows below the median, where
+# h adds little, and is up to 0.2 if it is white. The tolerance is then this times s squared.
+_TOLERANCE_BY_SPREAD = 4.0
 # Up to this many units, a dense matrix multiplies faster than a sparse one.
 _DENSE_UP_TO = 128
 
@@ -70,11 +74,11 @@ class Surroundings:
 def flatness_weights(
     panels: Sequence[Array], weights: Array | None, around: Surroundings
 ) -> Array | None:
-    """Return (1 + (max(v − 1, 0)/0.13)²)⁻², for the local variance v over its median.
+    """Return (1 + (max(v − 1, 0)/tolerance)²)⁻², for the local variance v over its median.
 
     v is the variance over the cells ``around`` a cell. It is added up over the panels, each
     relative to its own total, and then averaged once more by ``around``. A residual that comes
-    without regressors is averaged with a flat one, which halves v − 1.
+    without regressors has a noisier v, and twice the least tolerance.
     """
     if around.size == 1:
         return None
@@ -82,13 +86,16 @@ def flatness_weights(
         variance = known = around(_pooled(_spread(p, around) for p in panels))
     else:
         variance, known = _weighted_variance(panels, weights, around)
-    typical = np.partition(known, known.size // 2, None)[known.size // 2] if known.size else 0.0
-    if typical <= 0:
+    places = [int(0.16 * known.size), known.size // 2]  # a normal standard deviation apart
+    low, typical = np.partition(known, places, None)[places] if known.size else (0.0, 0.0)
+    if low <= 0:
         return None
+    least = _LEAST_TOLERANCE * (2 if len(panels) == 1 else 1)
+    tolerance = max(least, _TOLERANCE_BY_SPREAD * (typical / low - 1) ** 2)
     # In place, as these are the largest arrays of the fit.
     variance -= typical
     excess = np.maximum(variance, 0, out=variance)
-    excess /= _TOLERANCE * typical * (2 if len(panels) == 1 else 1)
+    excess /= tolerance * typical
     excess *= excess
     excess += 1
     excess *= excess
