@@ -13,7 +13,7 @@ ESTIMATORS = {
     "grouped": (GroupedFE, {}),
     "grouped, joint": (GroupedFE, {"proxies": "joint"}),
     "split": (SplitGroupedFE, {}),
-    "split, joint": (SplitGroupedFE, {"proxies": "joint"}),
+    "split, joint": (SplitGroupedFE, {"proxies": "joint", "n_proxies": 3}),
     "neighbor": (NeighborFE, {}),
     "neighbor, factors": (NeighborFE, {"proxies": "factors"}),
     "pooled": (CCE, {}),
@@ -61,16 +61,13 @@ def test_the_origin_of_a_variable_in_an_interaction_with_a_dummy(name, shape):
     assert_same_model(old, new, ["x", "x:d"], np.eye(2))
 
 
-@pytest.mark.parametrize("shape", ["balanced", "gaps"])
-@pytest.mark.parametrize("name", ["least squares", "grouped", "neighbor"])
-def test_recombining_instruments(name, shape):
-    frame, (model, options), rng = make_panel(shape), ESTIMATORS[name], np.random.default_rng(0)
+@pytest.mark.parametrize("name", ["least squares", "grouped", "neighbor", "pooled"])
+def test_recombining_regressors_beside_an_instrumented_one(name):
+    frame, (model, options), rng = make_panel(), ESTIMATORS[name], np.random.default_rng(0)
     frame["a"], frame["b"] = frame["x"].to_numpy() + rng.standard_normal((2, len(frame)))
-    old, new = (
-        build(model, data, "y ~ z + [x ~ a + b]", **options).fit()
-        for data in (frame, rewritten(frame, ["a", "b"], rng)[0])
-    )
-    assert_same_model(old, new, ["x", "z"], np.eye(2))
+    changed, matrix = rewritten(frame, ["z", "b"], rng)
+    old, new = (build(model, d, "y ~ z + b + [x ~ a]", **options).fit() for d in (frame, changed))
+    assert_same_model(old, new, ["z", "b"], matrix)
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -16,9 +16,10 @@ from panelhet.core.arrays import Array, divide
 # A cell whose local variance exceeds the median by the tolerance has a quarter of the weight. The
 # least tolerance suits white noise, and was chosen on the simulated designs.
 _LEAST_TOLERANCE = 0.13
-# Real noise is unequal, and weight would be lost to it. Its spread s shows below the median, where
-# h adds little, and is up to 0.2 if it is white. The tolerance is then this times s squared.
-_TOLERANCE_BY_SPREAD = 4.0
+# Real noise is unequal, and weight would be lost to it. Its spread shows below the median, where h
+# adds little. The tolerance is 4 times the spread beyond 0.2, which is about the most that white
+# noise has. Real panels have 0.25 to 1; the 4 was chosen on those that the study "real-panels" names.
+_WHITE_SPREAD, _TOLERANCE_BY_SPREAD = 1.3, 4.0
 # Up to this many units, a dense matrix multiplies faster than a sparse one.
 _DENSE_UP_TO = 128
 
@@ -90,8 +91,9 @@ def flatness_weights(
     low, typical = np.partition(known, places, None)[places] if known.size else (0.0, 0.0)
     if low <= 0:
         return None
+    spread = typical / low - 1 - _WHITE_SPREAD / np.sqrt(around.size)
     least = _LEAST_TOLERANCE * (2 if len(panels) == 1 else 1)
-    tolerance = max(least, _TOLERANCE_BY_SPREAD * (typical / low - 1) ** 2)
+    tolerance = max(least, _TOLERANCE_BY_SPREAD * spread)
     # In place, as these are the largest arrays of the fit.
     variance -= typical
     excess = np.maximum(variance, 0, out=variance)
