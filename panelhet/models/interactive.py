@@ -23,6 +23,7 @@ from panelhet.fitting.lagged_outcome import (
     obstacle,
 )
 from panelhet.fitting.notices import Notice
+from panelhet.fitting.policy_dummy import policy_dummy_notices
 from panelhet.fitting.settings import BiasCorrection, require_lags
 from panelhet.models.common.base import PanelModel
 from panelhet.models.common.factor_count import choose_factors, least_squares_for
@@ -108,6 +109,7 @@ class InteractiveOptions(ModelOptions):
         yield from made_up_lag_notices(fit.panel)
         if n_factors == 0:
             return
+        yield from policy_dummy_notices(fit.panel, "factors")
         base, names = within(sample, self.effects), np.array(sample.names, dtype=object)
         slopes = names != "Intercept"
         left = sum_of_squares(fit.estimate.regressors, sample.weights) / base.norms**2

@@ -30,8 +30,7 @@ from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.labels import recode
 from panelhet.panel.lagged_outcome import columns_lagging_outcome
 from panelhet.panel.rows import alignment, keys
-from panelhet.panel.rows.layout import Layout
-from panelhet.panel.rows.placement import Placement
+from panelhet.panel.rows.layout import Layout, Placement
 from panelhet.panel.rows.sample import RowSelection, no_rows_left
 
 
@@ -117,7 +116,7 @@ class Panel(Placement):
         return {name: found for name, found in design.categories.items() if name in whole}
 
     def keep(self, rows: Array, reason: str) -> Panel:
-        """Leave out the rows outside an (n,) mask of the sample, and count them under ``reason``."""
+        """Leave out the rows outside an (n,) mask, and count them under ``reason``."""
         stays = rows[self.layout.rows]
         if stays.all():
             return self

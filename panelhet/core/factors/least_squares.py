@@ -18,8 +18,7 @@ from panelhet.core.factors.profile import Point
 from panelhet.core.factors.weighted.curvature import profiled
 from panelhet.core.factors.weighted.variable_projection import WeightedPoint
 from panelhet.core.factors.weighted_minimum import WeightedSearch
-from panelhet.core.linear import Transformation, linear_estimate
-from panelhet.core.regression import regress, within
+from panelhet.core.regression import Transformation, linear_estimate, regress, within
 from panelhet.core.sample import Sample, shared
 
 
@@ -149,7 +148,7 @@ def _transformation(
     df = sample.nobs - rank - factor_parameters(sample.shape, n_factors, n_loadings + n_series)
     on_sides = n_entities * n_periods - (n_entities - n_loadings) * (n_periods - n_series)
     operators = factor_operators(sample.index, known, factors, sample.weights)
-    return Transformation(operators, df, ""), AbsorbedCounts(crossing=max(0, rank - on_sides))
+    return Transformation(operators, df, ""), AbsorbedCounts(0, 0, max(0, rank - on_sides))
 
 
 def _instrumented(sample: Sample, n_factors: int, effects: str, solver: Solver) -> Estimate:

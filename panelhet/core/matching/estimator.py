@@ -9,16 +9,15 @@ from panelhet.core.estimate import AbsorbedCounts, Estimate, Operators
 from panelhet.core.estimator import Estimator, Solver, minimum_cells
 from panelhet.core.halves import Subsample
 from panelhet.core.index import Selection
-from panelhet.core.linear import Transformation, linear_estimate
 from panelhet.core.matching.nearest import NEARLY_EUCLIDEAN, Metric
 from panelhet.core.matching.proxies import Points, ProxyRule
-from panelhet.core.regression import within
+from panelhet.core.regression import Transformation, linear_estimate, within
 from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError
 
 _REMEDY = (
     "A term must differ between matched entities, and change between matched periods: a policy "
-    "dummy needs periods before and after its start to be matched. Use InteractiveFE, or "
+    "dummy needs periods before and after its start to be matched. Use TreatmentEffects, or "
     "time_groups of your own."
 )
 

@@ -183,7 +183,9 @@ def _nearest_by_blocks(
             cells = table.argmin(axis=1, out=best[rank]) + starts
             least[rank], flat[cells] = flat[cells], np.inf
         squares[rows], found[rows] = least.T, candidates[best.T]
-    squares = squares + norms[:, None] if mass is None else squares / (noise[:, None] + noise[found])
+    squares = (
+        squares + norms[:, None] if mass is None else squares / (noise[:, None] + noise[found])
+    )
     return np.sqrt(np.maximum(squares, 0)), found
 
 

@@ -17,7 +17,6 @@ from panelhet.core.estimator import Solver
 from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.halves import Subsample
 from panelhet.core.index import PanelIndex
-from panelhet.core.linear import Transformation
 from panelhet.core.matching.estimator import (
     MatchingEstimator,
     count_absorbed,
@@ -29,7 +28,7 @@ from panelhet.core.matching.neighbor_operators import NeighborOperators
 from panelhet.core.matching.proxies import Points, ProxyRule, find_proxies, matchable_terms
 from panelhet.core.matching.strong_factors import StrongFactors, count_strong, n_parameters
 from panelhet.core.matching.surroundings import NeighborMeans, Surroundings, flatness_weights
-from panelhet.core.regression import within
+from panelhet.core.regression import Transformation, within
 from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError
 
@@ -121,7 +120,12 @@ class Neighbor(MatchingEstimator):
         df = sample.nobs - difference.n_unused - lost - sum(counts)
         absorber = "the strong factors and " * bool(strong.count) + "the neighbours' means"
         how = Transformation(
-            operators, df, absorber, adjoint=adjoint, n_unused=difference.n_unused, n_absorbed=counts
+            operators,
+            df,
+            absorber,
+            adjoint=adjoint,
+            n_unused=difference.n_unused,
+            n_absorbed=counts,
         )
         estimate = regress_on_differences(sample, differences, how)
         return replace(

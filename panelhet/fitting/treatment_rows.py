@@ -1,0 +1,87 @@
+"""A panel and its treatment as the arrays by row that the imputations take."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from panelhet.core.absorbed import Cells
+from panelhet.core.arrays import Array, renumber
+from panelhet.core.treatment.data import TreatmentData
+from panelhet.exceptions import PanelDataError
+from panelhet.fitting.clusters import label_cells
+from panelhet.panel.adoption import Adoption, show_entities
+from panelhet.panel.panel import Panel
+from panelhet.panel.starts import calendar_steps
+
+
+@dataclass(frozen=True, eq=False)
+class TreatmentRows:
+    """The n rows used, in the order of the panel's sample."""
+
+    data: TreatmentData
+    source_rows: Array  # (n,) the position in the user's data of each row, or of one in its cell
+    event_time: Array  # (n,) as in `Adoption`
+
+    @classmethod
+    def of(cls, panel: Panel, adoption: Adoption, cluster: Array | None = None) -> "TreatmentRows":
+        """Lay out a panel. ``cluster`` (n,) has codes from zero; by default, the entities'."""
+        sample, layout = panel.sample, panel.layout
+        entity = sample.index.entity
+        source_rows = np.empty(sample.nobs, int)
+        source_rows[layout.rows] = np.flatnonzero(layout.used)
+        treated = adoption.treated[source_rows] == 1
+        steps = calendar_steps(panel.source.time)[layout.periods]
+        # An entity whose treatment lies beyond its rows is a control like any other.
+        start = np.full(sample.shape[0], len(steps))
+        start[entity[treated]] = np.searchsorted(steps, adoption.start[source_rows[treated]])
+        data = TreatmentData(
+            y=sample.y,
+            x=sample.x,
+            weights=None if panel.weights_name is None else sample.weights,
+            entity=entity,
+            time=sample.index.time,
+            treated=treated,
+            cluster=entity if cluster is None else cluster,
+            steps=sample.calendar,
+            start=start,
+            names=sample.names,
+            absorbed=tuple(term.at(Cells.observed(sample.index)) for term in sample.absorbed),
+        )
+        event_time = np.where(start[entity] < len(steps), adoption.event_time[source_rows], np.nan)
+        return cls(data, source_rows, event_time)
+
+
+def with_treatment_known(panel: Panel, adoption: Adoption) -> Panel:
+    """Leave out the rows whose treatment is missing, as those with any other missing value are."""
+    unknown = np.isnan(adoption.treated) & panel.layout.used
+    if not unknown.any():
+        return panel
+    if panel.missing == "raise":
+        raise PanelDataError(
+            f"{adoption.name} is missing in {panel.source.show_rows(unknown)}. "
+            "Pass missing='drop' to leave such rows out."
+        )
+    kept = np.ones(panel.sample.nobs, bool)
+    kept[panel.layout.rows[unknown[panel.layout.used]]] = False
+    return panel.keep(kept, f"missing {adoption.name}")
+
+
+def entity_clusters(panel: Panel, groups: Any) -> tuple[Array | None, str]:
+    """Return the (n,) codes of clusters that hold whole entities, and their name."""
+    ways = label_cells(panel, groups)
+    if not ways:
+        return None, panel.entity_name
+    if len(ways) > 1:
+        raise PanelDataError("TreatmentEffects clusters in one way. Give one column as groups.")
+    codes, name = renumber(ways[0][0]), ways[0][1]
+    entity = panel.sample.index.entity
+    of_entity = np.empty(len(panel.entities), int)
+    of_entity[entity] = codes
+    if (split := of_entity[entity] != codes).any():
+        rows = np.flatnonzero(panel.layout.used)[split[panel.layout.rows]]
+        raise PanelDataError(
+            f"A cluster must hold whole entities, but {name} varies within "
+            f"{show_entities(panel.source, rows)}. Cluster by the entity, or by something coarser."
+        )
+    return codes, name
