@@ -12,7 +12,7 @@ from scipy import sparse
 
 from panelhet.core.arrays import Array, divide, inner, weigh
 from panelhet.core.effects.additive import projection
-from panelhet.core.estimate import AbsorbedCounts, Estimate, Factors, typical_weights
+from panelhet.core.estimate import NONE_ABSORBED, Estimate, Factors, typical_weights
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.halves import Subsample
@@ -113,7 +113,7 @@ class Neighbor(MatchingEstimator):
         operators = NeighborOperators(index, sample.weights, *neighbors)
         lost = index.n_cells - operators.entity_rank * operators.flipped().entity_rank
         absorbed = max(0, within(sample, "twoway").rank - sum(sample.shape) + 1)
-        counts = count_absorbed(sample, operators, absorbed) if absorbed else AbsorbedCounts()
+        counts = count_absorbed(sample, operators, absorbed) if absorbed else NONE_ABSORBED
         # Factors are fitted to the errors, so they shrink the scores of both sides. Counting them
         # so is the correction of Freeman and Weidner's standard error for least squares.
         counts = counts._replace(crossing=counts.crossing + n_parameters(sample, strong.count))
