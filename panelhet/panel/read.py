@@ -9,6 +9,7 @@ import pandas as pd
 import patsy
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from panelhet.core.absorbed import singletons
 from panelhet.core.sample import Instruments
 from panelhet.exceptions import OptionError, PanelDataError, count_of, show_some, warn
 from panelhet.options import check_choice, check_count
@@ -26,6 +27,7 @@ from panelhet.panel.formula.syntax import check_odd_names
 from panelhet.panel.formula.variables import capture
 from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.labels import warn_of_lookalikes
+from panelhet.panel.inputs.precision import rounding_of
 from panelhet.panel.inputs.values import to_numbers
 from panelhet.panel.panel import Panel
 from panelhet.panel.rows.keys import new_columns, read_keys
@@ -111,7 +113,8 @@ def read_formula(
         warn_of_lookalikes(categories.levels, text, none_is_a_label=True)
     layout = Layout.of(source, sample.used)
     layout.check(source)
-    return Panel(
+    sample.warn_of_lost_entities()
+    panel = Panel(
         sample=replace(
             evaluated.in_sample(layout), absorbed=extra.in_sample(layout, regressors.margins)
         ),
@@ -130,7 +133,8 @@ def read_formula(
         absorb_notes=extra.notes(),
         effects=effects,
         collinear=how.collinear,
-    ).settled()
+    )
+    return _without_singletons(panel).settled()
 
 
 def read_arrays(endog: Any, exog: Any, how: DataOptions, effects: str) -> Panel:
@@ -173,6 +177,7 @@ def read_arrays(endog: Any, exog: Any, how: DataOptions, effects: str) -> Panel:
     names = tuple(given[k] for k in chosen)
     layout = Layout.of(source, sample.used)
     layout.check(source)
+    sample.warn_of_lost_entities()
     instruments = None
     if how.endogenous is not None:
         endogenous = [given[k] for k in endogenous_columns(how.endogenous, frame.columns)]
@@ -188,8 +193,11 @@ def read_arrays(endog: Any, exog: Any, how: DataOptions, effects: str) -> Panel:
         panels = layout.spread(source, (values[rows] for values in z), len(z))
         instruments = Instruments(panels, z_names, tuple(map(names.index, endogenous)))
     filled = layout.fill(source, y[rows], (x[k][rows] for k in chosen), names)
-    return Panel(
-        sample=replace(filled, absorbed=extra.in_sample(layout), instruments=instruments),
+    rounding = rounding_of(zip((*given, *z_names), (*x, *z), strict=True))
+    panel = Panel(
+        sample=replace(
+            filled, rounding=rounding, absorbed=extra.in_sample(layout), instruments=instruments
+        ),
         outcome_name=outcome_name,
         terms={name: [k] for k, name in enumerate(names)},
         references={},
@@ -203,7 +211,23 @@ def read_arrays(endog: Any, exog: Any, how: DataOptions, effects: str) -> Panel:
         absorb_notes=extra.notes(),
         effects=effects,
         collinear=how.collinear,
-    ).settled()
+    )
+    return _without_singletons(panel).settled()
+
+
+def _without_singletons(panel: Panel) -> Panel:
+    """Leave out the rows that absorbed terms fit exactly, before any default counts them."""
+    if panel.absorb is None:
+        return panel
+    alone = singletons(panel.sample.absorbed, panel.sample.index)
+    kept = panel.keep(~alone, "alone in an absorbed category")
+    if alone.any():
+        warn(
+            f"Left out {count_of(int(alone.sum()), 'row')} alone in a category of {panel.absorb}, "
+            f"which fits them exactly. {len(kept.entities):,} of {len(panel.entities):,} entities "
+            "remain. To keep more, merge such categories."
+        )
+    return kept
 
 
 def _instrument_frame(instruments: Any, index: pd.Index) -> pd.DataFrame:
