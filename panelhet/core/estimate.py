@@ -166,8 +166,6 @@ class Estimate:
         What a first estimate adds to ``influence``, where units were matched on its residual.
     first_stages : tuple of Estimate
         Each instrumented regressor's regression on the exogenous terms and the instruments.
-    n_strong_factors : int
-        How many of ``factors`` were removed before matching.
     """
 
     params: Array
@@ -186,7 +184,6 @@ class Estimate:
     convergence: Convergence | None = None
     first_step_adjustment: Array | None = None
     first_stages: tuple[Estimate, ...] = ()
-    n_strong_factors: int = 0
 
     @property
     def index(self) -> PanelIndex:

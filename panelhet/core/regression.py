@@ -53,7 +53,7 @@ def triangular_root(matrix: Array) -> Array:
 def canonical_rotation(white: Array, resid: Array, weights: Array | None) -> Array:
     """Return the K by K rotation that takes any orthonormal (K, n) basis of a span to the same one.
 
-    It is that, up to signs, in which the terms stay orthogonal when rows weigh as ``resid`` squared.
+    Up to signs, it is that in which the terms stay orthogonal if rows weigh as ``resid`` squared.
     A step that treats each term on its own then does not depend on how the model is written.
     """
     if len(white) < 2:

@@ -38,7 +38,10 @@ _FORMAT: dict[str, tuple[type, str]] = {
     "factor operators": (FactorOperators, "entity_basis time_basis entity_blocks time_blocks"),
     "group operators": (GroupOperators, "entity_groups time_groups compared"),
     "split operators": (SplitOperators, "blocks"),
-    "neighbor operators": (NeighborOperators, "entity_neighbors time_neighbors"),
+    "neighbor operators": (
+        NeighborOperators,
+        "entity_neighbors time_neighbors n_strong_factors term_weight",
+    ),
     "slope operators": (SlopeOperators, "own_slopes"),
 }
 _FIELDS = {

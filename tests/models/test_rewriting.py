@@ -53,7 +53,7 @@ def test_recombining_shifting_rescaling_and_reordering(name, shape, correction):
 @pytest.mark.parametrize("name", ["grouped, joint", "neighbor"])
 def test_the_origin_of_a_variable_in_an_interaction_with_a_dummy(name, shape):
     frame, (model, options) = make_panel(shape), ESTIMATORS[name]
-    frame["d"] = 1.0 * (frame["time"] > 6 + frame["entity"] % 20)
+    frame["d"] = 1.0 * ((frame["time"] + frame["entity"]) % 12 < 5)
     old, new = (
         build(model, frame.assign(x=frame["x"] - origin), "y ~ x + d + x:d", **options).fit()
         for origin in (0, 20)

@@ -30,7 +30,7 @@ class Grouped(MatchingEstimator):
         """Run the paper's three steps."""
         sample = sample.sharing()
         # Step 1: fit least squares with factors. Its loadings and factors are proxies for α and γ.
-        proxies = find_proxies(sample, self.proxies, solver, self.match)
+        proxies = find_proxies(sample, self.proxies, solver).refined(sample, self.match)
         # Step 2: cluster the entities, and the periods, into twos and threes with close proxies.
         entity_groups, time_groups = self.cluster(sample, proxies.points)
         # Step 3: run OLS with entity by time-group effects and period by entity-group effects.

@@ -14,7 +14,6 @@ from panelhet.core.arrays import Array, divide, inner, weigh
 from panelhet.core.effects.additive import projection
 from panelhet.core.estimate import NONE_ABSORBED, Estimate, Factors, typical_weights
 from panelhet.core.estimator import Solver
-from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.halves import Subsample
 from panelhet.core.index import PanelIndex
 from panelhet.core.matching.estimator import (
@@ -25,7 +24,7 @@ from panelhet.core.matching.estimator import (
 from panelhet.core.matching.first_step_adjustment import allow_for_first_step, moment_mixing
 from panelhet.core.matching.nearest import Space
 from panelhet.core.matching.neighbor_operators import NeighborOperators
-from panelhet.core.matching.proxies import Points, ProxyRule, find_proxies, matchable_terms
+from panelhet.core.matching.proxies import Match, Points, find_proxies, matchable_terms
 from panelhet.core.matching.strong_factors import StrongFactors, count_strong, n_parameters
 from panelhet.core.matching.surroundings import NeighborMeans, Surroundings, flatness_weights
 from panelhet.core.regression import Transformation, within
@@ -39,6 +38,7 @@ class _Levels(NamedTuple):
     variables: Array  # as `Sample.stacked` lays them out
     terms: Array | None  # the (m, n) matchable terms, if cells are to be weighed
     strong: StrongFactors
+    term_weight: float  # how much the terms count in the cell weights, beside the residual
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,31 +55,34 @@ class Neighbor(MatchingEstimator):
     def fit(self, sample: Sample, solver: Solver) -> Estimate:
         """Fit least squares, remove its strong factors, and compare neighbours in what is left."""
         sample, strong = sample.sharing(), StrongFactors()
-        if isinstance(self.proxies, ProxyRule):
-            first = solve_for_proxies(sample, self.proxies.n_factors, solver)
+        proxies = find_proxies(sample, self.proxies, solver)
+        if (first := proxies.first) is not None:
             strong = StrongFactors.leading(sample, first.factors, count_strong(sample, first))
-        match = partial(self._compare, levels=self._levels(sample, strong))
-        proxies = find_proxies(sample, self.proxies, solver, match)
+        term_weight = 1.0 if proxies.joint is None else proxies.joint.term_weight
+        match = self._matching(sample, strong, term_weight)
+        proxies = proxies.refined(sample, match)
         return allow_for_first_step(sample, match(sample, proxies.points), proxies, match)
 
     def match(self, sample: Sample, points: Points) -> Estimate:
-        return self._compare(sample, points, self._levels(sample, StrongFactors()))
+        return self._matching(sample, StrongFactors(), 1.0)(sample, points)
 
     def fit_half(self, part: Subsample, full: Estimate, solver: Solver) -> Estimate:
         """A half loses the whole sample's strong factors, and is matched on its proxies."""
         if full.factors is None:
             return super().fit_half(part, full, solver)
-        assert full.proxies is not None
+        chosen = full.operators
+        assert full.proxies is not None and isinstance(chosen, NeighborOperators)
         sample, entities, periods = part.sample.sharing(), part.place.entities, part.place.periods
         factors = Factors(full.factors.loadings[entities], full.factors.factors[periods])
-        strong = StrongFactors.leading(sample, factors, full.n_strong_factors)
+        strong = StrongFactors.leading(sample, factors, chosen.n_strong_factors)
         points = full.proxies[0][entities], full.proxies[1][periods]
-        return self._compare(sample, points, self._levels(sample, strong))
+        return self._matching(sample, strong, chosen.term_weight)(sample, points)
 
-    def _levels(self, sample: Sample, strong: StrongFactors) -> _Levels:
+    def _matching(self, sample: Sample, strong: StrongFactors, term_weight: float) -> Match:
+        """Do once what does not depend on the proxies, and return the rest as a function."""
         variables = strong.remove(within(sample, "twoway").sample.stacked())
         terms = strong.remove(matchable_terms(sample)) if self.cell_weights else None
-        return _Levels(variables, terms, strong)
+        return partial(self._compare, levels=_Levels(variables, terms, strong, term_weight))
 
     def _compare(self, sample: Sample, points: Points, levels: _Levels) -> Estimate:
         """Find the neighbours, subtract their means, weigh the cells, and regress."""
@@ -95,7 +98,8 @@ class Neighbor(MatchingEstimator):
         if levels.terms is not None:
             plain = base.y_minus_xb(_plain_params(differences))
             grids = [index.to_grid(values) for values in (plain, *levels.terms)]
-            if (flatness := flatness_weights(grids, weights, around)) is not None:
+            flatness = flatness_weights(grids, weights, around, levels.term_weight)
+            if flatness is not None:
                 flatness = weigh(index.from_grid(flatness), sample.weights)
                 differences = replace(differences, weights=flatness)
 
@@ -110,24 +114,12 @@ class Neighbor(MatchingEstimator):
             return weigh(values, sample.weights)
 
         neighbors = around.entities.neighbors, around.periods.neighbors
-        operators = NeighborOperators(index, sample.weights, *neighbors)
-        lost = index.n_cells - operators.entity_rank * operators.flipped().entity_rank
-        absorbed = max(0, within(sample, "twoway").rank - sum(sample.shape) + 1)
-        counts = count_absorbed(sample, operators, absorbed) if absorbed else NONE_ABSORBED
-        # Factors are fitted to the errors, so they shrink the scores of both sides. Counting them
-        # so is the correction of Freeman and Weidner's standard error for least squares.
-        counts = counts._replace(crossing=counts.crossing + n_parameters(sample, strong.count))
-        df = sample.nobs - difference.n_unused - lost - sum(counts)
-        absorber = "the strong factors and " * bool(strong.count) + "the neighbours' means"
-        how = Transformation(
-            operators,
-            df,
-            absorber,
-            adjoint=adjoint,
-            n_unused=difference.n_unused,
-            n_absorbed=counts,
+        operators = NeighborOperators(
+            index, sample.weights, *neighbors, strong.count, levels.term_weight
         )
+        how = replace(_transformation(sample, operators, difference.n_unused), adjoint=adjoint)
         estimate = regress_on_differences(sample, differences, how)
+        df = how.df_after_effects
         return replace(
             estimate,
             y_minus_xb=base.y_minus_xb(estimate.params),
@@ -135,9 +127,8 @@ class Neighbor(MatchingEstimator):
                 replace(stage, y_minus_xb=strong.remove(stage.y_minus_xb[None])[0])
                 for stage in estimate.first_stages
             ),
-            noise_trace=difference.noise_trace * df / (df + sum(counts)),
+            noise_trace=difference.noise_trace * df / (df + sum(how.n_absorbed)),
             paper_df=None,
-            n_strong_factors=strong.count,
         )
 
     def _nearest(self, points: Array, side: PanelIndex, weights: Array | None) -> NeighborMeans:
@@ -149,6 +140,20 @@ class Neighbor(MatchingEstimator):
         space, mass = Space(points, self.search_metric), typical_weights(side, weights)
         found = space.nearest(self.n_neighbors, None if mass is None else mass[:, 0])[1]
         return NeighborMeans(found, space.close_order())
+
+
+def _transformation(sample: Sample, operators: NeighborOperators, n_unused: int) -> Transformation:
+    """Count the degrees of freedom that the differences, absorbed terms and factors take."""
+    lost = sample.index.n_cells - operators.entity_rank * operators.flipped().entity_rank
+    absorbed = max(0, within(sample, "twoway").rank - sum(sample.shape) + 1)
+    counts = count_absorbed(sample, operators, absorbed) if absorbed else NONE_ABSORBED
+    # Factors are fitted to the errors, so they shrink the scores of both sides. Counting them
+    # so is the correction of Freeman and Weidner's standard error for least squares.
+    n_strong = operators.n_strong_factors
+    counts = counts._replace(crossing=counts.crossing + n_parameters(sample, n_strong))
+    df = sample.nobs - n_unused - lost - sum(counts)
+    absorber = "the strong factors and " * bool(n_strong) + "the neighbours' means"
+    return Transformation(operators, df, absorber, n_unused=n_unused, n_absorbed=counts)
 
 
 def _plain_params(differences: Sample) -> Array:

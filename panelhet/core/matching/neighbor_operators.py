@@ -24,10 +24,15 @@ def _mean_matrix(neighbors: Array, shares: Array) -> sparse.csr_array:
 
 @dataclass(frozen=True, eq=False)
 class NeighborOperators(Operators):
-    """A and B subtract the mean over each entity's and each period's listed neighbours."""
+    """A and B subtract the mean over each entity's and each period's listed neighbours.
+
+    The last two fields record what the fit chose, for the halves of a jackknife to keep.
+    """
 
     entity_neighbors: Array
     time_neighbors: Array
+    n_strong_factors: int = 0
+    term_weight: float = 1.0
 
     def matrix(self) -> sparse.csr_array:
         """Return A as it is without weights or gaps."""

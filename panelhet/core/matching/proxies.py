@@ -1,7 +1,7 @@
 """The points that stand in for α and γ when entities and periods are matched."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,11 @@ from panelhet.exceptions import PanelDataError
 Points = tuple[Array, Array]  # (N, d) for the entities and (T, d) for the periods
 Match = Callable[[Sample, Points], Estimate]
 
-# A variable's noise counts as at least this share of its spread, or it would drown the others.
+# The residual's noise counts as at least this share of its spread, or it would drown the terms.
 _LEAST_NOISE = 0.2
+# For the terms it is half, as white noise has in the simulated designs. Real regressors have less,
+# because their own variation is persistent, and matching on that removes what identifies β.
+_LEAST_TERM_NOISE = 0.5
 # A term of this rank or less, such as an exposure times a shock, is not matched on.
 _LOW_RANK = 4
 
@@ -50,9 +53,17 @@ class Proxies:
     params: Array | None = None
     influence: Array | None = None
 
+    def refined(self, sample: Sample, match: Match) -> "Proxies":
+        """Make joint proxies a second time, at the β of a ``match`` on the first ones."""
+        if self.joint is None:
+            return self
+        once = match(sample, self.points)
+        points = self.joint.at(once.params)
+        return replace(self, points=points, params=once.params, influence=once.influence)
 
-def find_proxies(sample: Sample, rule: ProxyRule | Points, solver: Solver, match: Match) -> Proxies:
-    """Estimate the proxies. Joint ones are made twice, the second time at the β of a ``match``."""
+
+def find_proxies(sample: Sample, rule: ProxyRule | Points, solver: Solver) -> Proxies:
+    """Estimate the proxies at the β of least squares, unless they are given."""
     if not isinstance(rule, ProxyRule):
         return Proxies(rule)
     first = solve_for_proxies(sample, rule.n_factors, solver)
@@ -60,8 +71,7 @@ def find_proxies(sample: Sample, rule: ProxyRule | Points, solver: Solver, match
         kept = slice(rule.n_proxies)
         return Proxies((first.factors.loadings[:, kept], first.factors.factors[:, kept]), first)
     joint = JointProxies(sample, rule.n_proxies, first.params)
-    once = match(sample, joint.at(first.params))
-    return Proxies(joint.at(once.params), first, joint, once.params, once.influence)
+    return Proxies(joint.at(first.params), first, joint)
 
 
 @shared
@@ -105,6 +115,8 @@ class JointProxies:
 
     An entity's proxies are [E V, X V], for the leading right vectors V of E and X stacked. A
     component of E and X side by side would mix their noise, and matching on that biases β.
+
+    ``term_weight`` is the terms' noise variance in the proxies, where the residual's is 1.
     """
 
     def __init__(self, sample: Sample, n_proxies: int, first: Array) -> None:
@@ -116,11 +128,11 @@ class JointProxies:
         self._sample, self._rank = within(sample, "twoway").sample, n_proxies
         self._completer = Completer(sample.index, sample.weights)
         terms = [self._filled(term) for term in matchable_terms(sample)]
-        # The terms together count as much as the residual.
-        noise = np.linalg.norm([self._noise(term) for term in terms])
-        self._terms = [term / noise for term in terms]
+        noise, scale = self._noise_and_scale(terms, _LEAST_TERM_NOISE)
+        self._terms, self.term_weight = [term / scale for term in terms], (noise / scale) ** 2
         self._terms_gram = sum(term.T @ term for term in map(_tall, self._terms))
-        self._resid_noise = self._noise(self._filled(self._sample.y_minus_xb(first)))
+        resid = self._filled(self._sample.y_minus_xb(first))
+        self._resid_scale = self._noise_and_scale([resid], _LEAST_NOISE)[1]
 
     def _filled(self, values: Array) -> Any:
         """Return an N by T matrix: an array, or sparse plus low rank."""
@@ -128,19 +140,21 @@ class JointProxies:
             return self._sample.index.to_grid(values)
         return self._completer.centre(self._completer.fill(values, self._rank))
 
-    def _noise(self, values: Array) -> float:
-        """Estimate the noise's standard deviation from the singular values after the proxies'."""
-        rank, (n_entities, n_periods) = self._rank, values.shape
-        total = inner_products([values])[0, 0]
-        tail = total - spectrum(_tall(values), rank).values.sum()
-        variance = tail / ((n_entities - rank) * (n_periods - rank))
-        return float(
-            np.sqrt(max(variance, _LEAST_NOISE**2 * total / (n_entities * n_periods), 1e-300))
-        )
+    def _noise_and_scale(self, panels: list[Any], least: float) -> tuple[float, float]:
+        """Return these panels' joint noise, and that or ``least`` of their spread if it is larger.
+
+        The noise is a standard deviation, from the singular values after the proxies'.
+        """
+        rank, (n_entities, n_periods) = self._rank, self._sample.shape
+        total = sum(inner_products([panel])[0, 0] for panel in panels)
+        tail = total - sum(spectrum(_tall(panel), rank).values.sum() for panel in panels)
+        variance = max(tail, 0) / ((n_entities - rank) * (n_periods - rank))
+        floor = max(least**2 * total / (n_entities * n_periods), 1e-300)
+        return float(np.sqrt(variance)), float(np.sqrt(max(variance, floor)))
 
     def at(self, params: Array) -> Points:
         """Return the entities' and the periods' proxies, for the residual at ``params``."""
-        resid = self._filled(self._sample.y_minus_xb(params)) / self._resid_noise
+        resid = self._filled(self._sample.y_minus_xb(params)) / self._resid_scale
         long, short = self._coordinates([_tall(panel) for panel in (resid, *self._terms)])
         entities, periods = (long, short) if len(resid) >= resid.shape[1] else (short, long)
         return entities / self._completer.entity_scale, periods / self._completer.period_scale.T

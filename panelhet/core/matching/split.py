@@ -59,7 +59,7 @@ class SplitSample(MatchingEstimator):
         with fitting("split", HALF_NAMES[index], 1 - side):
             source = half(sample, 1 - side, index, self.minimum)
             match = Grouped(self.proxies, self.metric).match
-            found = find_proxies(source.sample, self.proxies, solver, match)
+            found = find_proxies(source.sample, self.proxies, solver).refined(source.sample, match)
         points = np.full((sample.shape[side], found.points[side].shape[1]), np.nan)
         points[(source.place.entities, source.place.periods)[side]] = found.points[side]
         return points, found.first is None or found.first.convergence.converged

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelhet.core.arrays import Array, flip, sum_of_squares, weigh
+from panelhet.core.arrays import Array, sum_of_squares, weigh
 from panelhet.core.estimate import Factors
-from panelhet.core.factors.factor_operators import entity_roots
+from panelhet.core.factors.factor_operators import entity_inverses
 from panelhet.core.factors.minimum import Solution, tall
 from panelhet.core.regression import within
 from panelhet.core.sample import Sample
@@ -60,8 +60,7 @@ class StrongFactors:
         index, weights = tall(sample.index), sample.weights
         series = (found.loadings if index.is_flipped else found.factors)[:, :count]
         series = np.column_stack([np.ones(len(series)), series / np.abs(series).max(axis=0)])
-        roots = entity_roots(index, series, weights)
-        inverses = roots @ flip(roots)
+        inverses = entity_inverses(index, series, weights)
 
         def residual(values: Array) -> Array:
             moments = index.matrix(weigh(values, weights)) @ series

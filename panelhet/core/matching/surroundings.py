@@ -3,10 +3,8 @@
 Where h is steep, neighbours' differences leave the most of it, and those cells carry the bias.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from operator import iadd
 
 import numpy as np
 from scipy import sparse
@@ -17,8 +15,8 @@ from panelhet.core.arrays import Array, divide
 # least tolerance suits white noise, and was chosen on the simulated designs.
 _LEAST_TOLERANCE = 0.13
 # Real noise is unequal, and weight would be lost to it. Its spread shows below the median, where h
-# adds little. The tolerance is 4 times the spread beyond 0.2, which is about the most that white
-# noise has. Real panels have 0.25 to 1; the 4 was chosen on those that the study "real-panels" names.
+# adds little. White noise has up to 1.3/√(cells around) of it, and the tolerance is 4 times the
+# rest. The 4 was chosen on the panels that the study "real-panels" does not hold out.
 _WHITE_SPREAD, _TOLERANCE_BY_SPREAD = 1.3, 4.0
 # Up to this many units, a dense matrix multiplies faster than a sparse one.
 _DENSE_UP_TO = 128
@@ -73,20 +71,20 @@ class Surroundings:
 
 
 def flatness_weights(
-    panels: Sequence[Array], weights: Array | None, around: Surroundings
+    panels: Sequence[Array], weights: Array | None, around: Surroundings, term_weight: float = 1.0
 ) -> Array | None:
     """Return (1 + (max(v − 1, 0)/tolerance)²)⁻², for the local variance v over its median.
 
-    v is the variance over the cells ``around`` a cell. It is added up over the panels, each
-    relative to its own total, and then averaged once more by ``around``. A residual that comes
-    without regressors has a noisier v, and twice the least tolerance.
+    v is the variance over the cells ``around`` a cell. It is added up over the panels, a residual
+    and then any terms, and averaged once more by ``around``. A residual that comes without terms
+    has a noisier v, and twice the least tolerance.
     """
     if around.size == 1:
         return None
     if weights is None:
-        variance = known = around(_pooled(_spread(p, around) for p in panels))
+        variance = known = around(_pooled((_spread(p, around) for p in panels), term_weight))
     else:
-        variance, known = _weighted_variance(panels, weights, around)
+        variance, known = _weighted_variance(panels, weights, around, term_weight)
     places = [int(0.16 * known.size), known.size // 2]  # a normal standard deviation apart
     low, typical = np.partition(known, places, None)[places] if known.size else (0.0, 0.0)
     if low <= 0:
@@ -105,7 +103,7 @@ def flatness_weights(
 
 
 def _weighted_variance(
-    panels: Sequence[Array], weights: Array, around: Surroundings
+    panels: Sequence[Array], weights: Array, around: Surroundings, term_weight: float
 ) -> tuple[Array, Array]:
     """Return v in every cell, and v in the observed cells around which there is any spread."""
     mass = around(weights)
@@ -115,7 +113,7 @@ def _weighted_variance(
     several = room > 1e-9 * mass
     squares = (around(weights * p * p) - around(weights * p) ** 2 * per_mass for p in panels)
     room = around(room * several)
-    variance = divide(around(_pooled(squares) * several), room)
+    variance = divide(around(_pooled(squares, term_weight) * several), room)
     return variance, variance[(room > 0) & (weights > 0)]
 
 
@@ -125,7 +123,12 @@ def _spread(values: Array, around: Surroundings) -> Array:
     return np.subtract(squares, means, out=squares)
 
 
-def _pooled(squares: Iterable[Array]) -> Array:
-    """Add up these arrays, each over its own total. They are overwritten."""
-    shares = (np.divide(part, max(part.sum(), 1e-300), out=part) for part in squares)
-    return reduce(iadd, shares)
+def _pooled(squares: Iterator[Array], term_weight: float) -> Array:
+    """Add up a residual's squares and the terms', whose mean total is ``term_weight`` times its."""
+    pooled, terms, count = next(squares), 0.0, 0
+    for part in squares:
+        terms, count = np.add(part, terms, out=part), count + 1
+    if count:
+        terms *= count * term_weight * pooled.sum() / max(np.sum(terms), 1e-300)
+        pooled += terms
+    return pooled
