@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from panelhet.core.arrays import Array, combine, divide, weigh
+from panelhet.core.effects.additive import is_separable
 from panelhet.core.estimate import Estimate
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.completion import Completer
@@ -79,7 +80,8 @@ def matchable_terms(sample: Sample) -> Array:
     """Return an (m, n) orthonormal basis of the exogenous terms and instruments to match on.
 
     Matching on a dummy, or on a term of low rank, would remove the variation that identifies it.
-    The basis is free of those and of additive effects, and the same however the terms are written.
+    The basis is free of those and of additive effects, and up to a rotation the same however the
+    terms are written.
     """
     matched = np.array(
         [not (_has_two_values(x) or _has_low_rank(sample.index, x)) for x in sample.exogenous], bool
@@ -90,7 +92,9 @@ def matchable_terms(sample: Sample) -> Array:
     terms = base.sample.exogenous[np.argsort(matched, kind="stable")]
     root = triangular_root(weigh(terms, None if weights is None else np.sqrt(weights)).T)
     white = combine(np.linalg.inv(root).T[-matched.sum() :], terms)
-    resid = base.sample.y_minus_xb(base.ols.params)
+    if is_separable(sample.index, weights):
+        return white
+    resid = base.sample.y_minus_xb(base.ols.params)  # gaps are filled term by term
     return combine(canonical_rotation(white, resid, weights).T, white)
 
 
@@ -127,12 +131,17 @@ class JointProxies:
             )
         self._sample, self._rank = within(sample, "twoway").sample, n_proxies
         self._completer = Completer(sample.index, sample.weights)
-        terms = [self._filled(term) for term in matchable_terms(sample)]
-        noise, scale = self._noise_and_scale(terms, _LEAST_TERM_NOISE)
-        self._terms, self.term_weight = [term / scale for term in terms], (noise / scale) ** 2
-        self._terms_gram = sum(term.T @ term for term in map(_tall, self._terms))
-        resid = self._filled(self._sample.y_minus_xb(first))
-        self._resid_scale = self._noise_and_scale([resid], _LEAST_NOISE)[1]
+        resid = _tall(self._filled(self._sample.y_minus_xb(first)))
+        total, leading = inner_products([resid])[0, 0], spectrum(resid, n_proxies).values
+        self._resid_scale = self._noise_and_scale(total, leading, _LEAST_NOISE)[1]
+        self._terms = [self._filled(term) for term in matchable_terms(sample)]
+        self._terms_gram, self.term_weight = 0.0, 1.0
+        if self._terms:  # they share one scale, and together count at most as the residual does
+            gram: Any = sum(term.T @ term for term in map(_tall, self._terms))
+            leading = gram_spectrum(gram.copy(), n_proxies).values
+            noise, scale = self._noise_and_scale(np.trace(gram), leading, _LEAST_TERM_NOISE)
+            self._terms = [term / scale for term in self._terms]
+            self._terms_gram, self.term_weight = gram / scale**2, (noise / scale) ** 2
 
     def _filled(self, values: Array) -> Any:
         """Return an N by T matrix: an array, or sparse plus low rank."""
@@ -140,15 +149,13 @@ class JointProxies:
             return self._sample.index.to_grid(values)
         return self._completer.centre(self._completer.fill(values, self._rank))
 
-    def _noise_and_scale(self, panels: list[Any], least: float) -> tuple[float, float]:
-        """Return these panels' joint noise, and that or ``least`` of their spread if it is larger.
+    def _noise_and_scale(self, total: float, leading: Array, least: float) -> tuple[float, float]:
+        """Return the noise's standard deviation, and that or ``least`` of the spread if larger.
 
-        The noise is a standard deviation, from the singular values after the proxies'.
+        The noise is what the ``leading`` eigenvalues leave of a ``total`` sum of squares.
         """
         rank, (n_entities, n_periods) = self._rank, self._sample.shape
-        total = sum(inner_products([panel])[0, 0] for panel in panels)
-        tail = total - sum(spectrum(_tall(panel), rank).values.sum() for panel in panels)
-        variance = max(tail, 0) / ((n_entities - rank) * (n_periods - rank))
+        variance = max(total - leading.sum(), 0) / ((n_entities - rank) * (n_periods - rank))
         floor = max(least**2 * total / (n_entities * n_periods), 1e-300)
         return float(np.sqrt(variance)), float(np.sqrt(max(variance, floor)))
 

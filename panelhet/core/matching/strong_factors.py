@@ -66,4 +66,6 @@ class StrongFactors:
             moments = index.matrix(weigh(values, weights)) @ series
             return values - index.product(np.einsum("...rs,...s->...r", inverses, moments), series)
 
-        return cls(count, lambda values: np.array([residual(own) for own in values]))
+        return cls(
+            count, lambda values: np.reshape([residual(own) for own in values], values.shape)
+        )

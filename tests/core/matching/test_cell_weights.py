@@ -18,13 +18,15 @@ def random_neighbors(rng, n, count):
     return np.array([rng.permutation(np.delete(np.arange(n), i))[:count] for i in range(n)])
 
 
-@pytest.mark.parametrize(("n", "n_panels", "tolerance"), [(12, 1, 0.26), (140, 2, 0.13)])
+@pytest.mark.parametrize(("n", "n_panels", "least"), [(12, 1, 0.26), (140, 3, 0.13)])
+@pytest.mark.parametrize("unequal", [False, True])
 @pytest.mark.parametrize("gaps", [False, True])
-def test_weights_follow_their_definition(n, n_panels, tolerance, gaps):
+def test_weights_follow_their_definition(n, n_panels, least, unequal, gaps):
     rng, shape = np.random.default_rng(0), (n, 9)
     rows, columns = random_neighbors(rng, n, 3), random_neighbors(rng, 9, 3)
     w = rng.uniform(0.5, 2, shape) * (rng.random(shape) > 0.4) if gaps else np.ones(shape)
-    panels = (rng.standard_normal((2, *shape)) * [[[1]], [[50]]])[:n_panels]
+    panels = (rng.standard_normal((3, *shape)) * [[[1]], [[50]], [[20]]])[:n_panels]
+    panels *= rng.lognormal(0, 2.0 * unequal, (n, 1))
     squares, room, variance = np.zeros(panels.shape), np.zeros(shape), np.zeros(shape)
     cells = [((i, t), np.ix_(rows[i], columns[t])) for i, t in product(range(n), range(9))]
     for cell, near in cells:
@@ -33,13 +35,18 @@ def test_weights_follow_their_definition(n, n_panels, tolerance, gaps):
             for panel, out in zip(panels, squares, strict=True):
                 mean = np.average(panel[near], weights=w[near])
                 out[cell] = (w[near] * (panel[near] - mean) ** 2).sum()
-    pooled = sum(part / part.sum() for part in squares)
+    pooled = squares[0] / squares[0].sum()
+    if n_panels > 1:
+        pooled += 2 * 0.7 * squares[1:].sum(axis=0) / squares[1:].sum()
     for cell, near in cells:
         variance[cell] = pooled[near].sum() / room[near].sum()
     median = np.quantile(variance[w > 0], 0.5, method="higher")
+    low = np.sort(variance[w > 0])[int(0.16 * np.count_nonzero(w))]
+    tolerance = max(least, 4 * (median / low - 1 - 1.3 / 3))
+    assert tolerance > least or not unequal
     expected = (1 + (np.maximum(variance / median - 1, 0) / tolerance) ** 2) ** -2.0
     sides = (NeighborMeans(near, rng.permutation(len(near))) for near in (rows, columns))
-    found = flatness_weights(list(panels), w if gaps else None, Surroundings(*sides))
+    found = flatness_weights(list(panels), w if gaps else None, Surroundings(*sides), 0.7)
     assert_allclose(found, expected)
 
 

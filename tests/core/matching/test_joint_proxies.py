@@ -11,17 +11,17 @@ from panelhet.core.matching.proxies import JointProxies, matchable_terms
 from panelhet.core.sample import Instruments
 from panelhet.simulation import Design
 from tests.core.factors.dense import from_grids
-from tests.panels import as_grid, assert_same_fit, build, make_panel
+from tests.panels import as_grid, assert_same_fit, build, dummies, make_panel
 
 
 def demeaned(grid):
     return grid - grid.mean(0) - grid.mean(1, keepdims=True) + grid.mean()
 
 
-def noise_level(grid, k):
-    n, t = grid.shape
-    variance = (np.linalg.svd(grid, compute_uv=False)[k:] ** 2).sum() / ((n - k) * (t - k))
-    return max(np.sqrt(variance), 0.2 * np.sqrt((grid**2).mean()))
+def noise_level(grids, k, least):
+    (n, t), stacked = grids[0].shape, np.vstack(grids)
+    variance = (np.linalg.svd(stacked, compute_uv=False)[k:] ** 2).sum() / ((n - k) * (t - k))
+    return max(np.sqrt(variance), least * np.sqrt((stacked**2).sum() / (n * t)))
 
 
 def coordinates(grids, k, within=None):
@@ -32,19 +32,24 @@ def coordinates(grids, k, within=None):
     return pd.DataFrame(np.hstack([grid @ basis for grid in grids]))
 
 
+@pytest.mark.parametrize("persistent", [False, True])
 @pytest.mark.parametrize(("n", "t"), [(30, 24), (24, 24)])
-def test_the_estimate_follows_the_definition(n, t):
+def test_the_estimate_follows_the_definition(n, t, persistent):
     frame, k = make_panel(n=n, t=t), 4
+    if persistent:  # so that the floor on the terms' noise binds
+        frame[["x", "z"]] = frame.groupby("entity")[["x", "z"]].cumsum()
     y, x, z = (demeaned(as_grid(frame, column)) for column in "yxz")
+    white = np.linalg.svd([x.ravel(), z.ravel()], full_matrices=False)[2].reshape(2, n, t)
+    assert (noise_level(white, k, 0.5) > noise_level(white, k, 0)) == persistent
     results = build(InteractiveFE, frame, n_factors=3).fit()
-    scale = noise_level(y - results.params["x"] * x - results.params["z"] * z, k)
+    scale = noise_level([y - results.params["x"] * x - results.params["z"] * z], k, 0.2)
     for _ in range(2):
         resid = y - results.params["x"] * x - results.params["z"] * z
-        grids = [resid / scale, *(term / noise_level(term, k) / np.sqrt(2) for term in (x, z))]
+        grids = [resid / scale, *(white / noise_level(white, k, 0.5))]
         span = np.linalg.svd(np.vstack(grids))[2][: 2 * k].T if n > t else None
         proxies = coordinates(grids, k), coordinates([grid.T for grid in grids], k, span)
-        results = build(NeighborFE, frame, proxies=proxies).fit()
-    joint = build(NeighborFE, frame, n_factors=3, n_proxies=k)
+        results = build(GroupedFE, frame, proxies=proxies).fit()
+    joint = build(GroupedFE, frame, proxies="joint", n_factors=3, n_proxies=k)
     assert_same_fit(
         joint.fit(cov_kwds={"small_sample": False}),
         results.get_robustcov_results(small_sample=False),
@@ -62,8 +67,15 @@ def test_dummies_and_terms_of_low_rank_are_not_matched_on(missing):
     terms = np.stack([staggered, noisy, exposure, counts]) * seen
     weights = seen * rng.uniform(0.5, 2, (40, 30))
     kept = matchable_terms(from_grids(y, terms, weights))
-    likeness = np.corrcoef([*kept, *terms[:, seen]])[: len(kept), len(kept) :]
-    assert likeness.argmax(axis=1).tolist() == [1, 3]
+    entity, time = np.nonzero(seen)
+    root = np.sqrt(weights[seen])
+    others = np.column_stack([dummies(entity), dummies(time), *terms[::2, seen]]) * root[:, None]
+    free = terms[1::2, seen] * root
+    free -= (others @ np.linalg.lstsq(others, free.T, rcond=None)[0]).T
+    # The rest are free of the effects and of those two, and are orthonormal.
+    kept = kept * root
+    assert_allclose(kept @ kept.T, np.eye(2), atol=1e-9)
+    assert_allclose(free @ kept.T @ kept, free, atol=1e-9)
 
 
 def test_an_endogenous_term_enters_only_through_the_residual():
