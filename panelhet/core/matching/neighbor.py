@@ -110,7 +110,7 @@ class Neighbor(MatchingEstimator):
                 return values
             values = strong.remove(values if sample.weights is None else values / sample.weights)
             if sample.absorbed or sample.weights is not None:
-                values = projection(sample, "twoway")[0](values)
+                values = projection(sample, "twoway").remove(values)
             return weigh(values, sample.weights)
 
         neighbors = around.entities.neighbors, around.periods.neighbors

@@ -9,10 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelhet.core.arrays import Array, sum_of_squares, weigh
+from panelhet.core.arrays import Array, flip, sum_of_squares, weigh
+from panelhet.core.effects.additive import is_separable
 from panelhet.core.estimate import Factors
-from panelhet.core.factors.factor_operators import entity_inverses
+from panelhet.core.factors.factor_operators import entity_roots
 from panelhet.core.factors.minimum import Solution, tall
+from panelhet.core.factors.spectrum import gram_of
+from panelhet.core.index import PanelIndex
 from panelhet.core.regression import within
 from panelhet.core.sample import Sample
 
@@ -60,12 +63,39 @@ class StrongFactors:
         index, weights = tall(sample.index), sample.weights
         series = (found.loadings if index.is_flipped else found.factors)[:, :count]
         series = np.column_stack([np.ones(len(series)), series / np.abs(series).max(axis=0)])
-        inverses = entity_inverses(index, series, weights)
+        return cls(count, _slope_removal(index, series, weights))
 
-        def residual(values: Array) -> Array:
-            moments = index.matrix(weigh(values, weights)) @ series
-            return values - index.product(np.einsum("...rs,...s->...r", inverses, moments), series)
 
-        return cls(
-            count, lambda values: np.reshape([residual(own) for own in values], values.shape)
-        )
+def _slope_removal(
+    index: PanelIndex, series: Array, weights: Array | None
+) -> Callable[[Array], Array]:
+    """Return the weighted projection off each entity's slopes on ``series``, and period effects.
+
+    `SparseEffects` would do this too, but would nearly double the time of a fit with gaps.
+    """
+    roots = entity_roots(index, series, weights)
+    inverses = roots @ flip(roots)
+
+    def without_slopes(values: Array) -> Array:
+        moments = index.matrix(weigh(values, weights)) @ series
+        return values - index.product(np.einsum("...rs,...s->...r", inverses, moments), series)
+
+    if weights is None or is_separable(index, weights):
+        return _each(without_slopes)
+    # The slopes change the period effects, which are found from their Schur complement.
+    periods = index.flipped()
+    totals = periods.sums(weights)
+    schur, scale = np.diag(totals), np.sqrt(np.outer(totals, totals))
+    for root in np.moveaxis(roots, -1, 0):
+        schur -= gram_of(index.matrix(weights * index.product(root, series)))
+    inverse = np.linalg.pinv(schur / scale, 1e-10, hermitian=True) / scale
+
+    def residual(values: Array) -> Array:
+        effects = inverse @ periods.sums(without_slopes(values), weights)
+        return without_slopes(values - periods.spread(effects))
+
+    return _each(residual)
+
+
+def _each(step: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    return lambda values: np.reshape([step(own) for own in values], values.shape)

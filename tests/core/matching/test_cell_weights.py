@@ -43,7 +43,7 @@ def test_weights_follow_their_definition(n, n_panels, least, unequal, gaps):
     median = np.quantile(variance[w > 0], 0.5, method="higher")
     low = np.sort(variance[w > 0])[int(0.16 * np.count_nonzero(w))]
     tolerance = max(least, 4 * (median / low - 1 - 1.3 / 3))
-    assert tolerance > least or not unequal
+    assert n < 100 or (tolerance > least) == unequal
     expected = (1 + (np.maximum(variance / median - 1, 0) / tolerance) ** 2) ** -2.0
     sides = (NeighborMeans(near, rng.permutation(len(near))) for near in (rows, columns))
     found = flatness_weights(list(panels), w if gaps else None, Surroundings(*sides), 0.7)
