@@ -79,9 +79,10 @@ def test_heavy_points_get_the_neighbours_of_the_weighted_distance(n):
 
 
 def test_an_entity_of_next_to_no_weight_does_not_move_the_fit():
-    """It is a copy of a heavy entity, so by distance alone it would be that one's neighbour."""
+    """It is so like the heaviest that by distance alone it would be that one's neighbour."""
     frame = make_panel("entity weights", n=150, t=10)
     heaviest = frame[frame["w"] == frame["w"].max()]
-    more = pd.concat([frame, heaviest.assign(entity=150, w=1e-5)], ignore_index=True)
+    like = heaviest.assign(entity=150, w=1e-5, y=heaviest["y"] + 0.1 * np.sin(heaviest["time"]))
+    more = pd.concat([frame, like], ignore_index=True)
     without, beside = (build(NeighborFE, data).fit() for data in (frame, more))
     assert (abs(beside.params - without.params) < 0.1 * without.bse).all()
