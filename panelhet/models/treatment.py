@@ -40,11 +40,11 @@ _TITLES = {
 @dataclass(frozen=True, eq=False)
 class TreatmentOptions(ModelOptions):
     name, shown = "TreatmentEffects", ("method", "n_factors")
-    method: str = "shrinkage"
-    n_factors: Any = None
     treatment: Any = None
     start: Any = None
     adoption: Adoption | None = None  # takes the place of the two above once they are read
+    method: str = "shrinkage"
+    n_factors: Any = None
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, _TITLES)
@@ -89,6 +89,12 @@ class TreatmentOptions(ModelOptions):
                 f"compare. Check {adoption.name} against the periods of {panel.time_name}, which "
                 f"run from {show_some(panel.periods[:1])} to {show_some(panel.periods[-1:])}. "
                 + " ".join(adoption.notes)
+            )
+        if not np.isin(source.entity.codes[on], source.entity.codes[off]).any():
+            raise PanelDataError(
+                f"By {adoption.name}, every treated entity is treated in all its rows, so none has "
+                "an untreated past to predict from. If it marks the treated group, combine it with "
+                "the date, as in treatment=data['group'] & (data['year'] >= 2005)."
             )
         if self.method != "twoway" and (reverts := off & adoption.has_begun(source)).any():
             raise PanelDataError(
@@ -158,21 +164,9 @@ class TreatmentEffects(PanelModel):
 
     _options_type = TreatmentOptions
 
-    @checked_keywords
-    @takes_keywords_of(DataOptions, but=ARRAYS_ONLY)
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any = None,
-        *,
-        treatment: Any = None,
-        start: Any = None,
-        method: str = "shrinkage",
-        n_factors: int | None = None,
-        **data_options: Any,
-    ) -> None:
-        options = TreatmentOptions(method, n_factors, treatment, start)
-        super().__init__(endog, exog, DataOptions(**data_options), options)
+    @takes_keywords_of(TreatmentOptions, DataOptions, but=[*ARRAYS_ONLY, "adoption"])
+    def __init__(self, endog: Any, exog: Any = None, **options: Any) -> None:
+        super().__init__(endog, exog, **options)
 
     @checked_keywords
     def fit(  # type: ignore[override]
@@ -224,6 +218,13 @@ class TreatmentEffects(PanelModel):
         issue(notices)
         notes = [notice.fact for notice in [*self._setup.notices, *notices]]
         return TreatmentResults(TreatmentResultsData.of(fit, model, cluster_name, use_t, notes))
+
+    def sensitivity(self, *args: Any, **options: Any) -> NoReturn:
+        """Refuse: each method is a fit of its own."""
+        raise OptionError(
+            "TreatmentEffects has no sensitivity table. Fit several methods or numbers of factors, "
+            "and pass the results to compare()."
+        )
 
     def factor_criteria(self, max_factors: int | None = None) -> NoReturn:
         """Refuse: the criteria would count the treatment's own effect among the factors."""

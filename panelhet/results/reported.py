@@ -1,29 +1,27 @@
 """What all results can do beyond their coefficients: be summarized, saved and copied."""
 
-from __future__ import annotations
-
 import copy
 import pickle
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Generic, Self, TypeVar
 
-from panelhet.options import checked_keywords
+from statsmodels.base.model import Model
+
+from panelhet.exceptions import DataRemovedError
 from panelhet.report import summary as summaries
 from panelhet.report.tables.description import Description
 from panelhet.results import files
 from panelhet.results.coefficients import CoefficientResults
 from panelhet.results.unavailable import ModelWithoutData
 
-if TYPE_CHECKING:
-    from statsmodels.base.model import Model
-    from statsmodels.iolib import summary, summary2
+F = TypeVar("F")  # the kind of fit
 
 
 def fact(name: str, doc: str) -> Any:
     return property(lambda results: getattr(results._description, name), doc=doc)
 
 
-class ReportedResults(CoefficientResults):
+class ReportedResults(CoefficientResults, Generic[F]):
     """``data`` is a dataclass with ``coefficients``, ``description``, ``fit`` and ``model``."""
 
     def __init__(self, data: Any) -> None:
@@ -35,6 +33,12 @@ class ReportedResults(CoefficientResults):
         about = self._description
         name = type(self).__name__
         return f"<{name}: {about.estimator}, {about.nobs:,} observations. See summary().>"
+
+    @property
+    def _fit(self) -> F:
+        if self._data.fit is None:
+            raise DataRemovedError
+        return self._data.fit
 
     @property
     def model(self) -> Model:
@@ -51,33 +55,8 @@ class ReportedResults(CoefficientResults):
         """The number of rows left out, by reason."""
         return dict(self._description.left_out)
 
-    @checked_keywords
-    def summary(
-        self,
-        yname: str | None = None,
-        xname: list[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-        slim: bool = False,
-    ) -> summary.Summary:
-        """Return a statsmodels summary, with ``as_text``, ``as_latex`` and ``as_html``."""
-        return summaries.summary(
-            self, alpha=alpha, title=title, yname=yname, xname=xname, slim=slim
-        )
-
-    @checked_keywords
-    def summary2(
-        self,
-        yname: str | None = None,
-        xname: list[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-        float_format: str | None = None,
-    ) -> summary2.Summary:
-        """Return the same as `summary`, with tables that are data frames."""
-        return summaries.summary2(
-            self, alpha=alpha, title=title, yname=yname, xname=xname, float_format=float_format
-        )
+    summary = summaries.summary
+    summary2 = summaries.summary2
 
     def remove_data(self) -> None:
         """Forget the data. Coefficients, tests and summaries remain."""

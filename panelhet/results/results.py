@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
+from statsmodels.base.model import Model
 from statsmodels.stats.contrast import MultiCompResult
 
 from panelhet.core.arrays import Array, sum_of_squares
-from panelhet.exceptions import DataRemovedError, UnavailableError
+from panelhet.exceptions import UnavailableError
 from panelhet.fitting.covariances import sandwich
 from panelhet.fitting.first_stage import first_stage_table
 from panelhet.fitting.fit import Fit
@@ -26,12 +27,9 @@ from panelhet.results.diagnostics import Diagnostics
 from panelhet.results.long_run import LongRun
 from panelhet.results.pairwise import pairwise_tests
 from panelhet.results.prediction import Prediction
-from panelhet.results.reported import ReportedResults, fact
+from panelhet.results.reported import fact
 from panelhet.results.responses import Responses
 from panelhet.results.robustness import Robustness
-
-if TYPE_CHECKING:
-    from statsmodels.base.model import Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +50,7 @@ class ResultsData:
         return cls(found, about, ssr, fit, model)
 
 
-class PanelResults(ReportedResults, Responses, Robustness, Prediction, Diagnostics):
+class PanelResults(Responses, Robustness, Prediction, Diagnostics):
     """What ``fit`` returns: estimates, tests, residuals, diagnostics and plots.
 
     An attribute is None where the estimator has no such thing. Values for rows are on the index of
@@ -60,12 +58,6 @@ class PanelResults(ReportedResults, Responses, Robustness, Prediction, Diagnosti
     """
 
     _data: ResultsData
-
-    @property
-    def _fit(self) -> Fit:
-        if self._data.fit is None:
-            raise DataRemovedError
-        return self._data.fit
 
     n_proxies = fact("n_proxies", "The dimension of the estimated proxies.")
     n_minima = fact("n_minima", "How many distinct minima the least squares starts found.")
@@ -214,6 +206,7 @@ class PanelResults(ReportedResults, Responses, Robustness, Prediction, Diagnosti
         """Call the model's ``sensitivity`` with this fit's covariance and correction."""
         settings = self._fit.settings
         solver, correction = settings.solver, settings.correction
+        halves = None if correction.half_factors == self.n_factors else correction.half_factors
         return self.model.sensitivity(
             n_factors,
             n_proxies,
@@ -224,9 +217,7 @@ class PanelResults(ReportedResults, Responses, Robustness, Prediction, Diagnosti
             bias_correction=correction.name,
             n_halvings=correction.n_halvings,
             bandwidth=correction.bandwidth,
-            half_factors=None
-            if correction.half_factors == self.n_factors
-            else correction.half_factors,
+            half_factors=halves,
             n_starts=solver.n_starts,
             maxiter=solver.maxiter,
             tol=solver.tol,
