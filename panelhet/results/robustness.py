@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from panelhet.fitting import anderson_rubin
 from panelhet.fitting.anderson_rubin import OveridentificationTest
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.leave_one_out import leave_one_out
+from panelhet.fitting.treatment import TreatmentFit
 from panelhet.fitting.workers import check_jobs
 from panelhet.options import check_alpha, check_flag, checked_keywords
 from panelhet.report import response_plots
@@ -24,8 +25,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Robustness(ReportedResults[Fit]):
-    """Mixed into `PanelResults`."""
+F = TypeVar("F", Fit, TreatmentFit)
+
+
+class Influence(ReportedResults[F]):
+    """Mixed into all results."""
 
     @checked_keywords
     def leave_one_out(
@@ -53,7 +57,8 @@ class Robustness(ReportedResults[Fit]):
             ``attrs["not_converged"]`` lists those that count where their search stopped.
         """
         self._require_terms()
-        return leave_one_out(self._fit, by, check_jobs(n_jobs), check_flag("progress", progress))
+        n_jobs, progress = check_jobs(n_jobs), check_flag("progress", progress)
+        return leave_one_out(self._fit, list(self.params.index), by, n_jobs, progress)
 
     @checked_keywords
     def plot_leave_one_out(
@@ -76,6 +81,10 @@ class Robustness(ReportedResults[Fit]):
         if not (isinstance(by, pd.DataFrame) and set(shown) <= set(by.columns)):
             by = self.leave_one_out(by, n_jobs=n_jobs, progress=progress)
         return response_plots.plot_leave_one_out(by[shown], full, alpha, ax)
+
+
+class Robustness(Influence[Fit]):
+    """Mixed into `PanelResults`."""
 
     def _require_instruments(self, method: str, instead: str) -> None:
         if not self._description.instruments:
