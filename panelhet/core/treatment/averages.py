@@ -2,7 +2,8 @@
 
 A variance has two parts. The controls' part is a jackknife over folds of clusters. The treated
 part is the spread of the treated clusters' own effects. Few clusters cannot show that spread, so
-the errors of held-out controls, put in their place, then set a floor under it.
+the errors of held-out controls, put in their place, then set a floor under it. The floor is raised
+for an entity that was noisier than the controls before its treatment.
 """
 
 import numpy as np
@@ -17,6 +18,7 @@ _MANY_CLUSTERS = 10 - 1e-9  # effective number of treated clusters that need no 
 # A placebo counts if it has this share of the cells that the fullest one has. One that ends early
 # has only the small errors of the first periods.
 _LEAST_OVERLAP = 0.7
+_PRIOR_CHANGES = 2  # an entity's own noise is pooled with this many changes of the controls'
 _BLOCK_ENTRIES = 2**21
 _PRETREND_BINS = 3  # ten folds and a few treated clusters cannot estimate a larger covariance
 
@@ -113,7 +115,8 @@ def _placebo_variance(
     n_groups = group.max() + 1
     if not wanted.any() or not imputation.placebos.size:
         return np.zeros(n_groups), np.full(n_groups, np.inf)
-    rows, group, shares = rows[wanted], group[wanted], shares[wanted]
+    rows, group = rows[wanted], group[wanted]
+    shares = shares[wanted] * _noisiness(imputation)[rows]
     cluster = renumber(imputation.placebo_cluster)
 
     def moments(codes: Array) -> Array:
@@ -143,6 +146,31 @@ def _placebo_variance(
     if cluster.max() + 1 < len(cluster):
         variance += np.maximum(moments(imputation.cluster)[1] - products, 0)
     return variance, df
+
+
+def _noisiness(imputation: Imputation) -> Array:
+    """Return (m,) factors, of one or more, by which a row's noise exceeds the controls'.
+
+    They compare the changes in placebo errors from one period to the next. Placebo rows keep a
+    factor of one, or a pre-trend would hide itself.
+    """
+    before = ~imputation.treated
+    if not before.any():
+        return np.ones(len(before))
+    cell, entity, time = _pairs(imputation.entity[before], imputation.time[before])
+    weights, cohort = imputation.weights[before], np.empty_like(time)
+    cohort[cell] = imputation.cohort[before]
+    errors = np.bincount(cell, weights * imputation.errors[before]) / np.bincount(cell, weights)
+    squares = np.diff(imputation.placebos) ** 2
+    typical = divide(np.nansum(squares, axis=1), (~np.isnan(squares)).sum(axis=1))
+    first = np.flatnonzero((np.diff(entity) == 0) & (np.diff(time) == 1))
+    expected = typical[cohort[first], time[first]]
+    own, usual, n = (
+        np.bincount(entity[first], values * (expected > 0), imputation.entity.max() + 1)
+        for values in (np.diff(errors)[first] ** 2, expected, 1)
+    )
+    ratio = (_PRIOR_CHANGES + n * divide(own, usual)) / (_PRIOR_CHANGES + n)
+    return np.where(before, 1, np.sqrt(np.maximum(ratio, 1))[imputation.entity])
 
 
 def _placebo_errors(

@@ -144,8 +144,9 @@ def test_a_covariate_may_move_with_the_factors_and_with_the_treatment(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_one_treated_entity_has_the_variance_of_refits_and_of_placebos(method):
-    """Ten controls make ten folds of one."""
+    """Ten controls make ten folds of one. The treated entity is quieter than they are."""
     y, start = trending(11, 10, 1)
+    y[0, :7] = y[1:, :7].mean(axis=0)
     found = impute(data_of(y, start), method, 1)
     others = [np.delete(y, [0, i], axis=0) for i in range(1, 11)]
     refits, placebos = np.transpose(
@@ -156,6 +157,19 @@ def test_one_treated_entity_has_the_variance_of_refits_and_of_placebos(method):
     )
     expected = 9 * refits.var() + np.mean(placebos**2)
     assert_allclose(average(found, found.treated - 1).variance, expected, rtol=1e-6)
+
+
+def test_an_entity_that_was_noisy_before_treatment_gets_a_wider_interval():
+    """Without factors, a change in a placebo error is the change in the gap to the controls."""
+    y, start = trending(11, 13, 1)
+    y[0] += 3 * (-1) ** np.arange(13)
+    found = impute(data_of(y, start), "interactive", 0)
+    own, gaps = y[0] - y[1:].mean(axis=0), (y[1:] - y[1:].mean(axis=0)) * 10 / 9
+    ratio = np.mean(np.diff(own[5:10]) ** 2) / np.mean(np.diff(gaps[:, 5:10]) ** 2)
+    placebos = np.mean((gaps[:, 10:].mean(axis=1) - gaps[:, :10].mean(axis=1)) ** 2)
+    expected = placebos * (0.09 + (2 + 4 * ratio) / 6)  # the jackknife's part, and the floor
+    assert ratio > 5
+    assert_allclose(average(found, found.treated - 1).variance, expected)
 
 
 def test_many_treated_entities_show_their_own_variance():
