@@ -149,7 +149,7 @@ def accepted_values(fit: Fit, std_errors: Array, alpha: float) -> list[tuple[flo
 
     with suitable_threads(sample.shape):
         crossings = _crossings(excess)
-        bounds = [-np.inf] * (excess(-np.pi / 2) > 0) + [*centre + span * np.tan(crossings)]
+        bounds = [-np.inf] * bool(excess(-np.pi / 2) > 0) + [*centre + span * np.tan(crossings)]
     bounds += [np.inf] * (len(bounds) % 2)
     if not all(converged):
         warn(

@@ -38,7 +38,8 @@ def near_lags(sample: Sample) -> dict[int, NearLag]:
     changes, usable = _changes(part)
     steps = part.calendar[1:]
     correlations, scales = _by_distance(changes[1:], changes[0], usable, steps)
-    found, misfits = {}, 1 - correlations**2
+    found: dict[int, NearLag] = {}
+    misfits = 1 - correlations**2
     for k, order in enumerate((misfits[:, 1:].argmin(axis=1) + 1).tolist()):
         correlation, scale = correlations[k, order], scales[k, order]
         # Smooth series that move together now also do so at a lag, but not much better.

@@ -141,7 +141,7 @@ def test_j_finds_an_invalid_instrument_in_any_unit(model):
 def test_the_bounds_are_where_the_instrument_turns_significant(model):
     data = instrumented()
     results = reloaded(build(model, data, "y ~ x + [p ~ z1]").fit())
-    (bounds,) = results.weak_instrument_interval(0.1).to_numpy()
+    (bounds,) = results.weak_instrument_interval(np.float64(0.1)).to_numpy()
     for a in bounds:
         assert trial_wald(model, data, {"p": a}, ["z1"])[1].pvalues["z1"] == pytest.approx(
             0.1, 1e-3
