@@ -107,7 +107,8 @@ class PanelIndex:
         """Turn (..., n) into (..., N, T), with zero in empty cells. This costs N·T, not n."""
         if self.cells is not None:
             filled = np.zeros((*values.shape[:-1], self.n_cells), values.dtype)
-            filled[..., self.cells] = values
+            for term in np.ndindex(values.shape[:-1]):  # twice as quick as all terms at once
+                filled[term][self.cells] = values[term]
             values = filled
         grid = values.reshape(*values.shape[:-1], *self._stored_shape)
         return flip(grid) if self.is_flipped else grid
@@ -161,8 +162,8 @@ class PanelIndex:
 
     def spread(self, by_entity: Array) -> Array:
         """Turn (..., N) into (..., n): each row gets its entity's value."""
-        if self.cells is None and not self.is_flipped:
-            return np.repeat(by_entity, self.shape[1], axis=-1)
+        if not self.is_flipped:
+            return np.repeat(by_entity, self.counts(), axis=-1)
         if self.cells is None:
             return np.tile(by_entity, self.shape[1])
         return by_entity.take(self.entity, axis=-1)
@@ -174,6 +175,8 @@ class PanelIndex:
                 return self.to_grid(values).sum(axis=-1)
             return np.einsum("...it,...it->...i", self.to_grid(values), self.to_grid(times))
         values = values if times is None else values * times
+        if not self.is_flipped and self.counts().all():
+            return np.add.reduceat(values, self._pattern[1][:-1], axis=-1, dtype=float)
         sums = [np.bincount(self.entity, v, self.shape[0]) for v in values.reshape(-1, len(self))]
         return np.reshape(sums, (*values.shape[:-1], self.shape[0]))
 
@@ -182,6 +185,8 @@ class PanelIndex:
         rows = None if rows is None or rows.all() else rows
         if rows is None and self.cells is None:
             return np.full(self.shape[0], self.shape[1])
+        if rows is None and not self.is_flipped:
+            return np.diff(self._pattern[1])
         return np.bincount(self.entity if rows is None else self.entity[rows], None, self.shape[0])
 
     def narrowed(self, values: Array) -> tuple[int, Array]:
@@ -196,15 +201,18 @@ class PanelIndex:
     def cross_products(self, left: Array, right: Array) -> Array:
         """Turn (K, n) and (L, n) into (N, K, L): each entity's sums of products."""
         if self.is_dense and len(left) > 2:
-            return self.to_grid(left).transpose(1, 0, 2) @ self.to_grid(right).transpose(1, 2, 0)
+            grid = self.to_grid(left)
+            other = grid if right is left else self.to_grid(right)
+            return grid.transpose(1, 0, 2) @ other.transpose(1, 2, 0)
         sums = np.array([self.sums(right, term) for term in left])
         return sums.reshape(len(left), len(right), self.shape[0]).transpose(2, 0, 1)
 
     def mix(self, matrices: Array, values: Array) -> Array:
         """Multiply each row of (L, n) values by its entity's matrix in (N, K, L)."""
         if self.is_dense and len(values) > 1:
-            mixed = matrices @ self.to_grid(values).transpose(1, 0, 2)
-            return self.from_grid(mixed.transpose(1, 0, 2))
+            mixed = np.empty((matrices.shape[1], *self.shape))
+            np.matmul(matrices, self.to_grid(values).swapaxes(0, 1), out=mixed.swapaxes(0, 1))
+            return self.from_grid(mixed)
         by_term = matrices.transpose(1, 2, 0)
         return np.array([np.einsum("ln,ln->n", self.spread(own), values) for own in by_term])
 

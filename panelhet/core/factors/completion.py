@@ -7,7 +7,7 @@ grow without bound. No filled value enters a reported regression.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -62,7 +62,10 @@ class Completer:
         """Remove two-way effects from a filled panel."""
         left, right = (v / np.linalg.norm(v) for v in (self.entity_scale, self.period_scale.T))
         if isinstance(scaled, np.ndarray):
-            return without_span(scaled - left * (left.T @ scaled), right)
+            by_period = scaled.T @ left
+            by_entity = scaled @ right - left * (by_period.T @ right)
+            effects = np.hstack([left, by_entity]) @ np.hstack([by_period, right]).T
+            return np.subtract(scaled, effects, out=effects)
         return without_span(without_span(scaled.T, left).T, right)
 
     def fill(self, values: Array, rank: int, tol: float = ROUGH) -> Matrix:
@@ -81,7 +84,7 @@ class Completer:
             return Completion(theta, index.to_grid(y), True)
         rank, left, right = min(rank, min(index.shape) - 1), self.entity_scale, self.period_scale.T
         by_row = np.reshape([observed_values(index, term) for term in x], (len(x), len(index)))
-        by_entity, by_period = self._effects.effects((y - combine(theta, by_row)) / self._scale)
+        by_entity, by_period = self._effects.effects((y - theta @ by_row) / self._scale)
         long = left * np.column_stack([by_entity, np.ones(len(left))])
         short = right * np.column_stack([np.ones(len(right)), by_period])
         if len(index) >= _MOSTLY_EMPTY * index.n_cells or not rank:
@@ -95,18 +98,23 @@ class Completer:
         filled = sparse_plus_low_rank(index, cells.to_rows(cells.weights) * resid, long, short)
         return Completion(theta, filled, converged)
 
+    @cached_property
+    def _gaps(self) -> tuple[Array, Array]:
+        """The cells that are not kept whole, and the share of the fit in each."""
+        assert self._cells is not None
+        kept_share = self._cells.index.to_grid(self._cells.weights)
+        gaps = np.flatnonzero(kept_share < 1 - 1e-9)
+        return gaps, 1 - kept_share.take(gaps)
+
     def _refill(
         self, scaled: Array, x: Array, theta: Array, effects: Array, rank: int, iterate: Callable
     ) -> Completion:
         """Soft-impute on (N, T) arrays. A state lists θ and the fit in the gaps."""
-        assert self._cells is not None
-        kept_share = self._cells.index.to_grid(self._cells.weights)
-        n_terms, gaps = len(theta), np.flatnonzero(kept_share < 1 - 1e-9)
-        fitted_share = 1 - kept_share.take(gaps)
+        n_terms, (gaps, fitted_share) = len(theta), self._gaps
         longest_step = np.linalg.norm(scaled) + 1e-150
 
         def filled(state: Array) -> Array:
-            resid = (scaled - combine(state[:n_terms], x)).ravel()
+            resid = (scaled - combine(state[:n_terms], x) if n_terms else scaled.copy()).ravel()
             resid[gaps] += fitted_share * (state[n_terms:] - resid[gaps])
             return resid.reshape(scaled.shape)
 
@@ -115,8 +123,9 @@ class Completer:
             centred = np.asarray(self.centre(complete))
             left, values, right = leading_svd(centred, rank + 1)
             left, right, floor, values = left[:, :-1], right[:, :-1], values[-1], values[:-1]
-            resid = centred - (left * values) @ right.T
-            fit = complete - resid - floor * left @ right.T
+            unshrunk = (left * values) @ right.T
+            resid = np.subtract(centred, unshrunk, out=unshrunk)
+            fit = complete.take(gaps) - resid.take(gaps) - (left @ (floor * right.T)).take(gaps)
             step = np.empty(0)
             if n_terms:
                 free = x - (x @ right) @ right.T
@@ -125,7 +134,7 @@ class Completer:
                 # Where factors absorb a regressor, the step must not outgrow the data.
                 step *= longest_step / max(np.linalg.norm(step), longest_step)
             noise = max(np.linalg.norm(resid), 1e-8 * np.linalg.norm(complete))
-            return np.concatenate([state[:n_terms] + step, fit.take(gaps)]), float(noise)
+            return np.concatenate([state[:n_terms] + step, fit]), float(noise)
 
         state = np.concatenate([theta, effects.take(gaps)])
         state, converged = iterate(sweep, state)

@@ -7,10 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from panelhet.core.arrays import Array, column_products, divide, flip, members
+from panelhet.core.arrays import Array, divide, flip, members
 from panelhet.core.effects.additive import is_separable
 from panelhet.core.effects.sides import AbsorbedEffects, Projection
 from panelhet.core.estimate import Factors, Operators, typical_weights
+from panelhet.core.factors.weighted.cells import quadratic_forms, weighted_grams
 from panelhet.core.index import PanelIndex
 from panelhet.core.leverage import adjust_for_means, leverage_gain
 from panelhet.core.regression import triangular_root
@@ -22,8 +23,7 @@ def _grams(index: PanelIndex, series: Array, weights: Array | None) -> Array:
         return (series.T @ series)[None]
     if index.shape[0] == 1:
         return (series.T @ (weights[:, None] * series))[None]
-    grams = index.matrix(weights) @ column_products(series)
-    return grams.reshape(len(grams), series.shape[1], series.shape[1])
+    return weighted_grams(index.matrix(weights).T, series).T
 
 
 def entity_roots(index: PanelIndex, series: Array, weights: Array | None) -> Array:
@@ -80,7 +80,7 @@ class FactorOperators(Operators):
         basis = self.entity_basis
         if len(middles) == 1:
             return np.einsum("ir,ir->i", basis @ middles[0], basis)
-        return self.index.product(column_products(basis), middles.reshape(len(middles), -1))
+        return quadratic_forms(self.index.flipped(), middles.T, basis)
 
     def _block_shares(self) -> Array:
         index, weights = self._distinct

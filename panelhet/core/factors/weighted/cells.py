@@ -65,10 +65,10 @@ class WeightedCells:
 
     def row_grams(self, weights: Array, basis: Array) -> Array:
         """Return basis' diag(w) basis for each row's weights w: (R, R, N) for a (T, R) basis."""
-        return _grams(self.matrix(weights).T, basis)
+        return weighted_grams(self.matrix(weights).T, basis)
 
     def column_grams(self, weights: Array, basis: Array) -> Array:
-        return _grams(self.matrix(weights), basis)
+        return weighted_grams(self.matrix(weights), basis)
 
     @cached_property
     def tiles(self) -> list[Tile]:
@@ -96,11 +96,19 @@ class WeightedCells:
         return PanelIndex.of((len(shared), len(shared)), np.flatnonzero(shared))
 
 
-def _grams(weights: Array, basis: Array) -> Array:
+def weighted_grams(weights: Array, basis: Array) -> Array:
+    """Return basis' diag(w) basis for each column w of a (T, N) matrix, as (R, R, N)."""
     vectors, (first, second, places) = np.ascontiguousarray(basis.T), _pairs(basis.shape[1])
     products = vectors[first]
     products *= vectors[second]
     return np.ascontiguousarray(products @ weights).take(places, axis=0)
+
+
+def quadratic_forms(index: PanelIndex, matrices: Array, basis: Array) -> Array:
+    """Return b_t' M_i b_t by cell, for an (R, R, N) stack of symmetric M and a (T, R) basis."""
+    first, second, _ = _pairs(basis.shape[1])
+    products = basis[:, first] * basis[:, second] * np.where(first == second, 1, 2)
+    return index.product(matrices[first, second].T, products)
 
 
 @cache

@@ -28,7 +28,7 @@ class Curvature:
         self._point, self._exact, self.n_products = point, exact, 0
         self._matrix: Operator | None = None
         self._rough = rough
-        break_even = _break_even(point)
+        break_even = _break_even(point, rough)
         self._patience = 0 if expected > break_even else break_even
 
     @cached_property
@@ -47,19 +47,24 @@ class Curvature:
         return self._point.hessian_times(step, self._exact) if self._matrix is None else self(step)
 
 
-def _break_even(point: WeightedPoint) -> float:
+def _break_even(point: WeightedPoint, rough: bool) -> float:
     """Return how many products cost as much as the matrix, from rough times in nanoseconds."""
     cells, n_terms, rank = point.problem.cells, len(point.theta), point.span.shape[1]
     if point.problem.dummies is not None or not point.factors.size:
         return np.inf
-    entries = len(cells.column_pairs) * point.short.shape[1] ** 2
+    shapes, n_pairs = [cells.shape], cells.shape[1] ** 2
+    if cells.has_thin_units:
+        shapes = [(len(tile.rows), len(tile.columns)) for tile in cells.tiles]
+        n_pairs = len(cells.column_pairs)
+    entries = n_pairs * point.short.shape[1] ** 2
     if entries > max(_MOST_ENTRIES, _ENTRIES_PER_CELL * len(cells.weights)):
         return np.inf
     matrix = 0.0
-    for tile in cells.tiles:
-        width = n_terms + len(tile.columns) * point.short.shape[1]
-        matrix += len(tile.rows) * rank * width * (2 + width / 50) + 2 * width**2 + 1e5
+    for n_rows, n_columns in shapes:
+        width = n_terms + n_columns * point.short.shape[1]
+        matrix += n_rows * rank * width * (3 + width / 40) + 2 * width**2 + 1e5
     per_cell = 1.3 * n_terms + (5 + 0.4 * rank if cells.index.is_dense else 15 + 2 * rank)
+    per_cell /= 1 + (rough and cells.is_ample)  # in single precision
     return matrix / max(len(cells.weights) * per_cell + 5e4 - entries / 3, 1)
 
 

@@ -1,6 +1,7 @@
 """A trust-region Newton method on the weighted objective, from one start."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from panelhet.core.arrays import Array, combine, flip
 from panelhet.core.factors.profile import OptimizeResult
@@ -74,28 +75,30 @@ def warm_start(problem: WeightedProblem, theta: Array, short: Array) -> tuple[Ar
     sizes = np.linalg.norm(right, axis=0)
     sizes[:n_added] = unit / np.linalg.norm(left[:, :n_added], axis=0)
     left, right = _single(left * sizes / unit), _single(right / sizes)
-    pull = np.empty_like(target)
-
-    def weighted_resid() -> Array:
-        np.matmul(right.T, left, out=pull)
-        return np.multiply(np.subtract(target, pull, out=pull), kept, out=pull)
-
-    moved, before, run, last = np.zeros(len(theta)), (left, right), 0, np.inf
+    # The weighted residual, the rows' step and ``left`` lie together, for one product with all.
+    stack = np.vstack([target, left[n_added:], left])
+    pull, change, left = np.split(stack, [len(target), len(stack) - len(left)])
+    moved, before, run, last = np.zeros(len(theta)), (left.copy(), right.copy()), 0, np.inf
     for n_steps in range(_MOST_STEPS):
-        momentum, now = min(run / (run + 3), _MOMENTUM), (left, right)
-        left, right = (a + momentum * (a - b) for a, b in zip(now, before, strict=True))
-        own = right[n_added:]
-        left[n_added:] += (_inverse(own @ own.T) @ own) @ weighted_resid()
-        gram, slopes = left[:width] @ left[:width].T, left[:width] @ weighted_resid().T
-        step = _inverse(gram) @ slopes
+        for now, earlier in zip((left, right), before, strict=True):
+            onward = now - earlier
+            onward *= min(run / (run + 3), _MOMENTUM)
+            earlier[:] = now
+            now += onward
+        np.subtract(target, np.matmul(right.T, left, out=pull), out=pull)
+        pull *= kept
+        own, value = right[n_added:], float(np.vdot(pull, pull))
+        left[n_added:] += np.matmul(_solve(own @ own.T, own), pull, out=change)
+        products = stack @ left[:width].T
+        slopes = (products[: len(pull)] - own.T @ products[len(pull) : -len(left)]).T
+        step = _solve(products[-len(left) :][:width], slopes)
         right[:width] += step
-        value = float(np.vdot(pull, pull))
-        if n_steps % 2 == 0:
-            change = x @ pull.ravel()
-            target -= combine(change, x).reshape(target.shape)
-            moved += change
+        if n_steps % 4 == 0:
+            along = x @ pull.ravel()
+            target -= combine(along, x).reshape(target.shape)
+            moved += along
         # Momentum builds up again from nothing whenever it has carried the fit uphill.
-        before, run, last = now, (run + 1) * (value < last * (1 + 1e-6)), value
+        run, last = (run + 1) * (value < last * (1 + 1e-6)), value
         if np.vdot(step, slopes) <= _SETTLED**2 * value + 1e-13:
             break
     return theta + unit * moved, (right[:width].T * sizes[:width]) / by_column
@@ -105,5 +108,8 @@ def _single(values: Array) -> Array:
     return np.array(flip(values), np.float32, order="C")
 
 
-def _inverse(gram: Array) -> Array:
-    return np.linalg.inv(gram + np.diag(1e-5 * gram.diagonal() + 1e-12))
+def _solve(gram: Array, sides: Array) -> Array:
+    """At this size numpy's own checks would take most of the time."""
+    gram = gram.copy()
+    gram.flat[:: len(gram) + 1] = gram.diagonal() * (1 + 1e-5) + 1e-12
+    return lapack.sgesv(gram, sides)[2]

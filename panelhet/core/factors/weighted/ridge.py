@@ -7,9 +7,9 @@ regressions (Hastie, Mazumder, Lee and Zadeh, 2015). s is about the spectral nor
 import numpy as np
 from scipy.linalg import orthogonal_procrustes
 
-from panelhet.core.arrays import Array
+from panelhet.core.arrays import Array, combine, inner
 from panelhet.core.factors.spectrum import leading_svd
-from panelhet.core.factors.weighted.cells import WeightedCells, inverses, solve_each
+from panelhet.core.factors.weighted.cells import WeightedCells, inverse_roots
 
 # Shrunk loadings would bias θ. It gets just enough of the ridge to ignore a factor that has died.
 _RIDGE_FOR_THETA = 0.05
@@ -29,6 +29,9 @@ class RidgeAlternation:
         self._cells, self._y, self._x = cells, cells.from_rows(y / self._unit), cells.from_rows(x)
         self._left, self._right = (side / np.sqrt((side**2).mean()) for side in (left, right))
         self._rank, self._penalised = rank, np.diag(np.arange(rank + 1) > 0)[:, :, None]
+        variables = np.vstack([self._y, self._x])
+        weighted = cells.weights * variables
+        self._weighted, self._moments = [*map(cells.matrix, weighted)], weighted[1:] @ variables.T
 
     def start(self, theta: Array, long: Array, short: Array) -> Array:
         """Return a first state, given θ and the two-way effects as ``long @ short.T``."""
@@ -43,11 +46,11 @@ class RidgeAlternation:
         """Return the next state, and a change in it that would move the fit as much as noise."""
         cells = self._cells
         theta, ridge, long, before = self._fit_rows(state)
-        target = self._y - theta @ self._x - cells.product(long[:, :1], self._right)
-        basis = np.hstack([self._left, long[:, 1:]])
-        grams = cells.column_grams(cells.weights, basis) + ridge * self._penalised
-        short = solve_each(inverses(grams), cells.matrix(cells.weights * target).T @ basis)
-        resid = target - cells.product(basis, short)
+        resid, basis = self._y - theta @ self._x, np.hstack([self._left, long[:, 1:], long[:, :1]])
+        grams = cells.column_grams(cells.weights, basis)
+        sides = (cells.matrix(cells.weights * resid).T @ basis[:, :-1]).T
+        short = self._solve(grams[:-1, :-1], ridge, sides - self._right.T * grams[:-1, -1])
+        resid -= cells.product(basis, np.hstack([short, self._right]))
         state = self._state(theta, resid, self._balanced(long[:, 1:], short, before))
         # Without a floor, data that have no noise would never count as settled.
         noise = max(cells.weights @ resid**2, 1e-4 * cells.weights.sum())
@@ -60,8 +63,8 @@ class RidgeAlternation:
         return self._unit * theta, self._unit * long, short
 
     def _state(self, theta: Array, resid: Array, short: Array) -> Array:
-        squares = self._cells.matrix((self._cells.weights * resid) ** 2)
-        ridge = sum(np.sqrt(np.median(squares.sum(axis=axis))) for axis in (0, 1))
+        squares, index = (self._cells.weights * resid) ** 2, self._cells.index
+        ridge = sum(np.sqrt(np.median(side.sums(squares))) for side in (index, index.flipped()))
         return np.concatenate([theta, [np.sqrt(ridge)], short.ravel()])
 
     def _fit_rows(self, state: Array) -> tuple[Array, float, Array, Array]:
@@ -69,19 +72,24 @@ class RidgeAlternation:
         cells, n_terms = self._cells, len(self._x)
         theta, ridge = state[:n_terms], state[n_terms] ** 2 + 1e-8
         short = state[n_terms + 1 :].reshape(-1, self._rank + 1)
-        basis = np.hstack([self._right, short[:, 1:]])
+        # The columns' effects come last. They are known here, and so go to the other side.
+        basis, left = np.hstack([self._right, short[:, 1:], short[:, :1]]), self._left[:, 0]
         grams = cells.row_grams(cells.weights, basis)
-
-        def by_row(inverted: Array, values: Array) -> Array:
-            return solve_each(inverted, cells.matrix(cells.weights * values) @ basis)
-
-        target = self._y - theta @ self._x - cells.product(self._left, short[:, :1])
+        sides = np.array([(matrix @ basis).T for matrix in self._weighted], order="C")
+        target = sides[0, :-1] - combine(theta, sides[1:, :-1]) - left * grams[:-1, -1]
+        grams = grams[:-1, :-1]
         if n_terms:
-            barely = inverses(grams + _RIDGE_FOR_THETA * ridge * self._penalised)
-            free = cells.weights * [x - cells.product(by_row(barely, x), basis) for x in self._x]
-            step = np.linalg.lstsq(free @ self._x.T, free @ target, 1e-14)[0]
-            theta, target = theta + step, target - step @ self._x
-        return theta, ridge, by_row(inverses(grams + ridge * self._penalised), target), short
+            barely = inverse_roots(grams + _RIDGE_FOR_THETA * ridge * self._penalised)
+            fitted = np.einsum("rsi,ksi->kri", barely, np.vstack([target[None], sides[1:, :-1]]))
+            free = self._moments - inner(fitted[1:], fitted)
+            slopes = free[:, 0] - self._moments[:, 1:] @ theta - sides[1:, -1] @ left
+            step = np.linalg.lstsq(free[:, 1:], slopes, 1e-14)[0]
+            theta, target = theta + step, target - combine(step, sides[1:, :-1])
+        return theta, ridge, self._solve(grams, ridge, target), short
+
+    def _solve(self, grams: Array, ridge: float, sides: Array) -> Array:
+        roots = inverse_roots(grams + ridge * self._penalised)
+        return np.einsum("rsi,ri->si", roots, np.einsum("rsi,si->ri", roots, sides)).T
 
     def _balanced(self, loadings: Array, short: Array, before: Array) -> Array:
         """Write the same fit with the least penalty, which alternation alone is slow to do."""

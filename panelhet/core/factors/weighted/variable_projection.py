@@ -18,8 +18,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from panelhet.core.arrays import Array, column_products, divide, inner
-from panelhet.core.factors.weighted.cells import WeightedCells, inverses, solve_each
+from panelhet.core.arrays import Array, divide, inner
+from panelhet.core.factors.weighted.cells import (
+    WeightedCells,
+    inverses,
+    quadratic_forms,
+    solve_each,
+)
 
 # A fit this many times the largest observed residual is no longer held by the data.
 _DIVERGENT = 30.0
@@ -241,8 +246,7 @@ class WeightedPoint:
     def _preconditioner(self) -> tuple[Array, Array, Array]:
         """Inverse diagonal blocks of the Gauss-Newton matrix: for θ, each column, and each φ."""
         cells, dummies = self.problem.cells, self.problem.dummies
-        flat = self._inverses.reshape(-1, cells.shape[0]).T
-        kept = 1 - cells.weights * cells.product(flat, column_products(self.span))
+        kept = 1 - cells.weights * quadratic_forms(cells.index, self._inverses, self.span)
         norms = np.sqrt((self.long**2).sum(axis=0)) + 1e-150
         outer = np.outer(norms, norms)[:, :, None]
         blocks = cells.column_grams(cells.weights * np.clip(kept, 1e-12, 1), self.long / norms)
