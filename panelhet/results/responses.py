@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,20 +11,16 @@ from panelhet.fitting.fit import Fit
 from panelhet.options import check_count, check_flag, checked_keywords
 from panelhet.panel.response_curve import curve_contrasts, values_used
 from panelhet.report import response_plots
-from panelhet.results.coefficients import CoefficientResults
 from panelhet.results.distributed_lags import impulse_response
+from panelhet.results.reported import ReportedResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class Responses(CoefficientResults, ABC):
+class Responses(ReportedResults[Fit]):
     """Mixed into `PanelResults`."""
-
-    @property
-    @abstractmethod
-    def _fit(self) -> Fit: ...
 
     @checked_keywords
     def response(

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, count_of, warn
@@ -127,17 +126,10 @@ class History:
 
 @dataclass(frozen=True)
 class LagWatch:
-    """Collects what the lags of a formula lose, to say it once.
-
-    Attributes
-    ----------
-    time : Key
-    eligible : (n,) bool array
-        The source rows that the formula is evaluated on.
-    """
+    """Collects what the lags of a formula lose, to say it once."""
 
     time: Key
-    eligible: Array
+    eligible: Array  # the mask of the source rows that the formula is evaluated on
     messages: list[str] = field(default_factory=list)
 
     def note(
@@ -182,7 +174,7 @@ class LagWatch:
     def report(self) -> None:
         """Warn of the first loss. Those of other lags mostly have the same cause."""
         if self.messages:
-            warn(self.messages[0], ValueWarning)
+            warn(self.messages[0])
 
     def _lost(self, text: str, lost: Array, wanted: Array, steps: Array) -> str:
         before = np.searchsorted(steps, wanted[:3]) - 1
