@@ -65,15 +65,27 @@ def allow_for_regressors(
     df = []
     # K contrasts at a time take no more memory than the terms do.
     for first in range(0, len(root) if contrasts is None else len(contrasts), len(root)):
-        own = gains if contrasts is None else contrasts[first : first + len(root)] @ gains
+        chosen = np.eye(len(root)) if contrasts is None else contrasts[first : first + len(root)]
+        own = gains if contrasts is None else chosen @ gains
         variances = np.maximum(((own @ actual) * own).sum(axis=2), 0)
         own_a, own_b, own = own @ a, own @ b, own @ whiten
         weights = index.mix(own if clusters.coarse is None else own[clusters.codes], parts.adjusted)
+        most = _effective_clusters(target, chosen @ root)
         df += [
-            _satterthwaite(parts, row, variances[:, k], own_a[:, k], own_b[:, k])
+            min(_satterthwaite(parts, row, variances[:, k], own_a[:, k], own_b[:, k]), most[k])
             for k, row in enumerate(weights)
         ]
     return np.einsum("ckl,cl->ck", gains @ whiten, scores), np.array(df)
+
+
+def _effective_clusters(target: Array, contrasts: Array) -> Array:
+    """Count the equal clusters that would share each contrast's variance as evenly.
+
+    That bounds Satterthwaite's figure wherever the scores are unbiased. A cluster that fixes a
+    coefficient alone, as one treated entity does, has no score, and only this bound sees it.
+    """
+    variances = ((contrasts @ target) * contrasts).sum(axis=2)
+    return divide(1.0, (divide(variances, variances.sum(axis=0)) ** 2).sum(axis=0))
 
 
 def _cholesky(matrix: Array) -> Array:
