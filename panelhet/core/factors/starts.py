@@ -120,7 +120,8 @@ def _compress_filled(profile: FilledProfile) -> Profile:
 
 def _fewer_rows(y: Array, x: Array) -> tuple[Array, Array]:
     """Rotate the rows, which changes no singular value, so that most of them are zero."""
-    if len(y) <= 1.5 * (len(x) + 1) * y.shape[1]:
+    size = (len(x) + 1) * y.shape[1]
+    if len(y) <= max(1.5, size / _WIDEST_REDUCED) * size:
         return y, x
     panels = np.stack(np.split(triangular_root(np.hstack([y, *x])), len(x) + 1, axis=1))
     return panels[0], panels[1:]
