@@ -56,8 +56,8 @@ def _default_neighbors(panel: Panel) -> int:
 class NeighborFE(PanelModel):
     """Regression on differences from the means of the nearest entities and the nearest periods.
 
-    It keeps more degrees of freedom than pairs do. This estimator is not in Freeman and Weidner's
-    paper, and the evidence for it is simulation.
+    The strong factors of least squares are removed first. This estimator is not in Freeman and
+    Weidner's paper, and rests on simulations and on placebo studies with real panels.
 
     Parameters
     ----------

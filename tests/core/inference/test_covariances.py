@@ -92,6 +92,10 @@ def test_equals_its_definition(model, correction, name):
     results = build(model, frame).fit(cov_type, options | EFFECTS_ONLY, correction)
     e = as_grid(frame.assign(e=frame["y"] - frame[["x", "z"]] @ results.params_uncorrected), "e")
     operators = dense_operators(results)
+    if model is NeighborFE:  # its residual loses the strong factors, and makes up for their df
+        count = results._fit.estimate.operators.n_strong_factors
+        e = e @ annihilator(results._fit.estimate.factors.factors[:, :count])
+        e *= np.sqrt(1 + count * (N + T - 2 - count) / (results.df_resid + 2))
     influence = results._fit.influence.reshape(2, N, T)
     expected = by_definition(name, influence, e, *operators, model is InteractiveFE)
     if np.linalg.eigvalsh(expected)[0] > 0:
