@@ -120,7 +120,8 @@ def _compress_filled(profile: FilledProfile) -> Profile:
 
 def _fewer_rows(y: Array, x: Array) -> tuple[Array, Array]:
     """Rotate the rows, which changes no singular value, so that most of them are zero."""
-    if len(y) <= 1.5 * (len(x) + 1) * y.shape[1]:
+    size = (len(x) + 1) * y.shape[1]
+    if len(y) <= max(1.5, size / _WIDEST_REDUCED) * size:
         return y, x
     panels = np.stack(np.split(triangular_root(np.hstack([y, *x])), len(x) + 1, axis=1))
     return panels[0], panels[1:]
@@ -136,6 +137,7 @@ def _starts(small: Profile) -> Iterator[Array]:
     yield _nuclear_norm(small, centre)
     # Minima hide along the directions in which factors absorb most of the regressors.
     curvature, axes = np.linalg.eigh(moments[1:, 1:])
+    axes *= np.copysign(1, centre @ axes)  # or the starts would follow the terms' signs
     left = max(moments[0, 0] - centre @ moments[1:, 0], 0.0)
     total = np.vdot(small.y, small.y) + (0.0 if small.rest is None else small.rest[0, 0])
     radii = np.minimum(np.sqrt(left / np.maximum(curvature, 1e-16)), 10 * np.sqrt(total))
