@@ -14,6 +14,7 @@ from tests.studies import (
     dynamic,
     intervals,
     placebo,
+    real_panels,
     referee,
     treatment,
 )
@@ -39,6 +40,7 @@ STUDIES = {
         accuracy.SPELLS,
         intervals.COVARIANCES,
         placebo.PLACEBO,
+        real_panels.REAL_PANELS,
         dynamic.DYNAMIC,
         referee.INSTRUMENTS,
         referee.WEAK_FACTORS,

@@ -15,7 +15,7 @@ from panelhet.simulation.command import Part, Study
 from tests.studies import tables
 from tests.studies.estimators import by_default
 
-REPS = 100
+REPS = 50
 NAMES = ["Fixed effects", "CCE", "LS", "Split", "Grouped", "Neighbor"]
 
 
@@ -109,7 +109,8 @@ def kept_and_rest(name, kind):
 
 def placebo(name, kind, rng):
     panel, (kept, rest) = real_panel(name), kept_and_rest(name, kind)
-    signs = rng.choice([-1.0, 1.0], panel["entity"].max() + 1)
+    # The two kinds get the same generator, and must not get the same signs.
+    signs = rng.choice([-1.0, 1.0], (2, panel["entity"].max() + 1))[list(KEPT).index(kind)]
     return panel.assign(x=kept + signs[panel["entity"]] * rest)
 
 
@@ -121,7 +122,7 @@ def describe(name):
 
 
 def report(runs):
-    """Give a table for each kind of confounding, then the means over both."""
+    """Give the means over sets of cases, and then each panel's over both kinds of confounding."""
     found = pd.concat({tuple(part.split(", ")): run.table for part, run in runs.items()})
     error, coverage = (found[column].unstack()[NAMES] for column in ("rmse", "coverage"))
     error = error.div(error["Grouped"], axis=0)
@@ -145,16 +146,12 @@ def report(runs):
         "More periods": [case for case in cases if periods[case[0]] > 12],
         **{f"Kept: {kind}": [case for case in cases if case[1] == kind] for kind in KEPT},
     }
-    by_kind = (
-        table(f"Kept: {kind}", {describe(case[0]): [case] for case in means[f"Kept: {kind}"]})
-        for kind in KEPT
-        if means[f"Kept: {kind}"]
-    )
+    panels = {describe(name): [case for case in cases if case[0] == name] for name in periods}
     legend = (
         "A cell has the RMSE over that of ``GroupedFE``, and the coverage of the default 95% "
         "interval. The means of the ratios are geometric."
     )
-    return "\n\n".join([table("Mean of", means), *by_kind, legend])
+    return "\n\n".join([table("Mean of", means), table("Panel", panels), legend])
 
 
 REAL_PANELS = Study(

@@ -125,7 +125,7 @@ def _spread(values: Array, around: Surroundings) -> Array:
 
 def _pooled(squares: Iterator[Array], term_weight: float) -> Array:
     """Add up a residual's squares and the terms', whose mean total is ``term_weight`` times its."""
-    pooled, terms, count = next(squares), 0.0, 0
+    pooled, terms, count = next(squares), np.zeros(()), 0
     for part in squares:
         terms, count = np.add(part, terms, out=part), count + 1
     if count:
