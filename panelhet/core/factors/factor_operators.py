@@ -99,6 +99,8 @@ class FactorOperators(Operators):
     def noise_variance(self) -> Array:
         """(1 − h)² for a cell itself, and the squares of the others' parts in its fit."""
         (index, weights), basis, shares = self._distinct, self.entity_basis, self._block_shares()
+        if self.weights is None:  # A is then an orthogonal projection
+            return self._by_row(1 - shares - np.einsum("ir,ir->i", basis, basis))
         variance = 1 - 2 * shares
         if self.entity_blocks is not None:
             variance += index.group_sums(shares**2, self.entity_blocks)

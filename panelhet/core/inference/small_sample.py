@@ -16,7 +16,7 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
-from panelhet.core.arrays import Array, combine, divide, flip, inner
+from panelhet.core.arrays import Array, divide, flip, inner
 from panelhet.core.estimate import Operators
 from panelhet.core.inference.covariance import Clusters
 
@@ -50,38 +50,37 @@ def allow_for_regressors(
     clusters, index = parts.clusters, parts.operators.index
     root = _cholesky(inner(parts.own_influence, parts.own_influence))
     whiten = np.linalg.inv(root)
-    n_terms, adjusted = len(root), combine(whiten, parts.adjusted)
-    target = clusters.totals(index.cross_products(*2 * [combine(whiten, parts.influence)]))
-    ab = clusters.totals(index.cross_products(adjusted, _opposite(parts, root, whiten)))
-    a, b = np.split(ab, 2, axis=2)
-    leverage = np.abs(np.trace(a, axis1=1, axis2=2))
+    n_terms, target = len(root), clusters.totals(index.cross_products(*2 * [parts.influence]))
+    gains, ab = _first_order(parts, root, whiten)
+    leverage = np.abs(2 * (np.trace(gains, axis1=1, axis2=2) - n_terms))
     exact = _highest(leverage, max(_EXACT_CLUSTERS, int((leverage > _HIGH_LEVERAGE).sum())))
-    gains, half = root / 2 @ a, a[exact] @ flip(a[exact] / 2 - b[exact])
-    gains += root
-    actual = target[exact] + half + flip(half)
-    gains[exact] = root @ _gains(target[exact], actual, parts.least_share)
+    white, (a, b) = whiten @ target[exact] @ whiten.T, np.split(whiten @ ab[exact], 2, axis=2)
+    half = a @ flip(a / 2 - b)
+    gains[exact] = root @ _gains(white, white + half + flip(half), parts.least_share) @ whiten
     df = []
     # K contrasts at a time take no more memory than the terms do.
     for first in range(0, n_terms if contrasts is None else len(contrasts), n_terms):
         chosen = np.eye(n_terms) if contrasts is None else contrasts[first : first + n_terms]
         own = gains if contrasts is None else chosen @ gains
-        most = _effective_clusters(target, chosen @ root)
+        most = _effective_clusters(target, chosen)
         plain = np.einsum("ckl,ckl->kc", own @ target, own)
-        weights = index.mix(own if clusters.coarse is None else own[clusters.codes], adjusted)
+        weights = index.mix(own if clusters.coarse is None else own[clusters.codes], parts.adjusted)
         by_term = np.empty((len(chosen), len(ab), 2 * n_terms))
         np.matmul(own, ab, out=by_term.swapaxes(0, 1))
         found = [_satterthwaite(parts, *term) for term in zip(weights, plain, by_term, strict=True)]
         df += list(np.minimum(found, most))
-    return np.einsum("ckl,cl->ck", gains, scores @ whiten.T), np.array(df)
+    return np.einsum("ckl,cl->ck", gains, scores), np.array(df)
 
 
-def _opposite(parts: Scores, root: Array, whiten: Array) -> Array:
-    """Return X̃ and then AW, as a (2K, n) array, in units where W is orthonormal."""
-    both = np.empty((2, *parts.regressors.shape))
-    np.dot(root.T, parts.regressors, out=both[0])
-    for term in np.dot(whiten, parts.own_influence, out=both[1]):
-        term[:] = parts.operators.apply_by_row(term)
-    return both.reshape(2 * len(root), -1)
+def _first_order(parts: Scores, root: Array, whiten: Array) -> tuple[Array, Array]:
+    """Return for each cluster J = I + a/2, and a beside b, with columns for an orthonormal W."""
+    operators, totals, n_terms = parts.operators, parts.clusters.totals, len(root)
+    moved = np.stack([operators.apply_by_row(term) for term in parts.own_influence])
+    b = totals(operators.index.cross_products(parts.adjusted, moved))
+    del moved  # as large as the regressors
+    a = totals(operators.index.cross_products(parts.adjusted, parts.regressors))
+    ab = np.hstack([a.reshape(-1, n_terms) @ root, b.reshape(-1, n_terms) @ whiten.T])
+    return np.eye(n_terms) + a / 2, ab.reshape(len(a), n_terms, -1)
 
 
 def _effective_clusters(target: Array, contrasts: Array) -> Array:

@@ -19,6 +19,8 @@ from panelhet.panel.formula.terms import Terms
 
 def with_single_lags(formula: Formula, variables: dict[str, Any]) -> Formula:
     """Return the formula with a term for each lag, as if the user had written them all."""
+    if not any(part.lags for factor in formula.expressions.values() for part in factor.walk()):
+        return formula
     evaluator = Evaluator(pd.DataFrame(), variables, {}, None)
     singles = {text: _singles(factor, evaluator) for text, factor in formula.expressions.items()}
     if all(found == [text] for text, found in singles.items()):
