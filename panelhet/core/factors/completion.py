@@ -102,7 +102,7 @@ class Completer:
     def _gaps(self) -> tuple[Array, Array]:
         """The cells that are not kept whole, and the share of the fit in each."""
         assert self._cells is not None
-        kept_share = self._cells.index.to_grid(self._cells.weights)
+        kept_share = self._index.to_grid(self._cells.to_rows(self._cells.weights))
         gaps = np.flatnonzero(kept_share < 1 - 1e-9)
         return gaps, 1 - kept_share.take(gaps)
 

@@ -29,6 +29,7 @@ from panelhet.core.sample import Sample, shared
 # Relative to an observed cell's. Much less stalls the search, and 1e-3 would bias β.
 MISSING_CELL_PENALTY = 5e-6
 _LARGER_PENALTIES = (1e-2, 1e-3, 1e-4)  # by way of which a search comes down to it
+_EXTENSIONS = 3  # times ``maxiter``, by which the first descent under the penalty may go on
 # Bounds the search among trades of factors, in iterations times cells times factors.
 _WORK_PER_START = 2e6
 # Beyond this many groups, a side's small regressions cost more than sparse dummies do.
@@ -170,6 +171,11 @@ class WeightedSearch:
         rises = np.diff([point.value for point in points], prepend=-np.inf)
         for point in [start, *compress(points, rises > _SAME_LIMIT * points[0].value)]:
             held.append(self._descend(point.under(MISSING_CELL_PENALTY), fix_beta))
+            # In a large panel many loadings settle one after another. Going on beats a new start.
+            for _ in range(_EXTENSIONS * (len(held) == 1)):
+                if not held[0].converged:
+                    more = self._descend(held[0].point, fix_beta)
+                    held[0] = replace(more, n_iter=held[0].n_iter + more.n_iter)
             if any(end.converged for end in held) and (not fresh or self._out_of_work(held)):
                 break
         return lowest_first(held)

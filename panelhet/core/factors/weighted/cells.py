@@ -1,48 +1,36 @@
 """The cells that an iterative solver works on, and each row's small regression on them."""
 
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from panelhet.core.arrays import Array, members
+from panelhet.core.arrays import Array
 from panelhet.core.effects.additive import weight_margins
 from panelhet.core.estimate import moved
+from panelhet.core.factors.weighted.tiles import Tiles
 from panelhet.core.index import PanelIndex
 
 # Shortcuts in single precision pay from this many cells on. They need full units to be accurate.
 _AMPLE = 30_000
 # A unit with a smaller share of its cells observed is thin: its own regression may be unstable.
 _THIN_BELOW = 0.5
-# Larger tiles multiply quicker, and smaller ones have fewer empty cells.
-_TILE_ROWS, _FEWEST_TILES = 128, 8
-
-
-class Tile(NamedTuple):
-    """Some rows, the columns that they have, and their cells' places: among all, and in here."""
-
-    rows: Array
-    columns: Array
-    places: Array
-    within: Array
-
-    def of(self, values: Array) -> Array:
-        """Turn (m,) into (columns, rows), with zero in empty cells."""
-        block = np.zeros(len(self.columns) * len(self.rows))
-        block[self.within] = values[self.places]
-        return block.reshape(len(self.columns), -1)
+# With more cells than this for each observed one, tiles are slower than a sparse matrix.
+_MOST_PADDING = 3
 
 
 class WeightedCells:
     """The m cells that a solver works on, of a tall matrix with N rows and T columns.
 
-    They are the observed ones. But a dense panel's gaps are included too, with no weight, so that
-    its values are a matrix as they lie.
+    They are the observed ones, and with no weight the gaps that lie among them: all those of a
+    dense panel, or those within the tiles of spells. Values are then matrices as they lie.
     """
 
     def __init__(self, observed: PanelIndex, weights: Array) -> None:
         self.observed, self.shape = observed, observed.shape
-        self.index = PanelIndex(self.shape) if observed.is_dense else observed
+        self.index: Any = PanelIndex(self.shape) if observed.is_dense else observed
+        if not observed.is_dense and len(self.tiles) <= _MOST_PADDING * len(observed):
+            self.index = self.tiles
         self.matrix, self.product = self.index.matrix, self.index.product
         self.weights = self.from_rows(weights)
         shares = (side.counts().min() / side.shape[1] for side in (observed, observed.flipped()))
@@ -51,11 +39,17 @@ class WeightedCells:
 
     def from_rows(self, values: Array) -> Array:
         """Turn (..., n) into (..., m)."""
-        return moved(values, self.observed, self.index) if self.index.is_dense else values
+        if not isinstance(self.index, Tiles):
+            return moved(values, self.observed, self.index) if self.index.is_dense else values
+        padded = np.zeros((*values.shape[:-1], len(self.index)))
+        padded[..., self.index.places] = values
+        return padded
 
     def to_rows(self, values: Array) -> Array:
         """Turn (..., m) into (..., n)."""
-        return moved(values, self.index, self.observed) if self.index.is_dense else values
+        if not isinstance(self.index, Tiles):
+            return moved(values, self.index, self.observed) if self.index.is_dense else values
+        return values.take(self.index.places, axis=-1)
 
     @cached_property
     def margins(self) -> tuple[Array, Array]:
@@ -71,29 +65,8 @@ class WeightedCells:
         return weighted_grams(self.matrix(weights), basis)
 
     @cached_property
-    def tiles(self) -> list[Tile]:
-        """Batches of rows that are observed at about the same time."""
-        observed, (n_rows, n_columns) = self.observed, self.shape
-        first = np.full(n_rows, n_columns)
-        np.minimum.at(first, observed.entity, observed.time)
-        n_tiles = min(n_rows, max(_FEWEST_TILES, n_rows // _TILE_ROWS))
-        rank = np.lexsort((observed.counts(), first)).argsort()
-        tile = (rank * n_tiles // n_rows).astype(np.min_scalar_type(n_tiles))
-        places, tiles = self.to_rows(np.arange(len(self.index))), []
-        for rows, own in zip(members(tile), members(observed.spread(tile)), strict=True):
-            seen = np.bincount(observed.time[own], minlength=n_columns) > 0
-            within = (seen.cumsum() - 1)[observed.time[own]] * len(rows)
-            within += rows.searchsorted(observed.entity[own])
-            tiles.append(Tile(rows, np.flatnonzero(seen), places[own], within))
-        return tiles
-
-    @cached_property
-    def column_pairs(self) -> PanelIndex:
-        """The pairs of columns that share a tile, as cells of a T by T matrix."""
-        shared = np.zeros((self.shape[1], self.shape[1]), bool)
-        for tile in self.tiles:
-            shared[np.ix_(tile.columns, tile.columns)] = True
-        return PanelIndex.of((len(shared), len(shared)), np.flatnonzero(shared))
+    def tiles(self) -> Tiles:
+        return Tiles(self.observed)
 
 
 def weighted_grams(weights: Array, basis: Array) -> Array:

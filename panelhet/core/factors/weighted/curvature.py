@@ -54,8 +54,8 @@ def _break_even(point: WeightedPoint, rough: bool) -> float:
         return np.inf
     shapes, n_pairs = [cells.shape], cells.shape[1] ** 2
     if cells.has_thin_units:
-        shapes = [(len(tile.rows), len(tile.columns)) for tile in cells.tiles]
-        n_pairs = len(cells.column_pairs)
+        shapes = [(len(rows), len(columns)) for rows, columns, _ in cells.tiles.members]
+        n_pairs = len(cells.tiles.column_pairs)
     entries = n_pairs * point.short.shape[1] ** 2
     if entries > max(_MOST_ENTRIES, _ENTRIES_PER_CELL * len(cells.weights)):
         return np.inf
@@ -63,7 +63,7 @@ def _break_even(point: WeightedPoint, rough: bool) -> float:
     for n_rows, n_columns in shapes:
         width = n_terms + n_columns * point.short.shape[1]
         matrix += n_rows * rank * width * (3 + width / 40) + 2 * width**2 + 1e5
-    per_cell = 1.3 * n_terms + (5 + 0.4 * rank if cells.index.is_dense else 15 + 2 * rank)
+    per_cell = 1.3 * n_terms + (15 + 2 * rank if cells.index is cells.observed else 5 + 0.4 * rank)
     per_cell /= 1 + (rough and cells.is_ample)  # in single precision
     return matrix / max(len(cells.weights) * per_cell + 5e4 - entries / 3, 1)
 
@@ -73,7 +73,8 @@ def _as_matrix(point: WeightedPoint, exact: bool) -> Operator:
 
     Two columns have a block in it only if some row has both. θ has a dense border.
     """
-    problem, cells, pairs = point.problem, point.problem.cells, point.problem.cells.column_pairs
+    problem, cells = point.problem, point.problem.cells
+    tiles, pairs = cells.tiles, cells.tiles.column_pairs
     (by_row, by_column), n_terms = problem.margins, len(point.theta)
     (n_columns, width), rank, n_added = point.short.shape, point.span.shape[1], point.n_added
     roots = inverse_roots(point.row_grams())
@@ -90,14 +91,15 @@ def _as_matrix(point: WeightedPoint, exact: bool) -> Operator:
         border[k] = cells.matrix(cells.weights * term).T @ point.long
     own = cells.column_grams(cells.weights, point.long) + point.held[:, :, None] * by_column.T
     blocks[pairs.find(np.arange(n_columns), np.arange(n_columns))] = own.T
-    for tile in cells.tiles:
-        rows, columns, own = tile.rows, tile.columns, roots.take(tile.rows, axis=2)
-        spread = (point.span[columns] @ own).swapaxes(0, 1) * tile.of(cells.weights)[:, None]
+    by_tile = (tiles.blocks_of(cells.to_rows(v)) for v in (cells.weights, point.weighted_resid))
+    for (rows, columns, _), weights, resid in zip(tiles.members, *by_tile, strict=True):
+        own = roots.take(rows, axis=2)
+        spread = (point.span[columns] @ own).swapaxes(0, 1) * weights[:, None]
         root = np.empty((len(columns), width, rank, len(rows)))
         np.multiply(spread[:, None], point.long[rows].T.copy()[:, None], out=root)
         if exact:
             turned = own[:, point.n_fixed :].transpose(1, 0, 2)
-            root[:, n_added:] -= tile.of(point.weighted_resid)[:, None, None] * turned
+            root[:, n_added:] -= resid[:, None, None] * turned
         root = root.reshape(len(columns) * width, -1)
         border[:, columns] -= inner(outer.take(rows, axis=2), root).reshape(-1, len(columns), width)
         among = (root @ root.T).reshape(len(columns), width, -1, width).swapaxes(1, 2)

@@ -37,8 +37,9 @@ class RidgeAlternation:
         """Return a first state, given θ and the two-way effects as ``long @ short.T``."""
         cells, theta, long = self._cells, theta / self._unit, long / self._unit
         resid = self._y - theta @ self._x - cells.product(long, short)
-        _, values, vectors = leading_svd(cells.matrix(cells.weights * resid), self._rank)
-        factors = vectors * np.sqrt(values * cells.index.n_cells / cells.weights.sum())
+        weighted = cells.observed.matrix(cells.to_rows(cells.weights * resid))
+        _, values, vectors = leading_svd(weighted, self._rank)
+        factors = vectors * np.sqrt(values * cells.observed.n_cells / cells.weights.sum())
         effects = short @ (long.T @ self._left) / len(long)
         return self._state(theta, resid, np.hstack([effects, factors]))
 
@@ -63,8 +64,9 @@ class RidgeAlternation:
         return self._unit * theta, self._unit * long, short
 
     def _state(self, theta: Array, resid: Array, short: Array) -> Array:
-        squares, index = (self._cells.weights * resid) ** 2, self._cells.index
-        ridge = sum(np.sqrt(np.median(side.sums(squares))) for side in (index, index.flipped()))
+        squares = self._cells.matrix((self._cells.weights * resid) ** 2)
+        sums = squares @ np.ones_like(self._right), squares.T @ np.ones_like(self._left)
+        ridge = sum(np.sqrt(np.median(side)) for side in sums)
         return np.concatenate([theta, [np.sqrt(ridge)], short.ravel()])
 
     def _fit_rows(self, state: Array) -> tuple[Array, float, Array, Array]:
