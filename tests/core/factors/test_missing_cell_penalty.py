@@ -21,14 +21,18 @@ from tests.core.factors.dense import from_grids, index_of
 
 
 @pytest.mark.parametrize("missing_cell_penalty", [0, 0.05])
-@pytest.mark.parametrize("spell", [9, 30], ids=["listed", "masked"])
-def test_derivatives_equal_finite_differences(spell, missing_cell_penalty):
+@pytest.mark.parametrize("layout", ["listed", "tiled", "masked"])
+def test_derivatives_equal_finite_differences(layout, missing_cell_penalty):
     rng = np.random.default_rng(0)
     since = (np.arange(40) - np.arange(90)[:, None]) % 40
-    index = index_of(since < spell)
+    since = rng.permuted(since, axis=1) if layout == "listed" else since
+    index = index_of(since < (30 if layout == "masked" else 9))
     cells = WeightedCells(index, index.from_grid(rng.uniform(0.5, 2, since.shape)))
-    assert index.is_dense == (spell == 30)
-    y, *x = cells.index.from_grid(rng.standard_normal((3, 90, 40)))
+    assert (cells.index is index, cells.index is cells.tiles) == (
+        layout == "listed",
+        layout == "tiled",
+    )
+    y, *x = cells.from_rows(index.from_grid(rng.standard_normal((3, 90, 40))))
     known = rng.standard_normal((40, 2)), rng.standard_normal((90, 2))
     x = np.linalg.solve(np.linalg.cholesky(cells.weights * x @ np.transpose(x)), x)  # orthonormal
     problem = WeightedProblem(cells, y, x, *known, missing_cell_penalty=missing_cell_penalty)

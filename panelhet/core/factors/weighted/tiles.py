@@ -36,13 +36,13 @@ class Tiles:
         n_tiles = min(n_rows, max(_FEWEST_TILES, n_rows // _TILE_ROWS))
         rank = np.lexsort((observed.counts(), first)).argsort()
         tile = (rank * n_tiles // n_rows).astype(np.min_scalar_type(n_tiles))
-        self.members, self.places, starts = [], np.empty(len(observed), int), [(0, 0, 0)]
+        self.members, self.places, starts = [], np.empty(len(observed), int), [np.zeros(3, int)]
         for rows, own in zip(members(tile), members(observed.spread(tile)), strict=True):
             seen = np.bincount(observed.time[own], minlength=n_columns) > 0
             within = (seen.cumsum() - 1)[observed.time[own]] * len(rows)
             self.places[own] = starts[-1][2] + within + rows.searchsorted(observed.entity[own])
             self.members.append((rows, np.flatnonzero(seen), own))
-            starts.append(np.add(starts[-1], [len(rows), seen.sum(), len(rows) * seen.sum()]))
+            starts.append(starts[-1] + [len(rows), seen.sum(), len(rows) * seen.sum()])
         self._spans = [tuple(map(slice, *ends)) for ends in pairwise(np.array(starts).tolist())]
         self._rows = np.concatenate([rows for rows, _, _ in self.members])
         self._columns = np.concatenate([columns for _, columns, _ in self.members])
