@@ -44,6 +44,25 @@ def combine(coefficients: Array, variables: Array) -> Array:
     return np.tensordot(coefficients, variables, 1)
 
 
+def triangular_root(matrix: Array) -> Array:
+    """Return an upper triangular R with R'R = matrix'matrix."""
+    gram = matrix.T @ matrix
+    try:
+        root = np.linalg.cholesky(gram).T
+        if (np.diag(root) ** 2 > 1e-6 * np.diag(gram)).all():
+            return root
+    except np.linalg.LinAlgError:
+        pass
+    # Cross-products square the condition number; the slower QR does not.
+    upper = np.asarray(np.linalg.qr(matrix, mode="r"))
+    return np.pad(upper, ((0, matrix.shape[1] - len(upper)), (0, 0)))
+
+
+def chunks(n: int, size: int = 2**16) -> list[slice]:
+    """Divide n rows into runs that are short enough for temporary arrays to cost nothing."""
+    return [slice(first, first + size) for first in range(0, n, size)]
+
+
 def sum_by(codes: Array, values: Array) -> Array:
     """Add up the rows of a matrix that have the same code."""
     n = len(codes)

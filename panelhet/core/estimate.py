@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from panelhet.core.arrays import Array, divide
 from panelhet.core.index import PanelIndex
+from panelhet.core.observations import Observations, SharedCells, pooled_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +133,8 @@ NONE_ABSORBED = AbsorbedCounts(0, 0, 0)
 class Estimate:
     """One fit to a `Sample` of n rows and K regressors.
 
-    The scores are ``influence * resid``, and the fitted h is Y − X·β̂ − ``resid``.
+    The scores are ``influence * resid``, and the fitted h is Y − X·β̂ − ``resid``. Where cells have
+    several observations, all arrays by row are pooled in the basis of ``shared_cells``.
 
     Attributes
     ----------
@@ -145,7 +148,7 @@ class Estimate:
         Y − X·β̂ without additive effects.
     operators : Operators
     df_after_effects : int
-        The rows less the parameters of h and of the absorbed terms.
+        The observations less the parameters of h and of the absorbed terms.
     noise_trace : float
         The expected sum of squares that is left of white noise: ``df_after_effects`` for a
         projection.
@@ -179,10 +182,20 @@ class Estimate:
     convergence: Convergence | None = None
     first_step_adjustment: Array | None = None
     first_stages: tuple[Estimate, ...] = ()
+    shared_cells: SharedCells | None = None
 
     @property
     def index(self) -> PanelIndex:
         return self.operators.index
+
+    @property
+    def observations(self) -> Observations:
+        return self.shared_cells or Observations(self.index, self.operators.weights)
+
+    @property
+    def weights(self) -> Array | None:
+        """The sample's weights, pooled as the arrays are."""
+        return pooled_weights(self.operators.weights, self.resid)
 
     @property
     def df_resid(self) -> int:
@@ -194,23 +207,34 @@ class Estimate:
 
     def inflation(self, n_parameters: int) -> float:
         """Return the factor that makes up in a variance for so many of `n_absorbed`."""
-        return 1 + n_parameters / max(self.df_after_effects, 1)
+        return 1 + n_parameters / max(self.df_after_effects - self.observations.df, 1)
 
     def on_index(self, index: PanelIndex) -> Estimate:
         """Return the same fit for more or fewer cells. Added ones hold zeros."""
-        names = "influence", "regressors", "resid", "y_minus_xb", "first_step_adjustment"
-        arrays = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
-        return replace(
-            self,
-            operators=self.operators.on_index(index),
-            first_stages=tuple(stage.on_index(index) for stage in self.first_stages),
-            **{name: moved(values, self.index, index) for name, values in arrays.items()},  # type: ignore[arg-type]
+        operators = self.operators.on_index(index)
+        return self._mapped(lambda values: moved(values, self.index, index), operators=operators)
+
+    def on_cells(self) -> Estimate:
+        """Return the part of the fit that lies in the cells' means."""
+        if self.shared_cells is None:
+            return self
+        return self._mapped(
+            lambda values: values[..., : len(self.index)],
+            df_after_effects=self.df_after_effects - self.shared_cells.df,
+            noise_trace=self.noise_trace - self.shared_cells.df,
+            shared_cells=None,
         )
+
+    def _mapped(self, change: Callable[[Array], Array], **fields: Any) -> Estimate:
+        names = "influence", "regressors", "resid", "y_minus_xb", "first_step_adjustment"
+        arrays = {name: getattr(self, name) for name in names}
+        fields |= {name: change(values) for name, values in arrays.items() if values is not None}
+        return replace(self, first_stages=(), **fields)
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """Bias-corrected coefficients, and their (K, n) influence weights where these differ.
+    """Bias-corrected coefficients, and their influence weights by observation where these differ.
 
     ``refit`` has the residuals, factors and operators at those coefficients, if they were renewed.
     """

@@ -5,8 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from panelhet.core.arrays import triangular_root
 from panelhet.core.arrays import Array, combine, inner, sum_of_squares, weigh
+from panelhet.core.absorbed import Absorbed
 from panelhet.core.effects.additive import projection
+from panelhet.core.effects.sides import all_terms
+from panelhet.core.effects.sparse_effects import SparseEffects
 from panelhet.core.estimate import NONE_ABSORBED, AbsorbedCounts, Estimate, Operators
 from panelhet.core.identification import orthonormal_basis, rounding_errors, spreads_of
 from panelhet.core.sample import Sample, shared
@@ -36,20 +40,6 @@ class Regression:
         return combine(self.basis @ self.basis.T, variables)
 
 
-def triangular_root(matrix: Array) -> Array:
-    """Return an upper triangular R with R'R = matrix'matrix."""
-    gram = matrix.T @ matrix
-    try:
-        root = np.linalg.cholesky(gram).T
-        if (np.diag(root) ** 2 > 1e-6 * np.diag(gram)).all():
-            return root
-    except np.linalg.LinAlgError:
-        pass
-    # Cross-products square the condition number; the slower QR does not.
-    upper = np.asarray(np.linalg.qr(matrix, mode="r"))
-    return np.pad(upper, ((0, matrix.shape[1] - len(upper)), (0, 0)))
-
-
 def scaled_inverse(gram: Array, rcond: float = 1e-15) -> Array:
     """Invert in any units, leaving out a combination of terms that is not identified."""
     norms = np.sqrt(np.diag(gram)) + 1e-150
@@ -61,9 +51,9 @@ def regress(
     sample: Sample, norms: Array, absorber: str, remedy: str = "Remove it from the model."
 ) -> Regression:
     """Regress y on x, from which ``absorber`` was removed. Before, x had these ``norms``."""
+    weight, sample = sample.nobs if sample.weights is None else sample.weights.sum(), sample.pooled()
     scaled = sample.x if sample.weights is None else sample.x * np.sqrt(sample.weights)
     root = triangular_root(scaled.T)
-    weight = sample.nobs if sample.weights is None else sample.weights.sum()
     rounding = rounding_errors(sample.rounding, sample.names, weight)
     basis = orthonormal_basis(root, norms, rounding, sample.names, absorber, remedy)
     moments = inner(sample.x, weigh(sample.y, sample.weights)[None])[:, 0]
@@ -86,21 +76,38 @@ def within(sample: Sample, effects: str) -> Within:
     _require_moderate_units(sample)
     remove, rank = projection(sample, effects)
     transformed = sample.mapped(remove)
+    if sample.absorbed_in_cells:
+        transformed = without_terms(sample, all_terms(sample, effects), rank)
     absorber = " and ".join(
-        filter(None, [_EFFECT_NAMES[effects], "the absorbed terms" * bool(sample.absorbed)])
+        filter(None, [_EFFECT_NAMES[effects], "the absorbed terms" * sample.absorbs])
     )
-    if sum_of_squares(transformed.y, sample.weights) <= 1e-26 * sum_of_squares(
-        sample.y, sample.weights
-    ):
+    before, after = sample.pooled(), transformed.pooled()
+    if sum_of_squares(after.y, after.weights) <= 1e-26 * sum_of_squares(before.y, before.weights):
         raise PanelDataError(
             f"The outcome has no variation{f' beyond {absorber}' if absorber else ''}, so there "
             "is nothing to explain. Check the outcome, and the entity and time columns."
         )
-    ols = regress(transformed, spreads_of(sample.x, sample.weights), absorber)
+    ols = regress(transformed, _spreads(sample), absorber)
     if sample.instruments is not None:
-        norms = spreads_of(sample.exogenous, sample.weights)
-        regress(transformed.on_exogenous(sample.y), norms, absorber, _INSTRUMENT_REMEDY)
-    return Within(transformed, rank, ols, np.sqrt(sum_of_squares(transformed.x, sample.weights)))
+        norms = _spreads(sample.on_exogenous())
+        regress(transformed.on_exogenous(), norms, absorber, _INSTRUMENT_REMEDY)
+    return Within(transformed, rank, ols, np.sqrt(sum_of_squares(after.x, after.weights)))
+
+
+def without_terms(sample: Sample, terms: list[Absorbed], rank: int) -> Sample:
+    """Remove terms of the cells, which have this rank, together with those that vary in cells."""
+    rows = sample.by_observation()
+    effects = SparseEffects(sample.observations.terms(terms), rows.index, rows.row_weights)
+    left = rows.collapsed(effects.remove(rows.stacked()))
+    assert left.shared_cells is not None
+    return replace(left, shared_cells=replace(left.shared_cells, n_absorbed=effects.rank - rank))
+
+
+def _spreads(sample: Sample) -> Array:
+    between = spreads_of(sample.x, sample.weights)
+    if sample.deviations is None:
+        return between
+    return np.hypot(between, np.linalg.norm(sample.deviations[1 : 1 + len(sample.x)], axis=1))
 
 
 def _require_moderate_units(sample: Sample) -> None:
@@ -132,30 +139,35 @@ class Transformation:
 
 def linear_estimate(levels: Sample, transformed: Sample, how: Transformation) -> Estimate:
     """Regress on ``transformed``, with its weights. ``levels`` lacks only additive effects."""
-    weights = transformed.weights
-    norms = np.sqrt(sum_of_squares(levels.x, weights))
+    rows, n = transformed.observations, transformed.nobs
+    levels = replace(levels, shared_cells=transformed.shared_cells, deviations=transformed.deviations)
+    before, after = levels.pooled(), transformed.pooled()
+    norms = np.sqrt(sum_of_squares(before.x, after.weights))
     ols, stages = regress(transformed, norms, how.absorber, how.remedy), []
     if transformed.instruments is None:
-        params = ols.params
-        influence = ols.apply_inverse(how.adjoint(weigh(transformed.x, weights)))
+        params, influence = ols.params, how.adjoint(weigh(transformed.x, transformed.weights))
+        if transformed.shared_cells is not None:  # no transformation touches the deviations
+            influence = np.hstack([influence, after.x[:, n:]])
+        influence = ols.apply_inverse(influence)
     else:
         stages = [
             linear_estimate(
-                levels.on_exogenous(levels.x[k]), transformed.on_exogenous(transformed.x[k]), how
+                levels.on_exogenous(before.x[k]), transformed.on_exogenous(after.x[k]), how
             )
             for k in transformed.instruments.endogenous
         ]
-        params, mixing = _second_stage(transformed, norms, how.absorber)
+        params, mixing = _second_stage(after, norms, how.absorber)
         influence = combine(mixing, stages[0].influence)
     return Estimate(
         params,
         influence,
-        transformed.x,
-        transformed.y_minus_xb(params),
-        levels.y_minus_xb(params),
+        after.x,
+        after.y_minus_xb(params),
+        before.y_minus_xb(params),
         how.operators,
-        how.df_after_effects,
-        noise_trace=how.df_after_effects,
+        how.df_after_effects + rows.df,
+        noise_trace=how.df_after_effects + rows.df,
+        shared_cells=transformed.shared_cells,
         n_absorbed=how.n_absorbed,
         n_unused=how.n_unused,
         first_stages=tuple(stages),
@@ -163,12 +175,13 @@ def linear_estimate(levels: Sample, transformed: Sample, how: Transformation) ->
 
 
 def two_stage_params(sample: Sample) -> Array:
+    sample = sample.pooled()
     return _second_stage(sample, np.sqrt(sum_of_squares(sample.x, sample.weights)), "")[0]
 
 
 def _second_stage(sample: Sample, norms: Array, absorber: str) -> tuple[Array, Array]:
     """Return the coefficients, and how they combine those of the outcome on the exogenous terms."""
-    reduced = sample.on_exogenous(sample.y)
+    reduced = sample.on_exogenous()
     basis = regress(reduced, np.zeros(len(reduced.x)), "").basis
     products = inner(weigh(sample.x, sample.weights), reduced.x)
     fitted = replace(sample, x=combine(products @ basis @ basis.T, reduced.x))

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
 from panelhet.core.absorbed import Absorbed
-from panelhet.core.arrays import Array, combine
+from panelhet.core.arrays import Array, combine, renumber
 from panelhet.core.index import PanelIndex, Selection
+from panelhet.core.observations import Observations, SharedCells, pooled_weights
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -47,6 +48,10 @@ class Sample:
     instruments : Instruments or None
     memo : dict or None
         Where steps marked `shared` keep their results. None keeps nothing.
+    shared_cells : SharedCells or None
+        Where cells have several observations, the rows above are their means and total weights.
+    deviations : (1 + K + M, V) array or None
+        The coordinates of each variable's deviations from those means, in the order of `stacked`.
     rounding : dict of (B,) arrays
         By name, for columns made of single-precision data, a sketch of their rounding errors: a
         combination of these has the root mean square of the same combination's error as its norm.
@@ -62,8 +67,12 @@ class Sample:
     instruments: Instruments | None = None
     memo: dict[Any, Any] | None = field(default=None, repr=False)
     rounding: dict[str, Array] = field(default_factory=dict, repr=False)
+    shared_cells: SharedCells | None = None
+    deviations: Array | None = None
 
     def __post_init__(self) -> None:
+        n_instruments = 0 if self.instruments is None else len(self.instruments.z)
+        assert self.deviations is None or len(self.deviations) == 1 + len(self.x) + n_instruments
         if self.weights is None and not self.index.is_balanced:
             object.__setattr__(self, "weights", np.ones(self.nobs))
 
@@ -75,6 +84,19 @@ class Sample:
     @property
     def nobs(self) -> int:
         return len(self.index)
+
+    @property
+    def observations(self) -> Observations:
+        return self.shared_cells or Observations(self.index, self.weights)
+
+    @property
+    def absorbed_in_cells(self) -> tuple[Absorbed, ...]:
+        """The absorbed terms that vary within cells. ``absorbed`` has the others."""
+        return self.shared_cells.absorbed if self.shared_cells else ()
+
+    @property
+    def absorbs(self) -> bool:
+        return bool(self.absorbed or self.absorbed_in_cells)
 
     @property
     def row_weights(self) -> Array:
@@ -93,12 +115,25 @@ class Sample:
             [np.delete(self.x, self.instruments.endogenous, 0), self.instruments.z]
         )
 
-    def on_exogenous(self, y: Array) -> Sample:
-        """Return the regression of ``y`` on `exogenous`."""
+    def on_exogenous(self, y: Array | None = None) -> Sample:
+        """Return the regression of the outcome, or of a pooled ``y``, on `exogenous`."""
         assert self.instruments is not None
         own = (name for k, name in enumerate(self.names) if k not in self.instruments.endogenous)
         names = (*own, *self.instruments.names)
-        return replace(self, y=y, x=self.exogenous, names=names, instruments=None, memo=None)
+        pooled = self.pooled()
+        y, x = pooled.y if y is None else y, pooled.exogenous
+        return self.unpooled(replace(pooled, y=y, x=x, names=names, instruments=None, memo=None))
+
+    def with_terms(self, kept: Sequence[int], instruments: Sequence[int] | None = None) -> Sample:
+        """Keep these regressors, and these instruments or else all, if any term needs them."""
+        pooled, kept = self.pooled(), list(kept)
+        if (z := pooled.instruments) is not None:
+            chosen = list(range(len(z.names)) if instruments is None else instruments)
+            endogenous = tuple(kept.index(k) for k in z.endogenous if k in kept)
+            names = tuple(z.names[m] for m in chosen)
+            z = Instruments(z.z[chosen], names, endogenous) if endogenous else None
+        names = tuple(self.names[k] for k in kept)
+        return self.unpooled(replace(pooled, x=pooled.x[kept], names=names, instruments=z, memo=None))
 
     def stacked(self) -> Array:
         """Return the outcome, the regressors and any instruments as a new (1 + K + M, n) array."""
@@ -117,11 +152,70 @@ class Sample:
         y, x = change(self.y), change(self.x)
         return replace(self, y=y, x=x, instruments=instruments, memo=None, **fields)
 
+    def pooled(self) -> Sample:
+        """Return the sample with pooled arrays, for algebra that does not use the index."""
+        if self.deviations is None:
+            return self
+        variables = np.hstack([self.stacked(), self.deviations])
+        weights = pooled_weights(self.weights, variables)
+        return replace(self.on_cells().unstacked(variables), weights=weights)
+
+    def unpooled(self, pooled: Sample, shared_cells: SharedCells | None = None) -> Sample:
+        """Undo `pooled`, for variables that may have changed, in this basis or the one given."""
+        if (shared_cells := shared_cells or self.shared_cells) is None:
+            return pooled
+        n = len(shared_cells.cells)
+        return pooled.mapped(
+            lambda values: values[..., :n].copy(),
+            index=shared_cells.cells,
+            weights=self.weights if shared_cells is self.shared_cells else shared_cells.cell_weights,
+            shared_cells=shared_cells,
+            deviations=pooled.stacked()[:, n:].copy(),
+        )
+
+    def on_cells(self) -> Sample:
+        """Return the cells' means alone."""
+        if self.shared_cells is None:
+            return self
+        return replace(self, shared_cells=None, deviations=None, memo=None)
+
+    def by_observation(self) -> Sample:
+        """Return the sample with a row for each observation. `collapsed` undoes this."""
+        if (rows := self.shared_cells) is None:
+            return self
+        terms = rows.terms(self.absorbed)
+        return self.pooled().mapped(
+            rows.values, index=rows.index, weights=rows.weights, absorbed=terms
+        )
+
+    def collapsed(self, variables: Array | None = None) -> Sample:
+        """Turn a sample whose cells may repeat into one of cell means and deviations.
+
+        ``variables`` replace its own, as in `unstacked`, and are overwritten.
+        """
+        assert self.index.cells is not None
+        cell = renumber(self.index.cells)
+        distinct = np.empty(cell.max() + 1, int)
+        distinct[cell] = self.index.cells
+        cells, weights = PanelIndex.of(self.shape, distinct), self.row_weights
+        variables = self.stacked() if variables is None else variables
+        weights = None if (weights == 1).all() else weights
+        rows, pooled = SharedCells.of(cells, cell, weights, variables)
+        rows = replace(rows, absorbed=tuple(filter(rows.varies, self.absorbed)))
+        each = Selection(cells, rows.representatives(), *map(np.arange, self.shape))
+        constant = tuple(term.take(each) for term in self.absorbed if term not in rows.absorbed)
+        sample = self.unpooled(replace(self.unstacked(pooled), absorbed=constant), rows)
+        if len(rows) > len(cells):
+            return sample
+        return replace(sample.on_cells(), weights=None if weights is None else sample.weights)
+
     def y_minus_xb(self, params: Array) -> Array:
         return self.y - combine(params, self.x)
 
     def take(self, part: Selection) -> Sample:
         """Return a part of the sample, which `PanelIndex.take` or `PanelIndex.select` chose."""
+        if self.shared_cells is not None:
+            return self.by_observation().take(self.shared_cells.select(part)).collapsed()
         weights = None if self.weights is None else self.weights[part.rows]
         return self.mapped(
             lambda values: values.take(part.rows, axis=-1),

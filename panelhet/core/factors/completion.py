@@ -70,12 +70,14 @@ class Completer:
         return self.fit(values, [], np.empty(0), rank, tol).filled
 
     def fit(
-        self, y: Array, x: Any, theta: Array, rank: int, tol: float = _FINE, maxiter: int = 100
+        self, y: Array, x: Any, theta: Array, rank: int, tol: float = _FINE, maxiter: int = 100, rest: Array | None = None
     ) -> Completion:
         """Fill y − x·θ while θ moves to least squares. x has K filled and centred matrices.
 
-        θ is fitted against the factors as they are, since shrunk ones would bias it.
+        θ is fitted against the factors as they are, since shrunk ones would bias it. ``rest`` has
+        any cross-products of y and x within cells.
         """
+        rest = np.zeros((1 + len(x), 1 + len(x))) if rest is None else rest
         index, cells, y = self._index, self._cells, weigh(y, self._scale)
         if cells is None:
             return Completion(theta, index.to_grid(y), True)
@@ -86,8 +88,8 @@ class Completer:
         short = right * np.column_stack([np.ones(len(right)), by_period])
         if len(index) >= _MOSTLY_EMPTY * index.n_cells or not rank:
             x, iterate = np.reshape(x, (len(x), *index.shape)), partial(_squarem, tol, maxiter)
-            return self._refill(index.to_grid(y), x, theta, long @ short.T, rank, iterate)
-        ridge = RidgeAlternation(cells, y, by_row, left, right, rank)
+            return self._refill(index.to_grid(y), x, theta, long @ short.T, rank, iterate, rest)
+        ridge = RidgeAlternation(cells, y, by_row, left, right, rank, rest)
         start = ridge.start(theta, long, short)
         state, converged = _squarem(max(tol, _FINE_IF_EMPTY), maxiter, ridge.sweep, start)
         theta, long, short = ridge.result(state)
@@ -96,7 +98,7 @@ class Completer:
         return Completion(theta, filled, converged)
 
     def _refill(
-        self, scaled: Array, x: Array, theta: Array, effects: Array, rank: int, iterate: Callable
+        self, scaled: Array, x: Array, theta: Array, effects: Array, rank: int, iterate: Callable, rest: Array
     ) -> Completion:
         """Soft-impute on (N, T) arrays. A state lists θ and the fit in the gaps."""
         assert self._cells is not None
@@ -121,7 +123,8 @@ class Completer:
             if n_terms:
                 free = x - (x @ right) @ right.T
                 free -= left @ (left.T @ free)
-                step = np.linalg.lstsq(inner(free, free), inner(free, resid[None])[:, 0], 1e-14)[0]
+                slope = inner(free, resid[None])[:, 0] + rest[1:] @ np.append(1, -state[:n_terms])
+                step = np.linalg.lstsq(inner(free, free) + rest[1:, 1:], slope, 1e-14)[0]
                 # Where factors absorb a regressor, the step must not outgrow the data.
                 step *= longest_step / max(np.linalg.norm(step), longest_step)
             noise = max(np.linalg.norm(resid), 1e-8 * np.linalg.norm(complete))

@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
+from panelhet.core.arrays import triangular_root
 from panelhet.core.arrays import Array, column_products, divide, flip, members
 from panelhet.core.effects.additive import is_separable
 from panelhet.core.effects.sides import AbsorbedEffects, Projection
 from panelhet.core.estimate import Factors, Operators, typical_weights
 from panelhet.core.index import PanelIndex
 from panelhet.core.leverage import adjust_for_means, leverage_gain
-from panelhet.core.regression import triangular_root
 
 
 def _grams(index: PanelIndex, series: Array, weights: Array | None) -> Array:

@@ -1,8 +1,10 @@
 """The least squares step behind the proxies, which converges with missing cells too."""
 
+import numpy as np
+
 from panelhet.core.arrays import Array
 from panelhet.core.effects.additive import is_separable
-from panelhet.core.estimate import Convergence
+from panelhet.core.estimate import Convergence, Factors
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.completion import Completer
 from panelhet.core.factors.factor_operators import annihilate
@@ -26,7 +28,9 @@ def solve_for_proxies(sample: Sample, n_factors: int, solver: Solver) -> Solutio
     completer = Completer(panel.index, panel.weights)
     stand_in = filled_profile(panel, completer, n_factors, True)
     theta = search(stand_in, solver, panel.start(solver))[0].point.theta
-    found = completer.fit(panel.y, stand_in.x, theta, n_factors, maxiter=solver.maxiter)
+    found = completer.fit(
+        panel.y, stand_in.x, theta, n_factors, maxiter=solver.maxiter, rest=panel.rest
+    )
     left, values, right = leading_svd(completer.centre(found.filled), n_factors)
     long, short = left * values / completer.entity_scale, right / completer.period_scale.T
     return Solution(
@@ -34,10 +38,17 @@ def solve_for_proxies(sample: Sample, n_factors: int, solver: Solver) -> Solutio
     )
 
 
+def without_factors(sample: Sample, factors: Factors) -> Sample:
+    """Return the pooled sample without two-way effects, loadings and factors, taken as known."""
+    base = within(sample, "twoway").sample
+    free = annihilate(sample.index, base.stacked()[1:], factors, sample.weights)
+    return base.unstacked(np.vstack([base.y, free])).pooled()
+
+
 def _instrumented(sample: Sample, n_factors: int, solver: Solver) -> Solution:
     def inner(trial: Sample, how: Solver) -> tuple[Array, Array]:
-        found, x = solve_for_proxies(trial, n_factors, how), within(trial, "twoway").sample.x
-        return found.params, annihilate(trial.index, x, found.factors, trial.weights)
+        found = solve_for_proxies(trial, n_factors, how)
+        return found.params, without_factors(trial, found.factors).x
 
     found = search_endogenous(sample, n_factors, "twoway", inner, solver)
     last = solve_for_proxies(found.trial, n_factors, found.solver)

@@ -13,15 +13,17 @@ from functools import reduce
 import numpy as np
 from scipy.optimize import least_squares
 
-from panelhet.core.arrays import Array, combine, sum_of_squares, weigh
+from panelhet.core.arrays import triangular_root
+from panelhet.core.arrays import Array, combine, divide, sum_of_squares, weigh
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.minimum import tall
 from panelhet.core.factors.spectrum import gram_of, gram_spectrum
-from panelhet.core.regression import triangular_root, two_stage_params, within
+from panelhet.core.regression import two_stage_params, within
+from panelhet.core.observations import pooled_weights
 from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError
 
-# Fits a trial regression, and returns its coefficients and its projected regressors.
+# Fits a trial regression, and returns its coefficients and its projected regressors, pooled.
 Inner = Callable[[Sample, Solver], tuple[Array, Array]]
 
 _STEP = 1e-4  # of the finite differences, in units of the outcome over the regressor
@@ -53,17 +55,19 @@ def search_endogenous(
     base, endogenous = within(sample, effects), list(sample.instruments.endogenous)
     n_instruments = len(sample.instruments.z)
     start = _start(base.sample, n_factors) if solver.start is None else np.array(solver.start)
-    unit = np.sqrt(sum_of_squares(base.sample.y_minus_xb(start), sample.weights))
+    pooled, left = sample.pooled(), base.sample.pooled()
+    unit = np.sqrt(sum_of_squares(left.y_minus_xb(start), left.weights))
     scale, origin = unit / base.norms[endogenous], start[endogenous]
 
     warm, at_jump = solver, False
 
     def trial(point: Array) -> Sample:
-        return sample.on_exogenous(sample.y - combine(origin + scale * point, sample.x[endogenous]))
+        return sample.on_exogenous(pooled.y - combine(origin + scale * point, pooled.x[endogenous]))
 
     def solve(point: Array, how: Solver) -> tuple[Array, Array]:
         params, projected = fit(trial(point).sharing(), how)
-        scaled = weigh(projected, None if sample.weights is None else np.sqrt(sample.weights))
+        weights = pooled_weights(sample.weights, projected)
+        scaled = weigh(projected, None if weights is None else np.sqrt(weights))
         root = triangular_root(scaled.T)[-n_instruments:, -n_instruments:]
         return params, root * np.sign(np.diag(root))[:, None] / unit
 
@@ -113,10 +117,10 @@ def _start(sample: Sample, n_factors: int) -> Array:
     """
     index, variables = tall(sample.index), sample.stacked()
     squares = sum_of_squares(variables, None)
-    grams = (gram_of(index.matrix(values)) for values in variables / np.sqrt(squares)[:, None])
+    grams = (gram_of(index.matrix(values)) for values in divide(variables, np.sqrt(squares)[:, None]))
     common = gram_spectrum(reduce(np.add, grams), n_factors).vectors
     scores = np.stack([index.matrix(values) @ common for values in variables])
-    if (1 - (scores**2).sum(axis=(1, 2)) / squares)[1:].min() > _LEAST_SHARE:
+    if (1 - divide((scores**2).sum(axis=(1, 2)), squares))[1:].min() > _LEAST_SHARE:
         left = variables - np.stack([index.product(own, common) for own in scores])
         with suppress(PanelDataError):  # a term of low rank may need those components
             return two_stage_params(sample.unstacked(left))

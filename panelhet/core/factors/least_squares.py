@@ -17,7 +17,7 @@ from panelhet.core.factors.minimum import Solution, complete_at, solve_complete
 from panelhet.core.factors.profile import Point
 from panelhet.core.factors.weighted.curvature import profiled
 from panelhet.core.factors.weighted.variable_projection import WeightedPoint
-from panelhet.core.factors.weighted_minimum import WeightedSearch
+from panelhet.core.factors.weighted_minimum import WeightedSearch, with_dummies
 from panelhet.core.regression import Transformation, linear_estimate, regress, within
 from panelhet.core.sample import Sample, shared
 
@@ -63,7 +63,7 @@ def fit_least_squares(sample: Sample, n_factors: int, effects: str, solver: Solv
         return _without_factors(sample, effects)
     if sample.instruments is not None:
         return _instrumented(sample, n_factors, effects, solver)
-    if is_two_sided(sample, effects):
+    if is_two_sided(sample, effects) and not sample.absorbed_in_cells:
         return _estimate(sample, effects, *solve_complete(sample, n_factors, effects, solver))
     return _estimate(sample, effects, *WeightedSearch(sample, n_factors, effects, solver).solve())
 
@@ -83,10 +83,10 @@ def least_squares_at(
     If the search that ended ``like`` this needed the penalty, so does this one.
     """
     if n_factors == 0:
-        resid = within(sample, effects).sample.y_minus_xb(params)
+        resid = within(sample, effects).sample.pooled().y_minus_xb(params)
         fit = fit_least_squares(sample, 0, effects, solver)
         return replace(fit, params=params, resid=resid, y_minus_xb=resid)
-    if is_two_sided(sample, effects):
+    if is_two_sided(sample, effects) and not sample.absorbed_in_cells:
         return _estimate(sample, effects, *complete_at(sample, n_factors, effects, params))
     search = WeightedSearch(sample, n_factors, effects, solver)
     return _estimate(sample, effects, *search.at(params, near, like))
@@ -97,7 +97,7 @@ def _without_factors(sample: Sample, effects: str) -> Estimate:
     none = Factors(np.empty((sample.shape[0], 0)), np.empty((sample.shape[1], 0)))
     how, n_absorbed = _transformation(sample, effects, none)
     estimate = linear_estimate(base.sample, base.sample, how)
-    paper_df = None if sample.instruments else sample.nobs
+    paper_df = None if sample.instruments else len(sample.observations)
     return replace(estimate, paper_df=paper_df, n_absorbed=n_absorbed)
 
 
@@ -105,17 +105,27 @@ def _estimate(
     sample: Sample, effects: str, solution: Solution, point: Point | WeightedPoint
 ) -> Estimate:
     base, factors = within(sample, effects), solution.factors
-    y_minus_xb, n_factors = base.sample.y_minus_xb(solution.params), factors.factors.shape[1]
+    levels, n, n_factors = base.sample, sample.nobs, factors.factors.shape[1]
     if isinstance(point, Point):
-        resid = y_minus_xb - sample.index.product(factors.loadings, factors.factors)
+        resid = levels.y_minus_xb(solution.params)
+        resid -= sample.index.product(factors.loadings, factors.factors)
         regressors = annihilate(sample.index, base.sample.x, factors, sample.weights)
         hessian: Array | None = point.hessian
     else:
         resid = point.problem.cells.to_rows(point.resid)
-        projected, hessian = profiled(point, solution.convergence.converged)
-        regressors = combine(np.linalg.inv(base.ols.basis).T, projected)
+        projected, phi, hessian = profiled(point, solution.convergence.converged)
+        to_terms = np.linalg.inv(base.ols.basis).T
+        regressors = combine(to_terms, projected)
+        if sample.absorbed_in_cells:
+            of_y = (to_terms @ phi).T @ solution.params - point.phi
+            levels = with_dummies(sample, effects, np.vstack([of_y, to_terms @ phi]))
+    pooled = levels.pooled()
+    y_minus_xb, rows = pooled.y_minus_xb(solution.params), levels.observations
+    if levels.shared_cells is not None:  # no factor touches the deviations
+        resid = np.append(resid, y_minus_xb[n:])
+        regressors = np.hstack([regressors, pooled.x[:, n:]])
     absorber, remedy = f"the {n_factors} factors", "Use fewer factors, or remove the term."
-    projected_sample = Sample(sample.index, resid, regressors, sample.weights, sample.names)
+    projected_sample = Sample(sample.index, resid, regressors, pooled.weights, sample.names)
     inverse = regress(projected_sample, 1e-3 * base.norms, absorber, remedy).basis
     # Away from a minimum the curvature means nothing, and X̃'X̃ stands in for it.
     if hessian is not None and (np.linalg.eigvalsh(hessian) > 0).all():
@@ -123,14 +133,15 @@ def _estimate(
     how, n_absorbed = _transformation(sample, effects, factors)
     return Estimate(
         solution.params,
-        combine(inverse @ inverse.T, weigh(regressors, sample.weights)),
+        combine(inverse @ inverse.T, weigh(regressors, pooled.weights)),
         regressors,
         resid,
         y_minus_xb,
         how.operators,
-        how.df_after_effects,
-        noise_trace=how.df_after_effects,
-        paper_df=sample.nobs - factor_parameters(sample.shape, n_factors, 0),
+        how.df_after_effects + rows.df,
+        noise_trace=how.df_after_effects + rows.df,
+        shared_cells=levels.shared_cells,
+        paper_df=len(rows) - factor_parameters(sample.shape, n_factors, 0),
         factors=factors,
         convergence=solution.convergence,
         n_absorbed=n_absorbed,
@@ -162,26 +173,32 @@ def _instrumented(sample: Sample, n_factors: int, effects: str, solver: Solver) 
     last = trial = fit_least_squares(found.trial, n_factors, effects, found.solver)
     endogenous = list(sample.instruments.endogenous)
     n_own = len(sample.x) - len(endogenous)
-    params, influence = found.params.copy(), np.empty_like(sample.x)
-    influence[endogenous] = combine(found.response, trial.influence[n_own:])
+    params, own = found.params.copy(), np.setdiff1d(np.arange(len(sample.x)), endogenous)
     if n_own:
-        own = np.setdiff1d(np.arange(len(params)), endogenous)
-        given = replace(found.trial, x=sample.x[own], names=found.trial.names[:n_own], memo=None)
         warm = replace(solver, start=tuple(params[own]))
-        last = fit_least_squares(given, n_factors, effects, warm)
-        passed_on = combine(inner(last.influence, sample.x[endogenous]), influence[endogenous])
-        params[own], influence[own] = last.params, last.influence - passed_on
+        last = fit_least_squares(found.trial.with_terms(range(n_own)), n_factors, effects, warm)
+        params[own] = last.params
     fit = least_squares_at(
         sample, n_factors, effects, solver, params, last.factors, last.convergence
     )
-    projected = sample.unstacked(np.vstack([fit.resid, fit.regressors, trial.regressors[n_own:]]))
-    how = Transformation(fit.operators, fit.df_after_effects, f"the {n_factors} factors")
+    rows, levels = fit.observations, within(sample, effects).sample
+    influence = np.empty_like(fit.regressors)
+    of_instruments = rows.adopt(trial.influence[n_own:], trial.observations)
+    influence[endogenous] = combine(found.response, of_instruments)
+    if n_own:
+        x = last.observations.adopt(levels.pooled().x[endogenous], levels.observations)
+        passed_on = combine(inner(last.influence, x), influence[endogenous])
+        influence[own] = rows.adopt(last.influence, last.observations) - passed_on
+    z = rows.adopt(trial.regressors[n_own:], trial.observations)
+    projected = sample.on_cells().unstacked(np.vstack([fit.resid, fit.regressors, z]))
+    how = Transformation(fit.operators, fit.df_after_effects - rows.df, f"the {n_factors} factors")
+    stages = linear_estimate(levels, sample.unpooled(projected, fit.shared_cells), how).first_stages
     assert last.convergence is not None
     converged = found.converged and last.converged and not found.at_jump
     return replace(
         fit,
         influence=influence,
-        first_stages=linear_estimate(within(sample, effects).sample, projected, how).first_stages,
+        first_stages=stages,
         paper_df=None,
         convergence=replace(last.convergence, converged=converged),
     )

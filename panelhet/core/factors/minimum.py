@@ -1,6 +1,6 @@
 """A panel as the solvers want it, and its minimum where the weights are separable."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -30,6 +30,12 @@ class Standardised:
     y: Array  # (n,)
     x: Array  # (K, n)
     weights: Array | None
+    deviations: Array | None  # (1 + K, V), of y and x within cells; x is orthonormal with these
+
+    @property
+    def rest(self) -> Array | None:
+        """The cross-products of y and x within cells, which no factor can fit."""
+        return None if self.deviations is None else self.deviations @ self.deviations.T
 
     def params(self, theta: Array) -> Array:
         return self.within.ols.params + self.within.ols.basis @ theta
@@ -51,8 +57,10 @@ class Standardised:
 @shared
 def standardise(sample: Sample, effects: str) -> Standardised:
     base = within(sample, effects)
-    y, x = base.sample.y_minus_xb(base.ols.params), combine(base.ols.basis.T, base.sample.x)
-    return Standardised(base, tall(sample.index), y, x, sample.weights)
+    pooled = base.sample.pooled()
+    y, x = pooled.y_minus_xb(base.ols.params), combine(base.ols.basis.T, pooled.x)
+    found = base.sample.unpooled(replace(pooled, y=y, x=x, instruments=None))
+    return Standardised(base, tall(sample.index), found.y, found.x, sample.weights, found.deviations)
 
 
 def tall(index: PanelIndex) -> PanelIndex:
@@ -104,7 +112,7 @@ def complete_at(
 def _profile(panel: Standardised, n_factors: int) -> Profile:
     scale = None if panel.weights is None else np.sqrt(panel.weights)
     y, x = (np.ascontiguousarray(panel.index.to_grid(weigh(v, scale))) for v in (panel.y, panel.x))
-    return Profile(y, x, n_factors)
+    return Profile(y, x, n_factors, panel.rest)
 
 
 def _complete_solution(panel: Standardised, point: Point, convergence: Convergence) -> Solution:

@@ -69,9 +69,9 @@ class Profile:
 class FilledProfile:
     """The same objective, for y and x that are sparse plus low rank. It keeps fewer digits."""
 
-    def __init__(self, panels: list[SparsePlusLowRank], n_factors: int) -> None:
+    def __init__(self, panels: list[SparsePlusLowRank], n_factors: int, rest: Array | None) -> None:
         (self.y, *self.x), self.n_factors = panels, n_factors
-        self.moments = inner_products(panels)
+        self.moments, self.rest = inner_products(panels) + (0 if rest is None else rest), rest
 
     def at(self, theta: Array) -> Point:
         weights = np.concatenate([[1.0], -theta])

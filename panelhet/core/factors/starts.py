@@ -6,6 +6,7 @@ from itertools import combinations_with_replacement, count, islice
 import numpy as np
 from scipy.linalg import lapack
 
+from panelhet.core.arrays import triangular_root
 from panelhet.core.arrays import Array, combine, inner
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.profile import (
@@ -17,7 +18,6 @@ from panelhet.core.factors.profile import (
     lowest_first,
 )
 from panelhet.core.factors.spectrum import gram_spectrum
-from panelhet.core.regression import triangular_root
 
 # Screening is approximate, so minima this close to the lowest are all solved in full.
 _RIVALS = 1.05
@@ -81,7 +81,7 @@ def _reduce(profile: Profile) -> Profile:
     if failed or np.sort(np.diag(root) ** 2 / diagonal)[size // 3] < 1e-5:
         return profile
     y, *x = np.split(root, n_terms + 1, axis=1)
-    return Profile(np.ascontiguousarray(y), np.stack(x), profile.n_factors)
+    return Profile(np.ascontiguousarray(y), np.stack(x), profile.n_factors, profile.rest)
 
 
 def _screening_width(profile: Profile | FilledProfile) -> int:
@@ -100,12 +100,12 @@ def _compress(profile: Profile) -> Profile:
     gram = y.T @ y / max(float(np.vdot(y, y)), 1e-300) + stacked.T @ stacked / n_terms
     vectors = gram_spectrum(gram, width).vectors
     y_part, x_part = y @ vectors, x @ vectors
-    rest = None
+    rest = profile.rest
     if width < n_columns:
         beyond = np.concatenate([y_part[None], x_part]) @ -vectors.T
         beyond[0] += y
         beyond[1:] += x
-        rest = inner(beyond, beyond)
+        rest = inner(beyond, beyond) + (0 if rest is None else rest)
     return Profile(*_fewer_rows(y_part, x_part), profile.n_factors, rest)
 
 
@@ -114,7 +114,7 @@ def _compress_filled(profile: FilledProfile) -> Profile:
     gram = y.T @ y / max(profile.moments[0, 0], 1e-300) + sum(m.T @ m for m in x) / len(x)
     vectors = gram_spectrum(gram, width).vectors
     parts = np.stack([panel @ vectors for panel in (y, *x)])
-    rest = profile.moments - inner(parts, parts) if width < y.shape[1] else None
+    rest = profile.moments - inner(parts, parts) if width < y.shape[1] else profile.rest
     return Profile(*_fewer_rows(parts[0], parts[1:]), profile.n_factors, rest)
 
 

@@ -24,6 +24,8 @@ from panelhet.core.factors.starts import search
 from panelhet.core.factors.weighted.cells import WeightedCells
 from panelhet.core.factors.weighted.descent import descend_weighted, warm_start
 from panelhet.core.factors.weighted.variable_projection import WeightedPoint, WeightedProblem
+from panelhet.core.observations import SharedCells
+from panelhet.core.regression import within
 from panelhet.core.sample import Sample, shared
 
 # Relative to an observed cell's. Much less stalls the search, and 1e-3 would bias β.
@@ -50,8 +52,8 @@ def filled_profile(
     filled: Any = [completer.fill(values, n_factors, tol) for values in (panel.y, *panel.x)]
     filled = [*map(completer.centre, filled)] if centre else filled
     if panel.index.is_dense:
-        return Profile(np.ascontiguousarray(filled[0]), np.array(filled[1:]), n_factors)
-    return FilledProfile(filled, n_factors)
+        return Profile(np.ascontiguousarray(filled[0]), np.array(filled[1:]), n_factors, panel.rest)
+    return FilledProfile(filled, n_factors, panel.rest)
 
 
 class WeightedSearch:
@@ -60,7 +62,7 @@ class WeightedSearch:
     def __init__(self, sample: Sample, n_factors: int, effects: str, solver: Solver) -> None:
         self._rank, self._effects, self._solver = n_factors, effects, solver
         self._panel = standardise(sample, effects)
-        self._problem, self._known = _problem(sample, effects)
+        self._problem, self._known, _ = _problem(sample, effects)
 
     def solve(self) -> tuple[Solution, WeightedPoint]:
         """Find the lowest minimum, starting at those of a complete stand-in."""
@@ -130,8 +132,8 @@ class WeightedSearch:
         effects, phi = np.zeros((len(short), problem.known_long.shape[1])), None
         if effects.size or problem.dummies is not None:
             # Without factors the objective is quadratic, and a few steps solve it.
-            rest = replace(problem, y=problem.y - problem.cells.product(long, short))
-            found = descend_weighted(WeightedPoint(rest, theta, effects), 30, 1e-6, True).point
+            left = replace(problem, y=problem.y - problem.cells.product(long, short))
+            found = descend_weighted(WeightedPoint(left, theta, effects), 30, 1e-6, True).point
             effects, phi = found.effects, found.phi
         return WeightedPoint(problem, theta, np.hstack([effects, short]), phi)
 
@@ -182,11 +184,24 @@ class WeightedSearch:
         return Solution(panel.params(point.theta), factors, convergence), point
 
 
+def with_dummies(sample: Sample, effects: str, phi: Array) -> Sample:
+    """Add the search's dummies to the deviations of y and x, with (1 + K, ·) coefficients."""
+    levels = within(sample, effects).sample
+    rows = levels.by_observation()
+    variables = rows.stacked()
+    variables[: len(phi)] += (_problem(sample, effects)[2] @ phi.T).T
+    moved = rows.collapsed(variables)
+    rebased = replace(levels.shared_cells, basis=moved.shared_cells.basis)  # type: ignore[type-var, union-attr]
+    return replace(levels, shared_cells=rebased, deviations=moved.deviations)
+
+
 @shared
-def _problem(sample: Sample, effects: str) -> tuple[WeightedProblem, tuple[Projection, Projection]]:
+def _problem(
+    sample: Sample, effects: str
+) -> tuple[WeightedProblem, tuple[Projection, Projection], Any]:
     """Divide the known terms among those of the rows, those of the columns, and sparse dummies.
 
-    Also return their span on the long side, and on the short one.
+    Also return their span on the long side and on the short one, and the dummies by observation.
     """
     panel, known = standardise(sample, effects), absorbed_effects(sample, effects)
     long, short = panel.oriented(known.loadings, known.factors)
@@ -195,13 +210,28 @@ def _problem(sample: Sample, effects: str) -> tuple[WeightedProblem, tuple[Proje
     of_rows, by_column_group = _columns_and_terms(short, cells.shape[0])
     of_columns, by_row_group = _columns_and_terms(long, cells.shape[1])
     terms += by_column_group + [term.flipped() for term in by_row_group]
-    dummies = None
-    if terms:
-        entries = Dummies(terms, panel.index).matrix.tocoo()
+    rows, rest = panel.within.sample.observations, panel.rest
+    dummies = by_observation = None
+    if terms or sample.absorbed_in_cells:
+        terms = [term.flipped() if panel.index.is_flipped else term for term in terms]
+        means = by_observation = Dummies(rows.terms(terms), rows.index).matrix
+        if isinstance(rows, SharedCells):
+            means, rest = _within_cells(rows, by_observation, panel.deviations)
+        entries = means.tocoo()
         places = cells.to_rows(np.arange(len(cells.index)))[entries.row], entries.col
         dummies = sparse.csr_array((entries.data, places), (len(cells.index), entries.shape[1]))
     y, x = cells.from_rows(panel.y), cells.from_rows(panel.x)
-    return WeightedProblem(cells, y, x, of_rows, of_columns, dummies), (long, short)
+    return WeightedProblem(cells, y, x, of_rows, of_columns, dummies, rest), (long, short), by_observation
+
+
+def _within_cells(rows: SharedCells, dummies: Any, deviations: Any) -> tuple[Any, Any]:
+    """Return the dummies' cell means, and the cross-products within cells of y, x and them."""
+    weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+    means, weighted = rows.averaging() @ dummies, sparse.diags_array(weights) @ dummies
+    own = dummies.T @ weighted - means.T @ sparse.diags_array(rows.cell_weights) @ means
+    border = sparse.csr_array(deviations @ (rows.basis @ weighted))
+    blocks = [[deviations @ deviations.T, border], [border.T, own]]
+    return means, sparse.block_array(blocks, format="csr")
 
 
 def _columns_and_terms(side: Projection, n_opposite: int) -> tuple[Array, list[Absorbed]]:

@@ -61,7 +61,7 @@ class MatchingEstimator(Estimator):
 
 def regress_on_differences(sample: Sample, differences: Sample, how: Transformation) -> Estimate:
     """Run OLS, or 2SLS, on what matching has left of the sample."""
-    df, n_terms = how.df_after_effects, len(differences.exogenous)
+    df, n_terms = how.df_after_effects + differences.observations.df, len(differences.exogenous)
     if df <= n_terms:
         raise PanelDataError(
             f"After removing {how.absorber}, {max(df, 0)} degrees of freedom are left for "

@@ -11,7 +11,7 @@ from panelhet.core.arrays import Array, combine, inner, sum_of_squares, weigh
 from panelhet.core.effects.additive import is_two_sided, projection
 from panelhet.core.effects.sides import absorbed_effects
 from panelhet.core.estimate import Estimate, Factors
-from panelhet.core.factors.factor_operators import annihilate
+from panelhet.core.factors.first_step import without_factors
 from panelhet.core.factors.minimum import Solution
 from panelhet.core.matching.proxies import Match, Proxies
 from panelhet.core.regression import scaled_inverse, within
@@ -37,22 +37,25 @@ def allow_for_first_step(
         return matched
     matched = replace(matched, factors=first.factors, convergence=first.convergence)
     if proxies.joint is None:
-        kappa = _kappa_by_variance(sample, first, matched)
+        kappa = _kappa_by_variance(sample, first, matched.on_cells())
     else:
         kappa = _kappa_by_slope(sample, matched, proxies, match)
     if not kappa:
         return matched
+    rows, n = matched.observations, sample.nobs
+    # Matching pulls only the part of the estimate that rests on the cells' means.
+    pull = kappa * (np.eye(len(sample.x)) - inner(matched.influence[:, n:], matched.regressors[:, n:]))
     earlier = _first_influence(sample, first.factors)
-    if proxies.influence is not None:  # joint proxies were matched on twice
-        earlier = proxies.influence + kappa * earlier
-    return replace(matched, first_step_adjustment=kappa * earlier)
+    earlier = rows.adopt(earlier, within(sample, "twoway").sample.observations)
+    if (once := proxies.once) is not None:  # joint proxies were matched on twice
+        earlier = rows.adopt(once.influence, once.observations) + combine(pull, earlier)
+    return replace(matched, first_step_adjustment=combine(pull, earlier))
 
 
 def _first_influence(sample: Sample, factors: Factors) -> Array:
     """Return the influence weights of the least squares step, with its factors taken as known."""
-    base = within(sample, "twoway").sample
-    free = annihilate(sample.index, base.exogenous, factors, sample.weights)
-    weighted = weigh(free, sample.weights)
+    base, free = within(sample, "twoway").sample.pooled(), without_factors(sample, factors).exogenous
+    weighted = weigh(free, base.weights)
     return combine(moment_mixing(base, weighted, free), weighted)
 
 
@@ -67,7 +70,7 @@ def moment_mixing(sample: Sample, weighted: Array, exogenous: Array) -> Array:
 
 def _kappa_by_variance(sample: Sample, first: Solution, matched: Estimate) -> float:
     """Return κ as the noise's variance that matching removes, over the variance that it leaves."""
-    after = sum_of_squares(matched.resid, sample.weights) / (matched.noise_trace - len(sample.x))
+    after = sum_of_squares(matched.resid, sample.weights) / max(matched.noise_trace - len(sample.x), 1)
     before = _noise_variance(sample, first)
     return _bounded(before / after - 1) if after > 0 else 0.0
 
@@ -106,17 +109,17 @@ def _kappa_by_slope(sample: Sample, matched: Estimate, proxies: Proxies, match: 
     Otherwise a step is taken in their direction, which follows the terms' units and signs.
     The slope s is divided by √(1 − s), since matching has shrunk the scores' residuals as well.
     """
-    joint, at = proxies.joint, proxies.params
-    assert joint is not None and at is not None and proxies.first is not None
-    gram = inner(weigh(matched.regressors, sample.weights), matched.regressors)
+    assert proxies.joint is not None and proxies.once is not None and proxies.first is not None
+    joint, at, cells = proxies.joint, proxies.once.params, matched.on_cells()
+    gram, total = (inner(weigh(f.regressors, f.weights), f.regressors) for f in (cells, matched))
     step, moved = proxies.first.params - at, at - matched.params
-    length, noise = step @ gram @ step, sum_of_squares(matched.resid, sample.weights)
+    length, noise = step @ gram @ step, sum_of_squares(cells.resid, sample.weights)
     if length <= 0 or noise <= 0:
         return 0.0
     if length < _LONG_STEP**2 * noise / sample.nobs:
         step = step * _STEP * np.sqrt(noise / length)
         moved = match(sample, joint.at(at + step)).params - matched.params
-    slope = _bounded(step @ gram @ moved / (step @ gram @ step))
+    slope = _bounded(step @ total @ moved / (step @ gram @ step))
     return _bounded(slope / np.sqrt(1 - slope))
 
 

@@ -41,14 +41,13 @@ class ProxyRule:
 class Proxies:
     """The points to match on, and the least squares fit behind them unless they were given.
 
-    Joint points are ``joint.at(params)``, for an estimate that has these ``influence`` weights.
+    Joint points are ``joint.at(...)``, at the coefficients of the estimate ``once``.
     """
 
     points: Points
     first: Solution | None = None
     joint: "JointProxies | None" = None
-    params: Array | None = None
-    influence: Array | None = None
+    once: Estimate | None = None
 
 
 def find_proxies(sample: Sample, rule: ProxyRule | Points, solver: Solver, match: Match) -> Proxies:
@@ -61,7 +60,7 @@ def find_proxies(sample: Sample, rule: ProxyRule | Points, solver: Solver, match
         return Proxies((first.factors.loadings[:, kept], first.factors.factors[:, kept]), first)
     joint = JointProxies(sample, rule.n_proxies, first.params)
     once = match(sample, joint.at(first.params))
-    return Proxies(joint.at(once.params), first, joint, once.params, once.influence)
+    return Proxies(joint.at(once.params), first, joint, once)
 
 
 @shared

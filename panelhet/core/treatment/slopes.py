@@ -4,12 +4,13 @@ from contextlib import suppress
 
 import numpy as np
 
+from panelhet.core.arrays import triangular_root
 from panelhet.core.arrays import Array, combine, members
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.least_squares import fit_least_squares
 from panelhet.core.identification import orthonormal_basis, rounding_errors, spreads_of
 from panelhet.core.index import PanelIndex
-from panelhet.core.regression import scaled_inverse, triangular_root
+from panelhet.core.regression import scaled_inverse
 from panelhet.core.sample import Sample
 from panelhet.core.treatment.cells import Cells, Pool, usable
 from panelhet.core.treatment.data import TreatmentData

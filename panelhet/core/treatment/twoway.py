@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from panelhet.core.arrays import triangular_root
 from panelhet.core.absorbed import crossed
 from panelhet.core.arrays import Array, divide, renumber
 from panelhet.core.identification import orthonormal_basis, rounding_errors, spreads_of
-from panelhet.core.regression import triangular_root
 from panelhet.core.treatment.additive_fit import AdditiveFit, Design, OwnFit, side_by_side
 from panelhet.core.treatment.controls import deal_controls
 from panelhet.core.treatment.data import Imputation, TreatmentData

@@ -123,19 +123,20 @@ def _respond(point: WeightedPoint, curvature: Curvature, steps: Array, rtol: flo
     return convex
 
 
-def profiled(point: WeightedPoint, is_minimum: bool) -> tuple[Array, Array | None]:
+def profiled(point: WeightedPoint, is_minimum: bool) -> tuple[Array, Array, Array | None]:
     """Return x, by row, without what changes in the effects, loadings and factors could fit.
 
-    At a minimum, also return half the Hessian in θ with those profiled out.
+    Next come the dummies' coefficients in that, and at a minimum half the Hessian in θ with those profiled out.
     """
     n_terms, cells = len(point.theta), point.problem.cells
     if not n_terms:
-        return np.empty((0, len(cells.to_rows(point.resid)))), None
+        return np.empty((0, len(cells.to_rows(point.resid)))), np.empty((0, len(point.phi))), None
     steps = np.eye(n_terms, n_terms + point.short.size + len(point.phi))
     _respond(point, Curvature(point, False, 15 * n_terms), steps, 1e-9)
     projected = np.stack([cells.to_rows(point.response(step, False)[0]) for step in steps])
+    phi = steps[:, n_terms + point.short.size :].copy()
     # The Hessian's error is the square of the responses'.
     curvature = Curvature(point, True, 15 * n_terms, rough=True)
     if not (is_minimum and _respond(point, curvature, steps, 1e-4)):
-        return projected, None
-    return projected, steps @ np.array([curvature.precisely(step) for step in steps]).T
+        return projected, phi, None
+    return projected, phi, steps @ np.array([curvature.precisely(step) for step in steps]).T

@@ -23,11 +23,12 @@ class RidgeAlternation:
     """
 
     def __init__(
-        self, cells: WeightedCells, y: Array, x: Array, left: Array, right: Array, rank: int
+        self, cells: WeightedCells, y: Array, x: Array, left: Array, right: Array, rank: int, rest: Array
     ) -> None:
         self._unit = np.linalg.norm(y) / np.sqrt(cells.weights.sum()) + 1e-150
         self._cells, self._y, self._x = cells, cells.from_rows(y / self._unit), cells.from_rows(x)
         self._left, self._right = (side / np.sqrt((side**2).mean()) for side in (left, right))
+        self._rest = rest[1:]  # the products within cells of x with y and x
         self._rank, self._penalised = rank, np.diag(np.arange(rank + 1) > 0)[:, :, None]
 
     def start(self, theta: Array, long: Array, short: Array) -> Array:
@@ -79,7 +80,8 @@ class RidgeAlternation:
         if n_terms:
             barely = inverses(grams + _RIDGE_FOR_THETA * ridge * self._penalised)
             free = cells.weights * [x - cells.product(by_row(barely, x), basis) for x in self._x]
-            step = np.linalg.lstsq(free @ self._x.T, free @ target, 1e-14)[0]
+            slope = free @ target + self._rest @ np.append(1 / self._unit, -theta)
+            step = np.linalg.lstsq(free @ self._x.T + self._rest[:, 1:], slope, 1e-14)[0]
             theta, target = theta + step, target - step @ self._x
         return theta, ridge, by_row(inverses(grams + ridge * self._penalised), target), short
 

@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -31,7 +32,8 @@ class WeightedProblem:
     """A tall panel with orthonormal x, on its ``cells``, and what is fitted beside the factors.
 
     Each row has its own coefficients on the columns of ``known_short``, and each column on those
-    of ``known_long``. ``dummies`` has any further terms, with a row for each cell.
+    of ``known_long``. ``dummies`` has any further terms, with a row for each cell. Where cells have
+    several observations, ``rest`` has the cross-products of y, x and the dummies within cells.
     """
 
     cells: WeightedCells
@@ -40,6 +42,7 @@ class WeightedProblem:
     known_short: Array  # (T, ·)
     known_long: Array  # (N, ·)
     dummies: sparse.csr_array | None = None
+    rest: Any = None
     missing_cell_penalty: float = 0.0
 
     @cached_property
@@ -59,6 +62,11 @@ class WeightedProblem:
         used = np.flatnonzero(theta)
         values = theta[used[0]] * self.x[used[0]] if len(used) == 1 else theta @ self.x
         return values if self.dummies is None else values + self.dummies @ phi
+
+    def within_cells(self, y: float, theta: Array, phi: Array) -> Array:
+        """Return the products within cells of y, x and D with this combination of the three."""
+        weights = np.concatenate([[y], theta, phi])
+        return 0 * weights if self.rest is None else self.rest @ weights
 
 
 class WeightedPoint:
@@ -98,7 +106,9 @@ class WeightedPoint:
         self._resid_matrix = cells.matrix(self.weighted_resid)
         self.held = self.long.T @ (by_row * self.long)
         penalty = np.vdot(self.held, self.short.T @ (by_column * self.short))
-        self.value = float(self.weighted_resid @ self.resid + penalty)
+        self._rest = problem.within_cells(1.0, -theta, -self.phi)
+        rest = self._rest[0] - self._rest[1:] @ np.concatenate([theta, self.phi])
+        self.value = float(self.weighted_resid @ self.resid + penalty + max(rest, 0))
 
     def row_grams(self) -> Array:
         grams = self.problem.cells.row_grams(self.problem.cells.weights, self.span)
@@ -186,14 +196,15 @@ class WeightedPoint:
         entities, periods = np.unique(far[reach >= min(1, reach.max())], axis=0).T
         return entities, periods
 
-    def _collect(self, weighted: Array, short: Array) -> Array:
-        dummies = self.problem.dummies
-        phi = self.phi if dummies is None else weighted @ dummies
-        return self.joined(self.problem.x @ weighted, short, phi)
+    def _collect(self, weighted: Array, short: Array, rest: Array) -> Array:
+        dummies, end = self.problem.dummies, 1 + len(self.theta)
+        phi = self.phi if dummies is None else weighted @ dummies + rest[end:]
+        return self.joined(self.problem.x @ weighted + rest[1:end], short, phi)
 
     def gradient(self) -> Array:
         held = self.problem.margins[1] * (self.effects @ self.held[: self.n_added])
-        return -self._collect(self.weighted_resid, self._resid_matrix.T @ self.long - held)
+        short = self._resid_matrix.T @ self.long - held
+        return -self._collect(self.weighted_resid, short, self._rest)
 
     def response(self, step: Array, exact: bool) -> tuple[Array, Array]:
         """Return the change in the fit along a step, and in the rows' own coefficients."""
@@ -228,7 +239,8 @@ class WeightedPoint:
             if exact:
                 overlap = (by_row * problem.known_long).T @ loadings
                 short[:, self.n_added :] += by_column * (self.effects @ overlap)
-        return self._collect(change, short)
+        theta, _, phi = self.split(step)
+        return self._collect(change, short, problem.within_cells(0.0, theta, phi))
 
     @property
     def x_on_span(self) -> Array:
@@ -253,6 +265,8 @@ class WeightedPoint:
         diagonal = (
             self.phi if dummies is None else (cells.weights * np.clip(kept, 0.01, 1)) @ dummies**2
         )
+        if self.problem.rest is not None:
+            diagonal = diagonal + self.problem.rest.diagonal()[1 + len(self.theta) :]
         return terms, inverses(blocks) / outer, divide(1.0, diagonal)
 
     def precondition(self, gradient: Array) -> Array:
