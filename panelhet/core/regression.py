@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from panelhet.core.arrays import triangular_root
-from panelhet.core.arrays import Array, combine, inner, sum_of_squares, weigh
 from panelhet.core.absorbed import Absorbed
+from panelhet.core.arrays import Array, combine, inner, sum_of_squares, triangular_root, weigh
 from panelhet.core.effects.additive import projection
 from panelhet.core.effects.sides import all_terms
 from panelhet.core.effects.sparse_effects import SparseEffects
@@ -74,7 +73,7 @@ class Within:
 def within(sample: Sample, effects: str) -> Within:
     """Remove additive effects, and refuse an outcome or a term that they absorb."""
     _require_moderate_units(sample)
-    remove, rank = projection(sample, effects)
+    remove, rank, _ = projection(sample, effects)
     transformed = sample.mapped(remove)
     if sample.absorbed_in_cells:
         transformed = without_terms(sample, all_terms(sample, effects), rank)
@@ -135,6 +134,7 @@ class Transformation:
     adjoint: Callable[[Array], Array] = lambda values: values
     n_unused: int = 0
     n_absorbed: AbsorbedCounts = NONE_ABSORBED
+    df_is_exact: bool = True
 
 
 def linear_estimate(levels: Sample, transformed: Sample, how: Transformation) -> Estimate:
@@ -169,6 +169,7 @@ def linear_estimate(levels: Sample, transformed: Sample, how: Transformation) ->
         noise_trace=how.df_after_effects + rows.df,
         shared_cells=transformed.shared_cells,
         n_absorbed=how.n_absorbed,
+        df_is_exact=how.df_is_exact,
         n_unused=how.n_unused,
         first_stages=tuple(stages),
     )

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from panelhet.core.effects.additive import projection
 from panelhet.core.estimate import Correction, Estimate
 from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError, show_some
@@ -41,6 +42,7 @@ def run_fit(
         _require_finite(fit.params)
         notices = [
             *_search_notices(panel, searched, halves),
+            *_bound_notices(fit, sample),
             *idle_row_notices(fit),
             *specification_notices(setup),
             *options.notices(fit, sample),
@@ -56,6 +58,16 @@ def _require_finite(values: np.ndarray) -> None:
         raise PanelDataError(
             "The estimates or their variances are beyond the range of floating point numbers. "
             "Change the units of the variables and the weights, so that they are nearer to 1."
+        )
+
+
+def _bound_notices(fit: Fit, sample: Sample) -> Iterator[Notice]:
+    if sample.absorbed and not (
+        fit.estimate.df_is_exact and projection(sample, fit.setup.estimator.effects).is_exact
+    ):
+        yield Notice(
+            "The residual degrees of freedom are a lower bound: more of the absorbed categories "
+            "may be redundant than could be counted."
         )
 
 

@@ -13,13 +13,12 @@ from functools import reduce
 import numpy as np
 from scipy.optimize import least_squares
 
-from panelhet.core.arrays import triangular_root
-from panelhet.core.arrays import Array, combine, divide, sum_of_squares, weigh
+from panelhet.core.arrays import Array, combine, divide, sum_of_squares, triangular_root, weigh
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.minimum import tall
 from panelhet.core.factors.spectrum import gram_of, gram_spectrum
-from panelhet.core.regression import two_stage_params, within
 from panelhet.core.observations import pooled_weights
+from panelhet.core.regression import two_stage_params, within
 from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError
 

@@ -6,8 +6,7 @@ from itertools import combinations_with_replacement, count, islice
 import numpy as np
 from scipy.linalg import lapack
 
-from panelhet.core.arrays import triangular_root
-from panelhet.core.arrays import Array, combine, inner
+from panelhet.core.arrays import Array, combine, inner, triangular_root
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.profile import (
     FilledProfile,

@@ -4,8 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from panelhet.core.arrays import triangular_root
-from panelhet.core.arrays import Array, combine, members
+from panelhet.core.arrays import Array, combine, members, triangular_root
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.least_squares import fit_least_squares
 from panelhet.core.identification import orthonormal_basis, rounding_errors, spreads_of

@@ -8,9 +8,8 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from panelhet.core.arrays import triangular_root
 from panelhet.core.absorbed import crossed
-from panelhet.core.arrays import Array, divide, renumber
+from panelhet.core.arrays import Array, divide, renumber, triangular_root
 from panelhet.core.identification import orthonormal_basis, rounding_errors, spreads_of
 from panelhet.core.treatment.additive_fit import AdditiveFit, Design, OwnFit, side_by_side
 from panelhet.core.treatment.controls import deal_controls
@@ -40,16 +39,19 @@ def impute(
     slopes = slice(len(coefficients) - len(data.x), None)
 
     n_folds = controls.fold.max() + 1 if jackknife else 0
-    replicates, betas = np.empty((n_folds, len(rows))), np.empty((n_folds, len(data.x)))
-    fold, out_of_sample = controls.fold[data.entity], found[:, 0].copy()
-    steps = fit.steps_without(fold, found[:, 0])
-    earlier_steps = earlier.steps_without(fold, found_earlier[:, 0])
+    fold, steps = controls.fold[data.entity], np.zeros((2, n_folds, len(coefficients)))
+    refits = zip(
+        fit.steps_without(fold, found[:, 0]),
+        earlier.steps_without(fold, found_earlier[:, 0]),
+        strict=True,
+    )
     for j in progress(range(n_folds)):
-        step = next(steps)
-        moved, moved_earlier = design.shared @ step, design.shared @ next(earlier_steps)
-        change = np.where(placebo, earlier.own.remove(moved_earlier), fit.own.remove(moved))
-        replicates[j], betas[j] = (errors - change)[rows], (coefficients[:, 0] + step)[slopes]
-        out_of_sample -= moved * (fold == j)
+        steps[:, j] = next(refits)
+    replicates, out_of_sample = np.tile(errors[rows], (n_folds, 1)), found[:, 0]
+    if jackknife:
+        for one, own_steps, at in (fit, steps[0], ~placebo), (earlier, steps[1], placebo):
+            replicates[:, at[rows]] -= one.shifts(rows[at[rows]], own_steps)
+        out_of_sample = out_of_sample - design.by_fold(steps[0], fold)
     stand_ins = controls.placebos[: len(controls.placebos) * jackknife]
     return Imputation(
         rows=rows,
@@ -64,7 +66,7 @@ def impute(
         placebos=_placebos(data, design, out_of_sample, starts, stand_ins),
         placebo_cluster=controls.placebo_cluster[: len(stand_ins)],
         beta=coefficients[slopes, 0],
-        beta_replicates=betas,
+        beta_replicates=(coefficients[:, 0] + steps[0])[:, slopes],
     )
 
 
