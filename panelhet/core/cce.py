@@ -21,6 +21,7 @@ from panelhet.core.regression import (
     regress,
     scaled_inverse,
     within,
+    without_terms,
 )
 from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError, show_some
@@ -99,10 +100,12 @@ def lagged_averages(sample: Sample, n_lags: int) -> Array:
 
 def own_slopes(fit: Estimate) -> Array:
     """Return each entity's coefficients, from the mean-group estimate."""
-    return fit.params + fit.index.shape[0] * fit.index.sums(fit.influence, fit.y_minus_xb).T
+    rows = fit.observations
+    moves = rows.index.sums(fit.observed_influence(), rows.values(fit.y_minus_xb))
+    return fit.params + fit.index.shape[0] * moves.T
 
 
-def _remove_common(sample: Sample, common: Array) -> tuple[Array, int]:
+def _remove_common(sample: Sample, common: Array) -> tuple[Sample, int]:
     """Regress each entity's series on the common ones; return residuals and rank."""
     index, weights, variables = sample.index, sample.weights, sample.stacked()
     # Means go first, so that a large level costs no digits.
@@ -118,7 +121,7 @@ def _remove_common(sample: Sample, common: Array) -> tuple[Array, int]:
         basis, series = _bases(scale * common[index.time[rows]]), scale * variables.T[rows]
         variables.T[rows] = divide(series - basis @ (flip(basis) @ series), scale)
         rank += int(basis.any(axis=1).sum())
-    return variables, rank
+    return sample.unstacked(variables), rank
 
 
 def _bases(matrices: Array) -> Array:
@@ -176,24 +179,16 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
     known, index = absorbed_effects(sample, "entity"), sample.index
     n_terms, n_entities = len(sample.x), sample.shape[0]
     common = np.column_stack([known.factors.dense(), averages])
-    if not (known.others or known.loadings.rank):
-        (panels, rank), is_exact = _remove_common(sample, common), True
+    if not (known.others or known.loadings.rank or sample.absorbed_in_cells):
+        (free, rank), is_exact = _remove_common(sample, common), True
     elif kind == "pooled":
-        remove, rank, is_exact = projection(_absorbing(sample, common), "none")
-        panels = remove(levels.stacked())
+        absorbing = _absorbing(sample, common)
+        remove, rank, is_exact = projection(absorbing, "none")
+        free = levels.mapped(remove)
+        if sample.absorbed_in_cells:
+            free = without_terms(levels, list(absorbing.absorbed), rank)
     else:
-        centred = sample.x - index.spread(entity_means(index, sample.x, sample.weights))
-        by_entity = [
-            replace(entity_effects(*sample.shape), values=term, values_by=ROWS) for term in centred
-        ]
-        effects = SparseEffects(
-            [*_absorbing(sample, common).absorbed, *by_entity], index, sample.row_weights
-        )
-        panels, _ = _remove_common(
-            replace(sample, y=effects.remove(sample.y, len(sample.absorbed))), common
-        )
-        rank, is_exact = effects.rank - n_entities * n_terms, effects.rank_is_exact
-    free = sample.unstacked(panels)
+        free, rank, is_exact = _beside_own_slopes(sample, common)
     how = Transformation(
         SlopeOperators(index, sample.weights, False),
         sample.nobs - rank,
@@ -207,9 +202,10 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
         return pooled
     basis = regress(free, np.zeros(n_terms), "").basis
     # In this basis the entities' cross-products add up to the identity, whatever the units.
-    x = combine(basis.T, free.x)
-    weighted = weigh(x, sample.weights)
-    moments = index.cross_products(weighted, x)
+    rows = free.by_observation()
+    x = combine(basis.T, rows.x)
+    weighted = weigh(x, rows.weights)
+    moments = rows.index.cross_products(weighted, x)
     singular = np.flatnonzero(np.linalg.eigvalsh(moments)[:, 0] < 1e-13 / n_entities)
     if len(singular) and kind == "mean-group":
         which = f" ({show_some(labels[row] for row in singular.tolist())})" if len(labels) else ""
@@ -220,10 +216,10 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
         )
     if len(singular):
         return pooled
-    own = index.mix(basis @ np.linalg.inv(moments), weighted)
-    slopes = index.sums(own, free.y)
+    own = rows.index.mix(basis @ np.linalg.inv(moments), weighted)
+    slopes = rows.index.sums(own, rows.y)
     mean = slopes.mean(axis=1)
-    at_mean = free.y_minus_xb(mean)
+    at_mean = free.pooled().y_minus_xb(mean)
     if kind == "pooled" and _widening(pooled, at_mean) > _MOST_WIDENING:
         return pooled
     pooled = replace(
@@ -234,19 +230,27 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
     if kind == "pooled":
         return pooled
     df = pooled.df_after_effects - (n_entities - 1) * n_terms
-    return replace(
-        pooled,
-        params=mean,
-        influence=own / n_entities,
-        resid=free.y - np.einsum("kn,kn->n", index.spread(slopes), free.x),
-        df_after_effects=df,
-        noise_trace=df,
-    )
+    resid = rows.y - np.einsum("kn,kn->n", rows.index.spread(slopes), rows.x)
+    fit = replace(pooled, params=mean, df_after_effects=df, noise_trace=df)
+    return fit.with_observed(influence=own / n_entities, resid=resid)
+
+
+def _beside_own_slopes(sample: Sample, common: Array) -> tuple[Sample, int, bool]:
+    """Fit the absorbed terms beside each entity's slopes, and take them from the outcome."""
+    rows, n_slopes = sample.by_observation(), sample.shape[0] * len(sample.x)
+    centred = rows.x - rows.index.spread(entity_means(rows.index, rows.x, rows.weights))
+    slopes = [replace(entity_effects(*rows.shape), values=x, values_by=ROWS) for x in centred]
+    terms = [*_absorbing(rows, common).absorbed, *slopes]
+    effects = SparseEffects(terms, rows.index, rows.row_weights)
+    rows = replace(rows, y=effects.remove(rows.y, len(rows.absorbed)))
+    free = _remove_common(rows if sample.shared_cells is None else rows.collapsed(), common)[0]
+    return free, effects.rank - n_slopes, effects.rank_is_exact
 
 
 def _widening(pooled: Estimate, at_mean: Array) -> float:
     """Return the largest ratio of Pesaran's standard error to the usual one, in any direction."""
-    usual, his = (pooled.index.sums(pooled.influence, resid) for resid in (pooled.resid, at_mean))
+    rows, influence = pooled.observations, pooled.observed_influence()
+    usual, his = (rows.index.sums(influence, rows.values(e)) for e in (pooled.resid, at_mean))
     ratios = np.linalg.eigvals(scaled_inverse(usual @ usual.T, 1e-10) @ his @ his.T)
     return float(np.sqrt(np.abs(ratios).max()))
 

@@ -7,7 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
-from panelhet.core.arrays import Array, divide
+import numpy as np
+
+from panelhet.core.arrays import Array, divide, weigh
 from panelhet.core.index import PanelIndex
 from panelhet.core.observations import Observations, SharedCells, pooled_weights
 
@@ -230,6 +232,29 @@ class Estimate:
         """Return the same fit for more or fewer cells. Added ones hold zeros."""
         operators = self.operators.on_index(index)
         return self._mapped(lambda values: moved(values, self.index, index), operators=operators)
+
+    def observed_influence(self) -> Array:
+        """Return the (K, m) influence weights by observation."""
+        return self.observations.influence(self.influence)
+
+    def with_observed(self, influence: Array, resid: Array) -> Estimate:
+        """Return the fit with these influence weights and residuals, given by observation."""
+        if (rows := self.shared_cells) is None:
+            return replace(self, influence=influence, resid=resid)
+        others = rows.values(np.vstack([self.y_minus_xb, self.regressors]))
+        scaled = influence if rows.weights is None else influence / rows.weights
+        found, pooled = rows.of(
+            rows.cells, rows.cell, rows.weights, np.vstack([resid, scaled, others])
+        )
+        end = 1 + len(influence)
+        return replace(
+            self,
+            resid=pooled[0],
+            influence=weigh(pooled[1:end], pooled_weights(rows.cell_weights, pooled)),
+            y_minus_xb=pooled[end],
+            regressors=pooled[end + 1 :],
+            shared_cells=replace(rows, basis=found.basis),
+        )
 
     def on_cells(self) -> Estimate:
         """Return the part of the fit that lies in the cells' means."""

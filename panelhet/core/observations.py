@@ -89,6 +89,10 @@ class Observations:
         """Return these terms of the cells, and those that vary within cells, by observation."""
         return tuple(of_cells)
 
+    def select(self, part: Selection) -> Selection:
+        """Return the observations in a part of the cells, in the order of its cells."""
+        return part
+
 
 @dataclass(frozen=True, eq=False)
 class SharedCells(Observations):
@@ -98,6 +102,7 @@ class SharedCells(Observations):
     basis: Array  # (V, m) of the deviations, orthonormal under the weights
     absorbed: tuple[Absorbed, ...] = ()  # terms that vary within cells, by observation
     n_absorbed: int = 0  # the parameters of those terms, once they are removed
+    count_is_exact: bool = True
 
     @classmethod
     def of(
@@ -138,11 +143,12 @@ class SharedCells(Observations):
         """Return each observation's share of its cell's weight."""
         return weigh(self.spread(1 / self.cell_weights), self.weights)
 
-    def values(self, pooled: Array) -> Array:
-        n = len(self.cells)
-        values = pooled[..., n:] @ self.basis
-        for at in chunks(len(self)):
-            values[..., at] += pooled[..., :n].take(self.cell[at], axis=-1)
+    def values(self, pooled: Array, chosen: Array | None = None) -> Array:
+        means, coordinates = (part.copy() for part in np.split(pooled, [len(self.cells)], axis=-1))
+        values = np.empty((*pooled.shape[:-1], len(self if chosen is None else chosen)))
+        for at in chunks(values.shape[-1]):
+            own = at if chosen is None else chosen[at]
+            values[..., at] = means.take(self.cell[own], axis=-1) + coordinates @ self.basis[:, own]
         return values
 
     def influence(self, pooled: Array) -> Array:
@@ -189,7 +195,6 @@ class SharedCells(Observations):
         return sparse.csr_array((self.shares(), (self.cell, np.arange(len(self)))))
 
     def select(self, part: Selection) -> Selection:
-        """Return the observations in a part of the cells, in the order of its cells."""
         chosen = self.averaging()[part.rows]
         codes = part.index.entity * part.index.shape[1] + part.index.time
         index = RepeatingIndex(part.index.shape, np.repeat(codes, np.diff(chosen.indptr)))

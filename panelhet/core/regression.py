@@ -50,7 +50,10 @@ def regress(
     sample: Sample, norms: Array, absorber: str, remedy: str = "Remove it from the model."
 ) -> Regression:
     """Regress y on x, from which ``absorber`` was removed. Before, x had these ``norms``."""
-    weight, sample = sample.nobs if sample.weights is None else sample.weights.sum(), sample.pooled()
+    weight, sample = (
+        sample.nobs if sample.weights is None else sample.weights.sum(),
+        sample.pooled(),
+    )
     scaled = sample.x if sample.weights is None else sample.x * np.sqrt(sample.weights)
     root = triangular_root(scaled.T)
     rounding = rounding_errors(sample.rounding, sample.names, weight)
@@ -99,7 +102,10 @@ def without_terms(sample: Sample, terms: list[Absorbed], rank: int) -> Sample:
     effects = SparseEffects(sample.observations.terms(terms), rows.index, rows.row_weights)
     left = rows.collapsed(effects.remove(rows.stacked()))
     assert left.shared_cells is not None
-    return replace(left, shared_cells=replace(left.shared_cells, n_absorbed=effects.rank - rank))
+    counted = replace(
+        left.shared_cells, n_absorbed=effects.rank - rank, count_is_exact=effects.rank_is_exact
+    )
+    return replace(left, shared_cells=counted)
 
 
 def _spreads(sample: Sample) -> Array:
@@ -140,7 +146,9 @@ class Transformation:
 def linear_estimate(levels: Sample, transformed: Sample, how: Transformation) -> Estimate:
     """Regress on ``transformed``, with its weights. ``levels`` lacks only additive effects."""
     rows, n = transformed.observations, transformed.nobs
-    levels = replace(levels, shared_cells=transformed.shared_cells, deviations=transformed.deviations)
+    levels = replace(
+        levels, shared_cells=transformed.shared_cells, deviations=transformed.deviations
+    )
     before, after = levels.pooled(), transformed.pooled()
     norms = np.sqrt(sum_of_squares(before.x, after.weights))
     ols, stages = regress(transformed, norms, how.absorber, how.remedy), []

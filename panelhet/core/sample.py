@@ -133,7 +133,9 @@ class Sample:
             names = tuple(z.names[m] for m in chosen)
             z = Instruments(z.z[chosen], names, endogenous) if endogenous else None
         names = tuple(self.names[k] for k in kept)
-        return self.unpooled(replace(pooled, x=pooled.x[kept], names=names, instruments=z, memo=None))
+        return self.unpooled(
+            replace(pooled, x=pooled.x[kept], names=names, instruments=z, memo=None)
+        )
 
     def stacked(self) -> Array:
         """Return the outcome, the regressors and any instruments as a new (1 + K + M, n) array."""
@@ -168,7 +170,9 @@ class Sample:
         return pooled.mapped(
             lambda values: values[..., :n].copy(),
             index=shared_cells.cells,
-            weights=self.weights if shared_cells is self.shared_cells else shared_cells.cell_weights,
+            weights=self.weights
+            if shared_cells is self.shared_cells
+            else shared_cells.cell_weights,
             shared_cells=shared_cells,
             deviations=pooled.stacked()[:, n:].copy(),
         )
@@ -201,10 +205,7 @@ class Sample:
         variables = self.stacked() if variables is None else variables
         weights = None if (weights == 1).all() else weights
         rows, pooled = SharedCells.of(cells, cell, weights, variables)
-        rows = replace(rows, absorbed=tuple(filter(rows.varies, self.absorbed)))
-        each = Selection(cells, rows.representatives(), *map(np.arange, self.shape))
-        constant = tuple(term.take(each) for term in self.absorbed if term not in rows.absorbed)
-        sample = self.unpooled(replace(self.unstacked(pooled), absorbed=constant), rows)
+        sample = self.unpooled(self.unstacked(pooled), rows).with_absorbed(self.absorbed)
         if len(rows) > len(cells):
             return sample
         return replace(sample.on_cells(), weights=None if weights is None else sample.weights)
@@ -215,7 +216,7 @@ class Sample:
     def take(self, part: Selection) -> Sample:
         """Return a part of the sample, which `PanelIndex.take` or `PanelIndex.select` chose."""
         if self.shared_cells is not None:
-            return self.by_observation().take(self.shared_cells.select(part)).collapsed()
+            return self.take_observations(self.shared_cells.select(part))
         weights = None if self.weights is None else self.weights[part.rows]
         return self.mapped(
             lambda values: values.take(part.rows, axis=-1),
@@ -224,6 +225,28 @@ class Sample:
             steps=self.calendar[part.periods],
             absorbed=tuple(term.take(part) for term in self.absorbed),
         )
+
+    def take_observations(self, part: Selection) -> Sample:
+        """Return some observations of a sample whose cells have several."""
+        rows = self.shared_cells
+        assert rows is not None
+        variables = rows.values(self.pooled().stacked(), part.rows)
+        return replace(
+            self.on_cells().unstacked(variables),
+            index=part.index,
+            weights=None if rows.weights is None else rows.weights[part.rows],
+            steps=self.calendar[part.periods],
+            absorbed=tuple(term.take(part) for term in rows.terms(self.absorbed)),
+        ).collapsed(variables)
+
+    def with_absorbed(self, terms: Sequence[Absorbed]) -> Sample:
+        """Return the sample with these absorbed terms, which are given by observation."""
+        if (rows := self.shared_cells) is None or not terms:
+            return replace(self, absorbed=tuple(terms))
+        rows = replace(rows, absorbed=tuple(filter(rows.varies, terms)))
+        each = Selection(self.index, rows.representatives(), *map(np.arange, self.shape))
+        constant = tuple(term.take(each) for term in terms if term not in rows.absorbed)
+        return replace(self, absorbed=constant, shared_cells=rows)
 
     def sharing(self) -> Sample:
         """Return the same panel, on which common steps are done only once."""

@@ -66,10 +66,10 @@ def overidentification(fit: Fit) -> OveridentificationTest | None:
         return None
     n_instruments, stages = len(instruments.z), (_reduced_form(fit), *fit.estimate.first_stages)
     own = slice(-n_instruments, None)
-    rows = np.eye(len(stages[0].params))[own]
+    rows, influence = np.eye(len(stages[0].params))[own], stages[1].observed_influence()
 
     def covariance(mix: Array, tested: Array) -> Covariance:
-        return sandwich(fit, mixed_stage(stages, mix), stages[1].influence, tested)[0]
+        return sandwich(fit, mixed_stage(stages, mix), influence, tested)[0]
 
     # Y − X·a mixes the P + 1 stages. Then γ is linear in the mix and V quadratic, so a few
     # covariances give all the others.
@@ -111,7 +111,8 @@ def _reduced_form(fit: Fit) -> Estimate:
     y_minus_xb = resid = estimate.resid - combine(params, stage.regressors)
     if not np.array_equal(stage.y_minus_xb, stage.resid):  # it keeps h, as well as the residual
         levels = within(fit.panel.sample, fit.setup.estimator.effects).sample
-        y_minus_xb = estimate.y_minus_xb - combine(params, levels.exogenous)
+        exogenous = stage.observations.adopt(levels.pooled().exogenous, levels.observations)
+        y_minus_xb = estimate.y_minus_xb - combine(params, exogenous)
     return replace(stage, params=params, resid=resid, y_minus_xb=y_minus_xb)
 
 
@@ -128,14 +129,14 @@ def accepted_values(fit: Fit, std_errors: Array, alpha: float) -> list[tuple[flo
     (term,), n_instruments = sample.instruments.endogenous, len(sample.instruments.z)
     centre, span, own = fit.params[term], _SPAN * std_errors[term], slice(-n_instruments, None)
     settings = replace(fit.settings.repeatable(), solver=replace(fit.settings.solver, start=None))
-    converged = []
+    converged, pooled = [], sample.pooled()
 
     @cache
     def excess(angle: float) -> float:
         """Return the p-value less alpha. The statistic does not depend on the outcome's scale."""
         y = (
-            np.cos(angle) * (sample.y - centre * sample.x[term])
-            - np.sin(angle) * span * sample.x[term]
+            np.cos(angle) * (pooled.y - centre * pooled.x[term])
+            - np.sin(angle) * span * pooled.x[term]
         )
         trial = sample.on_exogenous(y).sharing()
         estimate, correction = estimate_and_correct(fit.setup.estimator, trial, settings)

@@ -33,14 +33,14 @@ def label_cells(panel: Panel, groups: Any) -> list[tuple[Array, str]]:
 def drop_unlabelled(panel: Panel, groups: Any) -> Panel:
     """Leave out the rows that have no cluster, as rows with any other missing value are."""
     for codes, name in label_cells(panel, groups):
-        n_missing = panel.sample.nobs - int(np.count_nonzero(codes >= 0))
-        if n_missing and (panel.missing == "raise" or n_missing == panel.sample.nobs):
+        n_missing = int(np.count_nonzero(codes < 0))
+        if n_missing and (panel.missing == "raise" or n_missing == len(codes)):
             raise PanelDataError(
                 f"The cluster {name!r} is missing in {count_of(n_missing, 'row')}. Fill it in or, "
                 "where other rows have it, use missing='drop'."
             )
     labelled = [codes >= 0 for codes, _ in label_cells(panel, groups)]
-    if not labelled or np.count_nonzero(np.all(labelled, axis=0)) == panel.sample.nobs:
+    if not labelled or np.all(labelled):
         return panel
     kept = panel.keep(np.all(labelled, axis=0), "missing cluster")
     names = ", ".join(name for codes, name in label_cells(panel, groups) if (codes < 0).any())
@@ -67,5 +67,5 @@ def _as_clusters(panel: Panel, codes: Array, name: str) -> Clusters:
             f"The cluster {name!r} is missing in some rows of the fit. "
             "Give it to fit(), in cov_kwds, which leaves those rows out."
         )
-    axis, codes = panel.sample.index.narrowed(codes)
+    axis, codes = panel.sample.observations.index.narrowed(codes)
     return Clusters(axis, renumber(codes))

@@ -1,5 +1,7 @@
 """From a choice of covariance to its matrix, for any influence weights on a fit's residuals."""
 
+import numpy as np
+
 from panelhet.core.arrays import Array
 from panelhet.core.effects.sides import all_terms
 from panelhet.core.effects.sparse_effects import SparseEffects
@@ -17,13 +19,13 @@ from panelhet.fitting.settings import require_lags
 def sandwich(
     fit: Fit, estimate: Estimate, influence: Array, contrasts: Array | None = None
 ) -> tuple[Covariance, str | None]:
-    """Return the covariance of ⟨influence, ε⟩ from the estimate's residuals, and a word on it.
+    """Return the covariance of ⟨influence, ε⟩, a sum over observations, and a word on it.
 
     The bootstrap and the paper's formula are for coefficients alone; clusters stand in for them.
     With (m, K) ``contrasts``, ``df_terms`` are those of these combinations of the terms.
     """
     choice, panel = fit.settings.covariance, fit.panel
-    sample, small_sample = panel.sample, choice.small_sample
+    small_sample = choice.small_sample
     match choice.name:
         case "robust":
             return by_cell.robust(estimate, influence, small_sample, contrasts), None
@@ -32,9 +34,9 @@ def sandwich(
         case "HC0" | "HC1" | "HC2" | "HC3":
             kind = int(choice.name[-1])
             share = _exact_share(fit, estimate) if kind > 1 else by_cell.share_left(estimate)
-            return by_cell.white(estimate, influence, kind, sample.nobs, share), None
+            return by_cell.white(estimate, influence, kind, share), None
         case "nonrobust":
-            return by_cell.nonrobust(estimate, influence, sample), None
+            return by_cell.nonrobust(estimate, influence), None
         case "driscoll-kraay":
             # Newey and West's (1994) rule, the default of Stata's xtscc and of linearmodels.
             lags = choice.options.get("maxlags", int(4 * (len(panel.periods) / 100) ** (2 / 9)))
@@ -57,5 +59,7 @@ def _exact_share(fit: Fit, estimate: Estimate) -> Array:
     elif isinstance(operators, FactorOperators) and estimate.factors is None:
         terms = all_terms(sample, fit.setup.estimator.effects)
     if terms and (sample.weights is not None or sample.absorbed):
-        return 1 - SparseEffects(terms, sample.index, sample.row_weights).leverage()
+        rows = sample.observations
+        weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+        return 1 - SparseEffects(rows.terms(terms), rows.index, weights).leverage()
     return by_cell.share_left(estimate)

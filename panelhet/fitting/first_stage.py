@@ -35,7 +35,7 @@ def first_stage_table(fit: Fit) -> pd.DataFrame | None:
     n_instruments, rows = len(sample.instruments.z), []
     own = slice(-n_instruments, None)
     # What the exogenous terms leave of the instruments has this cross-product.
-    products = inner(weigh(stages[0].regressors, sample.weights), stages[0].regressors)
+    products = inner(weigh(stages[0].regressors, stages[0].weights), stages[0].regressors)
     metric = np.linalg.inv(scaled_inverse(products)[own, own])
     moved = np.array([stage.params[own] for stage in stages])
     explained = moved @ metric @ moved.T
@@ -47,7 +47,7 @@ def first_stage_table(fit: Fit) -> pd.DataFrame | None:
             mix = scaled_inverse(explained)[k]
             conditional = _wald(fit, mixed_stage(stages, mix), n_instruments)[0]
             conditional /= n_instruments - len(stages) + 1
-        partial = explained[k, k] / (explained[k, k] + sum_of_squares(stage.resid, sample.weights))
+        partial = explained[k, k] / (explained[k, k] + sum_of_squares(stage.resid, stage.weights))
         if partial > 1 - _EXACT:  # its residuals are rounding error, and give any F at all
             f = conditional = np.inf
         rows.append([f, n_instruments, df, stats.f.sf(f, n_instruments, df), conditional, partial])
@@ -60,14 +60,14 @@ def clustered_f(estimate: Estimate) -> Array:
     stages, entities = estimate.first_stages, Clusters(ENTITIES, np.arange(estimate.index.shape[0]))
     n_own, found = len(estimate.params) - len(stages), []
     for stage in stages:
-        matrix = clustered(stage, stage.influence, entities, True).matrix[n_own:, n_own:]
+        matrix = clustered(stage, stage.observed_influence(), entities, True).matrix[n_own:, n_own:]
         moved = stage.params[n_own:]
         found.append(moved @ scaled_inverse(matrix) @ moved / len(moved))
     return np.array(found)
 
 
 def _wald(fit: Fit, stage: Estimate, n_instruments: int) -> tuple[float, float]:
-    found, own = sandwich(fit, stage, stage.influence)[0], slice(-n_instruments, None)
+    found, own = sandwich(fit, stage, stage.observed_influence())[0], slice(-n_instruments, None)
     df = found.df if found.df_terms is None else found.df_terms[own].min()
     statistic = stage.params[own] @ scaled_inverse(found.matrix[own, own]) @ stage.params[own]
     return float(statistic), float(df)
@@ -114,7 +114,7 @@ def weak_instrument_notices(fit: Fit, table: pd.DataFrame) -> Iterator[Notice]:
 def _of_low_rank(fit: Fit) -> list[str]:
     """Return the instruments of which the fit's number of factors could leave next to nothing."""
     rank = fit.setup.options.n_factors
-    if not rank:
+    if not rank or fit.panel.sample.shared_cells:  # no factor fits what varies within cells
         return []
     sample = within(fit.panel.sample, fit.setup.estimator.effects).sample
     assert sample.instruments is not None

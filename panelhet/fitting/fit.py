@@ -108,8 +108,9 @@ class Fit:
 
     @property
     def influence(self) -> Array:
+        """The (K, m) influence weights of `params`, by observation."""
         if self.correction is None or self.correction.influence is None:
-            return self.estimate.influence
+            return self.estimate.observed_influence()
         return self.correction.influence
 
     @property
@@ -120,9 +121,12 @@ class Fit:
     @property
     def total_influence(self) -> Array:
         """`influence`, and what comes in through a first estimate on which units were matched."""
-        if not self.allows_for_first_step:
+        estimate, adjustment = self.estimate, self.estimate.first_step_adjustment
+        if adjustment is None or not self.allows_for_first_step:
             return self.influence
-        return self.influence + self.estimate.first_step_adjustment
+        if self.correction is None:  # one array by observation, in place of three
+            return estimate.observations.influence(estimate.influence + adjustment)
+        return self.influence + estimate.observations.influence(adjustment)
 
 
 def estimate_and_correct(

@@ -16,10 +16,10 @@ _NOTHING = 1e-8
 def active_rows(fit: Fit) -> Array | None:
     """Mask the rows that are neither unmatched nor fitted exactly by absorbed terms, if any are."""
     estimate = fit.estimate
-    if not (estimate.n_unused or fit.panel.sample.absorbed):
+    if not (estimate.n_unused or fit.panel.sample.absorbs):
         return None
-    active = np.zeros(fit.panel.sample.nobs, bool)
-    for values in (estimate.resid, *estimate.regressors):
+    active = np.zeros(len(estimate.observations), bool)
+    for values in map(estimate.observations.values, (estimate.resid, *estimate.regressors)):
         active |= np.abs(values) > _NOTHING * np.sqrt(np.mean(values**2))
         if active.all():
             return None
@@ -29,7 +29,7 @@ def active_rows(fit: Fit) -> Array | None:
 def idle_row_notices(fit: Fit) -> Iterator[Notice]:
     if (active := active_rows(fit)) is None:
         return
-    index, count = fit.panel.sample.index, int(np.count_nonzero(active))
+    index, count = fit.estimate.observations.index, int(np.count_nonzero(active))
     cause = (
         "have no observed match, and so"
         if fit.estimate.n_unused

@@ -66,7 +66,7 @@ def infer(fit: Fit) -> Inference:
 
 def _require_variation(fit: Fit, found: Covariance) -> None:
     """Refuse a standard error that is rounding error, as when one comparison fixes a term."""
-    weights, estimate = fit.panel.sample.weights, fit.final
+    weights, estimate = fit.final.weights, fit.final
     noise = sum_of_squares(estimate.resid, weights) / estimate.df_after_effects
     expected = noise * sum_of_squares(
         estimate.influence, None if weights is None else divide(1.0, weights)
@@ -86,11 +86,16 @@ def _cautions(fit: Fit, found: Covariance) -> Iterator[Notice]:
     fewest = min(found.n_clusters, default=_FEW_CLUSTERS)
     if fit.settings.covariance.name == "cluster" and (active := active_rows(fit)) is not None:
         for way, _ in read_clusters(fit.panel, fit.settings.covariance.options.get("groups")):
-            fewest = min(fewest, len(np.unique(way.by_row(fit.panel.sample.index)[active])))
+            fewest = min(
+                fewest, len(np.unique(way.by_row(fit.estimate.observations.index)[active]))
+            )
     if fewest < _FEW_CLUSTERS:
         fact = f"With only {fewest} clusters, standard errors are unreliable."
         yield Notice(fact, ValueWarning, "Use finer clusters, or another cov_type.")
-    name, share = fit.settings.covariance.name, fit.estimate.noise_trace / fit.panel.sample.nobs
+    name, share = (
+        fit.settings.covariance.name,
+        fit.estimate.noise_trace / len(fit.estimate.observations),
+    )
     if name == "HC0" and share < 1 - _MANY_TERMS:
         fact = (
             f"HC0 ignores that the effects take {1 - share:.0%} of the errors' variance, so its "
@@ -140,7 +145,7 @@ def _thinly_supported(fit: Fit, found: Covariance) -> list[str]:
     thin = np.zeros(len(fit.params), dtype=bool)
     few = _FEW_ALLOWED_FOR if found.df_terms is not None and found.n_clusters else _FEW_EFFECTIVE
     for way in ways:
-        count = panel.sample.nobs if way is None else way.count
+        count = len(panel.sample.observations) if way is None else way.count
         thin |= effective_count(fit.estimate, way) < min(few, count / 4)
     return [name for name, flagged in zip(panel.sample.names, thin, strict=True) if flagged]
 

@@ -34,6 +34,8 @@ def irregular_lags(panel: Panel) -> str | None:
     """Say why the lags of the outcome are not those of a linear autoregression, if so."""
     if not panel.lagged_outcome:
         return "no regressor is a lagged outcome. Add one, as in 'y ~ lag(y) + x'"
+    if panel.sample.shared_cells:
+        return "it is derived for one row in each cell. Pass aggregate='mean'"
     plain = {panel.sample.names[k] for k in outcome_lags(panel.sample).columns}
     # A lag in a column of the user's own is in any term of the formula that names that column.
     named = [name for name in plain if panel.formula and name.isidentifier()]
@@ -172,7 +174,7 @@ def biasing_lags(panel: Panel) -> list[str]:
     if sample.instruments is None:
         return list(panel.lagged_outcome)
     instrumented = {sample.names[k] for k in sample.instruments.endogenous}
-    exogenous = sample.on_exogenous(sample.y)
+    exogenous = sample.on_exogenous()
     names = [name for name in panel.lagged_outcome if name not in instrumented]
     return list(
         dict.fromkeys(names + [exogenous.names[k] for k in columns_lagging_outcome(exogenous)])

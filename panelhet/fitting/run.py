@@ -62,8 +62,11 @@ def _require_finite(values: np.ndarray) -> None:
 
 
 def _bound_notices(fit: Fit, sample: Sample) -> Iterator[Notice]:
-    if sample.absorbed and not (
-        fit.estimate.df_is_exact and projection(sample, fit.setup.estimator.effects).is_exact
+    rows = fit.estimate.shared_cells
+    if sample.absorbs and not (
+        fit.estimate.df_is_exact
+        and (rows is None or rows.count_is_exact)
+        and projection(sample, fit.setup.estimator.effects).is_exact
     ):
         yield Notice(
             "The residual degrees of freedom are a lower bound: more of the absorbed categories "

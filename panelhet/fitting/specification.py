@@ -51,7 +51,7 @@ def _monotone_in_endogenous(sample: Sample) -> dict[str, str]:
     if sample.instruments is None:
         return {}
     rows = slice(None, None, 1 + sample.nobs // _ROWS_EXAMINED)
-    exogenous, x = sample.on_exogenous(sample.y), sample.x[:, rows]
+    exogenous, x = sample.on_exogenous(), sample.x[:, rows]
     return {
         name: sample.names[k]
         for name, column in zip(exogenous.names, exogenous.x[:, rows], strict=True)

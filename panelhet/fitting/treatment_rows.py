@@ -26,10 +26,10 @@ class TreatmentRows:
     @classmethod
     def of(cls, panel: Panel, adoption: Adoption, cluster: Array | None = None) -> "TreatmentRows":
         """Lay out a panel. ``cluster`` (n,) has codes from zero; by default, the entities'."""
-        sample, layout = panel.sample, panel.layout
+        sample, layout = panel.sample.by_observation(), panel.layout
         entity = sample.index.entity
         source_rows = np.empty(sample.nobs, int)
-        source_rows[layout.rows] = np.flatnonzero(layout.used)
+        source_rows[layout.places] = np.flatnonzero(layout.used)
         treated = adoption.treated[source_rows] == 1
         steps = calendar_steps(panel.source.time)[layout.periods]
         # An entity whose treatment lies beyond its rows is a control like any other.
@@ -63,8 +63,8 @@ def with_treatment_known(panel: Panel, adoption: Adoption) -> Panel:
             f"{adoption.name} is missing in {panel.source.show_rows(unknown)}. "
             "Pass missing='drop' to leave such rows out."
         )
-    kept = np.ones(panel.sample.nobs, bool)
-    kept[panel.layout.rows[unknown[panel.layout.used]]] = False
+    kept = np.ones(len(panel.sample.observations), bool)
+    kept[panel.layout.places[unknown[panel.layout.used]]] = False
     return panel.keep(kept, f"missing {adoption.name}")
 
 
@@ -76,11 +76,11 @@ def entity_clusters(panel: Panel, groups: Any) -> tuple[Array | None, str]:
     if len(ways) > 1:
         raise PanelDataError("TreatmentEffects clusters in one way. Give one column as groups.")
     codes, name = renumber(ways[0][0]), ways[0][1]
-    entity = panel.sample.index.entity
+    entity = panel.sample.observations.index.entity
     of_entity = np.empty(len(panel.entities), int)
     of_entity[entity] = codes
     if (split := of_entity[entity] != codes).any():
-        rows = np.flatnonzero(panel.layout.used)[split[panel.layout.rows]]
+        rows = np.flatnonzero(panel.layout.used)[split[panel.layout.places]]
         raise PanelDataError(
             f"A cluster must hold whole entities, but {name} varies within "
             f"{show_entities(panel.source, rows)}. Cluster by the entity, or by something coarser."

@@ -80,7 +80,7 @@ def _grouping(fit: TreatmentFit, by: Any) -> tuple[Array, pd.Index]:
     name = "group" if column.name is None else str(column.name)
     codes, labels = factorize(column, name)
     of_rows = codes[fit.rows.source_rows]
-    if (of_rows[panel.layout.rows] != codes[panel.layout.used]).any():
+    if (of_rows[panel.layout.places] != codes[panel.layout.used]).any():
         raise PanelDataError(
             f"{name} varies within cells that aggregate='mean' averages. Use something that each "
             "cell has one of, or aggregate='keep'."

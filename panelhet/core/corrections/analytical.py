@@ -19,15 +19,16 @@ def analytical_correction(
     # Additive effects, trends and the like are loadings and factors that are known.
     loadings, factors = known.loadings.dense(), known.factors.dense()
     index, weights, bias = sample.index, sample.row_weights, np.zeros(len(x))
+    resid = fit.on_cells().resid  # only the cells' means have a part in h, and so a bias
     if fit.factors is not None:
         loadings = np.hstack([loadings, fit.factors.loadings])
         factors = np.hstack([factors, fit.factors.factors])
         n_factors = fit.factors.factors.shape[1]
         for side in (index, loadings, factors), (index.flipped(), factors, loadings):
-            bias += _unequal_variance(*side, x, fit.resid, weights, n_factors)
+            bias += _unequal_variance(*side, x, resid, weights, n_factors)
     if bandwidth and factors.shape[1]:
-        bias += _predetermined(sample, x, fit.resid, factors, bandwidth)
-    projected = Sample(index, fit.resid, fit.regressors, sample.weights, sample.names)
+        bias += _predetermined(sample, x, resid, factors, bandwidth)
+    projected = Sample(index, fit.resid, fit.regressors, fit.weights, sample.names)
     basis = regress(projected, 0 * bias, "").basis
     return Correction(fit.params + basis @ (basis.T @ bias))
 

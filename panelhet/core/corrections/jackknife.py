@@ -32,7 +32,7 @@ def jackknife(
 
     The entities are halved in ``n_halvings`` random orders, or else as they stand.
     """
-    params, influence, converged = 3 * full.params, 3 * full.influence, True
+    params, influence, converged = 3 * full.params, 3 * full.observed_influence(), True
     penalised = False
     periods, minimum = np.arange(sample.shape[1]), estimator.half_minimum
     orders = random_orders(sample, n_halvings, rng) if n_halvings else [None]
@@ -47,7 +47,8 @@ def jackknife(
             estimate = estimator.fit_half(piece, full, solver)
         share = 1 / (2 if axis else 2 * max(n_halvings, 1))
         params -= share * estimate.params
-        influence[:, piece.place.rows] -= share * estimate.influence
+        rows = sample.observations.select(piece.place).rows
+        influence[:, rows] -= share * estimate.observed_influence()
         converged &= estimate.converged
         ended = estimate.convergence
         penalised |= ended is not None and ended.divergent_cells is not None

@@ -70,7 +70,14 @@ class Completer:
         return self.fit(values, [], np.empty(0), rank, tol).filled
 
     def fit(
-        self, y: Array, x: Any, theta: Array, rank: int, tol: float = _FINE, maxiter: int = 100, rest: Array | None = None
+        self,
+        y: Array,
+        x: Any,
+        theta: Array,
+        rank: int,
+        tol: float = _FINE,
+        maxiter: int = 100,
+        rest: Array | None = None,
     ) -> Completion:
         """Fill y − x·θ while θ moves to least squares. x has K filled and centred matrices.
 
@@ -98,7 +105,14 @@ class Completer:
         return Completion(theta, filled, converged)
 
     def _refill(
-        self, scaled: Array, x: Array, theta: Array, effects: Array, rank: int, iterate: Callable, rest: Array
+        self,
+        scaled: Array,
+        x: Array,
+        theta: Array,
+        effects: Array,
+        rank: int,
+        iterate: Callable,
+        rest: Array,
     ) -> Completion:
         """Soft-impute on (N, T) arrays. A state lists θ and the fit in the gaps."""
         assert self._cells is not None

@@ -116,7 +116,9 @@ def _start(sample: Sample, n_factors: int) -> Array:
     """
     index, variables = tall(sample.index), sample.stacked()
     squares = sum_of_squares(variables, None)
-    grams = (gram_of(index.matrix(values)) for values in divide(variables, np.sqrt(squares)[:, None]))
+    grams = (
+        gram_of(index.matrix(values)) for values in divide(variables, np.sqrt(squares)[:, None])
+    )
     common = gram_spectrum(reduce(np.add, grams), n_factors).vectors
     scores = np.stack([index.matrix(values) @ common for values in variables])
     if (1 - divide((scores**2).sum(axis=(1, 2)), squares))[1:].min() > _LEAST_SHARE:

@@ -60,7 +60,9 @@ def standardise(sample: Sample, effects: str) -> Standardised:
     pooled = base.sample.pooled()
     y, x = pooled.y_minus_xb(base.ols.params), combine(base.ols.basis.T, pooled.x)
     found = base.sample.unpooled(replace(pooled, y=y, x=x, instruments=None))
-    return Standardised(base, tall(sample.index), found.y, found.x, sample.weights, found.deviations)
+    return Standardised(
+        base, tall(sample.index), found.y, found.x, sample.weights, found.deviations
+    )
 
 
 def tall(index: PanelIndex) -> PanelIndex:

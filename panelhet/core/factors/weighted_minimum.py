@@ -222,7 +222,11 @@ def _problem(
         places = cells.to_rows(np.arange(len(cells.index)))[entries.row], entries.col
         dummies = sparse.csr_array((entries.data, places), (len(cells.index), entries.shape[1]))
     y, x = cells.from_rows(panel.y), cells.from_rows(panel.x)
-    return WeightedProblem(cells, y, x, of_rows, of_columns, dummies, rest), (long, short), by_observation
+    return (
+        WeightedProblem(cells, y, x, of_rows, of_columns, dummies, rest),
+        (long, short),
+        by_observation,
+    )
 
 
 def _within_cells(rows: SharedCells, dummies: Any, deviations: Any) -> tuple[Any, Any]:

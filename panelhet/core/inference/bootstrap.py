@@ -46,13 +46,16 @@ def group_draws(fit: Estimate, influence: Array, groups: Array) -> GroupDraws:
     The draws equal refits on the resampled groups. For a jackknife, whose halves regroup, they are
     the linear approximation of such refits.
     """
-    resid = fit.operators.entity_resid(fit.y_minus_xb, fit.resid)
-    index, scores, shares = fit.index, [], []
+    cells, observations = fit.on_cells(), fit.observations
+    resid = fit.operators.entity_resid(cells.y_minus_xb, cells.resid)
+    resid = observations.values(np.append(resid, fit.y_minus_xb[len(resid) :]))
+    own, regressors = fit.observed_influence(), observations.values(fit.regressors)
+    index, scores, shares = observations.index, [], []
     in_half = (index.time >= index.shape[1] // 2) * (groups.shape[1] - 1)
     for column in range(groups.shape[1]):
         rows = in_half == column
         scores.append(index.sums(influence, resid * rows).T)
-        shares.append(index.cross_products(fit.influence * rows, fit.regressors))
+        shares.append(index.cross_products(own * rows, regressors))
     codes, n_terms = groups.T.ravel(), len(influence)
     by_group = sum_by(codes, np.vstack(scores))
     group_shares = sum_by(codes, np.vstack(shares).reshape(len(codes), -1))

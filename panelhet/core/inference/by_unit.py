@@ -9,6 +9,7 @@ from panelhet.core.index import PERIODS, ROWS, PanelIndex
 from panelhet.core.inference.by_cell import cell_clustered, robust
 from panelhet.core.inference.covariance import Clusters, Covariance, term_df
 from panelhet.core.inference.small_sample import Scores, allow_for_regressors
+from panelhet.core.inference.within_cells import absorbed_inflation, within_cells
 
 
 def clustered(
@@ -29,6 +30,8 @@ def clustered(
     """
     if clusters.axis == ROWS:
         return cell_clustered(fit, influence, clusters, small_sample, contrasts)
+    within, inflation = within_cells(fit, influence, clusters), absorbed_inflation(fit, clusters)
+    fit, influence = fit.on_cells(), fit.observations.totals(influence)
     operators, resid = _side(fit, clusters.axis, clusters.coarse)
     index, weights = operators.index, operators.weights
     most, df = min(clusters.count - 1, operators.entity_rank), None
@@ -41,7 +44,7 @@ def clustered(
         scores = index.sums(adjusted, resid)
     else:
         scores = index.sums(influence, operators.adjust(resid, None))
-    scores = clusters.totals(scores.T)
+    scores = clusters.totals(scores.T) + within.scores
     if small_sample:
         if clusters.coarse is not None:
             # The adjustment is its own adjoint under the weights.
@@ -51,11 +54,11 @@ def clustered(
             )
         least = 1e-9 if weights is None and fit.noise_trace == fit.df_after_effects else 0.02
         parts = Scores(
-            operators, clusters, influence, adjusted, fit.influence, fit.regressors, least
+            operators, clusters, influence, adjusted, fit.influence, fit.regressors, least, within
         )
         scores, df = allow_for_regressors(parts, scores, contrasts)
         df = term_df(df, most)
-    return Covariance(scores.T @ scores, most, (clusters.count,), df_terms=df)
+    return Covariance(scores.T @ scores * inflation, most, (clusters.count,), df_terms=df)
 
 
 def _side(fit: Estimate, axis: int, clusters: Array | None = None) -> tuple[Operators, Array]:
@@ -98,8 +101,8 @@ def two_way(
     if first.axis == second.axis:
         pairs = Clusters(first.axis, crossed(first.codes, second.codes))
         both = clustered(fit, influence, pairs, small_sample).matrix
-    elif second.axis == ROWS:
-        pairs = Clusters(ROWS, crossed(first.by_row(fit.index), second.codes))
+    elif second.axis == ROWS or fit.shared_cells:
+        pairs = Clusters(ROWS, crossed(*(way.by_row(fit.observations.index) for way in ways)))
         both = clustered(fit, influence, pairs, small_sample).matrix
     elif first.coarse is None and second.coarse is None:
         both = robust(fit, influence, small_sample).matrix
@@ -132,13 +135,16 @@ def driscoll_kraay(fit: Estimate, influence: Array, steps: Array, maxlags: int) 
     B makes the scores of matched periods alike, and the kernel would count that likeness as serial
     correlation. Dividing by what it adds under white noise removes the double count.
     """
-    n_periods = len(steps)
-    operators, resid = _side(fit, PERIODS)
-    scores = operators.index.sums(influence, operators.adjust(resid, None)).T
-    matrix, inflation = scores.T @ scores, 1.0
-    for lag, earlier, later in lag_pairs(steps, maxlags):
-        weight = 1 - lag / (maxlags + 1)
+    periods = Clusters(PERIODS, np.arange(len(steps)))
+    operators, resid = _side(fit.on_cells(), PERIODS)
+    lags = [(1 - lag / (maxlags + 1), *pairs) for lag, *pairs in lag_pairs(steps, maxlags)]
+    likeness = sum(weight * operators.squared_correlation(*pairs) for weight, *pairs in lags)
+    scores = operators.index.sums(fit.observations.totals(influence), operators.adjust(resid, None))
+    scores = scores.T / np.sqrt(1 + 2 * likeness / len(steps))
+    scores += within_cells(fit, influence, periods).scores
+    matrix = scores.T @ scores
+    for weight, earlier, later in lags:
         products = scores[earlier].T @ scores[later]
         matrix += weight * (products + products.T)
-        inflation += 2 * weight * operators.squared_correlation(earlier, later) / n_periods
-    return Covariance(matrix / inflation, min(n_periods - 1, operators.entity_rank))
+    matrix *= absorbed_inflation(fit, periods)
+    return Covariance(matrix, min(len(steps) - 1, operators.entity_rank))

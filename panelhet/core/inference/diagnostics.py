@@ -54,14 +54,14 @@ def has_rank_at_most(index: PanelIndex, x: Array, rank: int) -> Array:
 
 def effective_count(fit: Estimate, clusters: Clusters | None) -> Array:
     """Return for each term how many equal clusters, or rows, would share its variance as evenly."""
-    weights = fit.operators.weights
-    scaled = fit.influence if weights is None else fit.influence / weights
-    if clusters is None or clusters.axis == ROWS:
-        parts = (scaled * fit.influence).T
-    else:
-        parts = (fit.index.flipped() if clusters.axis else fit.index).sums(scaled, fit.influence).T
-    parts = parts if clusters is None else clusters.totals(parts)
-    return 1 / ((parts / parts.sum(axis=0)) ** 2).sum(axis=0)
+    rows, counts = fit.observations, []
+    for term in fit.influence:
+        parts = rows.influence(term) ** 2 / (1 if rows.weights is None else rows.weights)
+        if clusters is not None and clusters.axis != ROWS:
+            parts = (rows.index.flipped() if clusters.axis else rows.index).sums(parts)
+        parts = parts if clusters is None else clusters.totals(parts)
+        counts.append(1 / ((parts / parts.sum()) ** 2).sum())
+    return np.array(counts)
 
 
 def variation_left(sample: Sample, regressors: Array) -> Array:

@@ -7,7 +7,8 @@ of clusters c and d have the covariance
     v_c' AA' v_d − a_c b_d' − b_c a_d' + a_c a_d',   a_c = ⟨v_c, X̃⟩,   b_c = ⟨v_c, AW⟩,
 
 in units where W is orthonormal. That working model only shapes the correction: the variance that is
-reported still comes from the scores themselves.
+reported still comes from the scores themselves. Where cells have several observations, these
+have errors of the same variance as the one that they share.
 """
 
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ import numpy as np
 from panelhet.core.arrays import Array, divide, flip, inner
 from panelhet.core.estimate import Operators
 from panelhet.core.inference.covariance import Clusters
+from panelhet.core.inference.within_cells import WithinCells
 
 # Other clusters, unless their leverage is this high, get the correction's first-order term.
 _EXACT_CLUSTERS, _HIGH_LEVERAGE = 200, 0.05
@@ -36,6 +38,7 @@ class Scores:
     own_influence: Array  # W, of the estimate that left the residuals
     regressors: Array
     least_share: float  # where A is approximate, the least that is believed to be left of a score
+    within: WithinCells
 
 
 def allow_for_regressors(
@@ -45,15 +48,17 @@ def allow_for_regressors(
 
     Those are each term's, or else those of the (m, K) ``contrasts``.
     """
-    clusters, index = parts.clusters, parts.operators.index
-    root = _cholesky(inner(parts.own_influence, parts.own_influence))
+    clusters, index, within = parts.clusters, parts.operators.index, parts.within
+    root = _cholesky(inner(parts.own_influence, parts.own_influence) + within.gram)
     whiten = np.linalg.inv(root)
     moved = np.stack([parts.operators.apply_by_row(term) for term in parts.own_influence])
-    target = (
-        whiten @ clusters.totals(index.cross_products(parts.influence, parts.influence)) @ whiten.T
-    )
-    a = whiten @ clusters.totals(index.cross_products(parts.adjusted, parts.regressors)) @ root
-    b = whiten @ clusters.totals(index.cross_products(parts.adjusted, moved)) @ whiten.T
+
+    def whitened(left: Array, right: Array, in_cells: Array) -> Array:
+        return whiten @ (clusters.totals(index.cross_products(left, right)) + in_cells)
+
+    target = whitened(parts.influence, parts.influence, within.target) @ whiten.T
+    a = whitened(parts.adjusted, parts.regressors, within.on_regressors) @ root
+    b = whitened(parts.adjusted, moved, within.on_influence) @ whiten.T
     del moved  # as large as the regressors
     half = a @ flip(a / 2 - b)
     actual = target + half + flip(half)

@@ -44,7 +44,9 @@ def allow_for_first_step(
         return matched
     rows, n = matched.observations, sample.nobs
     # Matching pulls only the part of the estimate that rests on the cells' means.
-    pull = kappa * (np.eye(len(sample.x)) - inner(matched.influence[:, n:], matched.regressors[:, n:]))
+    pull = kappa * (
+        np.eye(len(sample.x)) - inner(matched.influence[:, n:], matched.regressors[:, n:])
+    )
     earlier = _first_influence(sample, first.factors)
     earlier = rows.adopt(earlier, within(sample, "twoway").sample.observations)
     if (once := proxies.once) is not None:  # joint proxies were matched on twice
@@ -54,7 +56,10 @@ def allow_for_first_step(
 
 def _first_influence(sample: Sample, factors: Factors) -> Array:
     """Return the influence weights of the least squares step, with its factors taken as known."""
-    base, free = within(sample, "twoway").sample.pooled(), without_factors(sample, factors).exogenous
+    base, free = (
+        within(sample, "twoway").sample.pooled(),
+        without_factors(sample, factors).exogenous,
+    )
     weighted = weigh(free, base.weights)
     return combine(moment_mixing(base, weighted, free), weighted)
 
@@ -70,7 +75,9 @@ def moment_mixing(sample: Sample, weighted: Array, exogenous: Array) -> Array:
 
 def _kappa_by_variance(sample: Sample, first: Solution, matched: Estimate) -> float:
     """Return κ as the noise's variance that matching removes, over the variance that it leaves."""
-    after = sum_of_squares(matched.resid, sample.weights) / max(matched.noise_trace - len(sample.x), 1)
+    after = sum_of_squares(matched.resid, sample.weights) / max(
+        matched.noise_trace - len(sample.x), 1
+    )
     before = _noise_variance(sample, first)
     return _bounded(before / after - 1) if after > 0 else 0.0
 

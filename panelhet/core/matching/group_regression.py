@@ -13,7 +13,7 @@ from panelhet.core.estimate import Estimate, Operators
 from panelhet.core.index import PanelIndex
 from panelhet.core.matching.estimator import count_absorbed, regress_on_differences
 from panelhet.core.matching.group_operators import GroupOperators
-from panelhet.core.regression import Transformation, within
+from panelhet.core.regression import within
 from panelhet.core.sample import Sample
 
 _ABSORBER = "the group effects"

@@ -52,9 +52,9 @@ class Neighbor(MatchingEstimator):
             _PlainDifference(around) if weights is None else _RectangleDifference(around, weights)
         )
         left = index.from_grid(difference.apply(index.to_grid(base.sample.stacked())))
-        differences = sample.unstacked(left)
+        differences = base.sample.unstacked(left)
         if self.cell_weights:
-            plain = base.sample.y_minus_xb(_plain_params(differences))
+            plain = base.sample.y_minus_xb(_plain_params(differences.pooled()))
             grids = [index.to_grid(values) for values in (plain, *matchable_terms(sample))]
             if (flatness := flatness_weights(grids, weights, around)) is not None:
                 flatness = weigh(index.from_grid(flatness), sample.weights)
@@ -79,7 +79,7 @@ class Neighbor(MatchingEstimator):
         if absorbed:
             how = replace(how, n_absorbed=count_absorbed(sample, operators, absorbed))
         estimate = regress_on_differences(sample, differences, how)
-        noise_trace = difference.noise_trace * df / (df + absorbed)
+        noise_trace = difference.noise_trace * df / (df + absorbed) + estimate.observations.df
         return replace(estimate, noise_trace=noise_trace, paper_df=None)
 
     def _nearest(self, points: Array, shape: tuple[int, int]) -> NeighborMeans:

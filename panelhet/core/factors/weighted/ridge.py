@@ -23,7 +23,14 @@ class RidgeAlternation:
     """
 
     def __init__(
-        self, cells: WeightedCells, y: Array, x: Array, left: Array, right: Array, rank: int, rest: Array
+        self,
+        cells: WeightedCells,
+        y: Array,
+        x: Array,
+        left: Array,
+        right: Array,
+        rank: int,
+        rest: Array,
     ) -> None:
         self._unit = np.linalg.norm(y) / np.sqrt(cells.weights.sum()) + 1e-150
         self._cells, self._y, self._x = cells, cells.from_rows(y / self._unit), cells.from_rows(x)
