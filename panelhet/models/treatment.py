@@ -40,11 +40,11 @@ _TITLES = {
 @dataclass(frozen=True, eq=False)
 class TreatmentOptions(ModelOptions):
     name, shown = "TreatmentEffects", ("method", "n_factors")
-    method: str = "shrinkage"
-    n_factors: Any = None
     treatment: Any = None
     start: Any = None
     adoption: Adoption | None = None  # takes the place of the two above once they are read
+    method: str = "shrinkage"
+    n_factors: Any = None
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, _TITLES)
@@ -158,21 +158,9 @@ class TreatmentEffects(PanelModel):
 
     _options_type = TreatmentOptions
 
-    @checked_keywords
-    @takes_keywords_of(DataOptions, but=ARRAYS_ONLY)
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any = None,
-        *,
-        treatment: Any = None,
-        start: Any = None,
-        method: str = "shrinkage",
-        n_factors: int | None = None,
-        **data_options: Any,
-    ) -> None:
-        options = TreatmentOptions(method, n_factors, treatment, start)
-        super().__init__(endog, exog, DataOptions(**data_options), options)
+    @takes_keywords_of(TreatmentOptions, DataOptions, but=[*ARRAYS_ONLY, "adoption"])
+    def __init__(self, endog: Any, exog: Any = None, **options: Any) -> None:
+        super().__init__(endog, exog, **options)
 
     @checked_keywords
     def fit(  # type: ignore[override]

@@ -50,6 +50,5 @@ def jackknife(
         rows = sample.observations.select(piece.place).rows
         influence[:, rows] -= share * estimate.observed_influence()
         converged &= estimate.converged
-        ended = estimate.convergence
-        penalised |= ended is not None and ended.divergent_cells is not None
+        penalised |= estimate.divergent_cells is not None
     return Correction(params, influence, converged, missing_cell_penalty=penalised)

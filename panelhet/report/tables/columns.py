@@ -11,33 +11,17 @@ from statsmodels.regression.quantile_regression import QuantReg
 
 from panelhet.contrasts import reference_categories
 from panelhet.exceptions import OptionError, show_some
-from panelhet.report.tables.description import (
-    Description,
-    Facts,
-    covariance_facts,
-    description_of,
-    fit_facts,
-    model_facts,
-    notes_on,
-    optional_count,
-)
-from panelhet.report.tables.digits import fixed
+from panelhet.report.tables.description import Description, Facts, covariance_facts, fit_facts
+from panelhet.report.tables.digits import count, fixed
 from panelhet.report.tables.event_rows import EventRow, event_rows
 
 # Other libraries' names for the covariances that panelhet has too.
 _COVARIANCE_NAMES = {
-    "cluster": "Cluster",
-    "clustered": "Cluster",
-    "nonrobust": "Nonrobust",
-    "unadjusted": "Nonrobust",
-    "iid": "Nonrobust",
-    "robust": "Robust",
-    "hetero": "Robust",
-    "crv1": "Cluster",
-    "crv3": "Cluster",
-    "dk": "Driscoll-Kraay",
+    **dict.fromkeys(("cluster", "clustered", "crv1", "crv3"), "Cluster"),
+    **dict.fromkeys(("nonrobust", "unadjusted", "iid"), "Nonrobust"),
+    **dict.fromkeys(("robust", "hetero"), "Robust"),
+    **dict.fromkeys(("dk", "hac-groupsum"), "Driscoll-Kraay"),
     "nw": "Newey-West",
-    "hac-groupsum": "Driscoll-Kraay",
 }
 
 
@@ -96,12 +80,12 @@ def read_column(name: object, results: Any) -> Column:
 
 
 def _from_panelhet(results: Any) -> Column:
-    about = description_of(results)
+    about = results._description
     known = {
-        **model_facts(about),
+        **about.model_facts(),
         **covariance_facts(about.covariance, about.covariance_detail, about.n_clusters),
         **_sample_facts(about.nobs, about.n_entities, about.n_periods),
-        **{label: optional_count(n) for label, n in about.treatment_counts.items()},
+        **{label: count(n) for label, n in about.treatment_counts.items()},
         **fit_facts(about.rsquared_within, about.rsquared),
         "First-stage F": ", ".join(fixed(f, 1) for f in about.first_stage_f.values()) or None,
     }
@@ -115,7 +99,7 @@ def _from_panelhet(results: Any) -> Column:
         facts=known,
         converged=about.converged,
         references=about.references,
-        notes=notes_on(about) + order * (len(about.first_stage_f) > 1),
+        notes=about.footnotes() + order * (len(about.first_stage_f) > 1),
         description=about,
         long_run=getattr(results, "long_run", None),
         effects=results.effects if about.treatment else None,
@@ -224,8 +208,4 @@ def _covariance_name(name: str | None) -> str | None:
 def _sample_facts(
     nobs: float | None, n_entities: int | None = None, n_periods: int | None = None
 ) -> Facts:
-    return {
-        "Observations": optional_count(nobs),
-        "Entities": optional_count(n_entities),
-        "Periods": optional_count(n_periods),
-    }
+    return {"Observations": count(nobs), "Entities": count(n_entities), "Periods": count(n_periods)}
