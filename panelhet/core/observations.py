@@ -41,6 +41,11 @@ class RepeatingIndex(PanelIndex):
         return replace(part, index=RepeatingIndex(shape, entity * shape[1] + time))
 
 
+def repeating(cells: PanelIndex, cell: Array) -> RepeatingIndex:
+    """Return the index of observations that have these positions among the cells."""
+    return RepeatingIndex(cells.shape, cell if cells.cells is None else cells.cells[cell])
+
+
 @dataclass(frozen=True, eq=False)
 class Observations:
     """One observation in each of the ``cells``. A pooled array is then the array by cell."""
@@ -125,8 +130,7 @@ class SharedCells(Observations):
 
     @cached_property
     def index(self) -> PanelIndex:
-        own = self.cells.cells
-        return RepeatingIndex(self.cells.shape, self.cell if own is None else own[self.cell])
+        return repeating(self.cells, self.cell)
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -196,9 +200,8 @@ class SharedCells(Observations):
 
     def select(self, part: Selection) -> Selection:
         chosen = self.averaging()[part.rows]
-        codes = part.index.entity * part.index.shape[1] + part.index.time
-        index = RepeatingIndex(part.index.shape, np.repeat(codes, np.diff(chosen.indptr)))
-        return replace(part, index=index, rows=chosen.indices)
+        cell = np.repeat(np.arange(len(part.rows)), np.diff(chosen.indptr))
+        return replace(part, index=repeating(part.index, cell), rows=chosen.indices)
 
 
 def centre_in_cells(values: Array, cell: Array, weights: Array | None) -> Array:

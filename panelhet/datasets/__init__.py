@@ -54,7 +54,7 @@ def load_texas_housing() -> pd.DataFrame:
 def load_king_county() -> pd.DataFrame:
     """Load house sales in King County, Washington, May 2014 to May 2015.
 
-    A row is a sale, so a panel of zip codes by month needs ``aggregate="mean"``.
+    A row is a sale, so a panel of zip codes by month needs ``aggregate="keep"`` or ``"mean"``.
 
     Returns
     -------

@@ -83,7 +83,7 @@ def _search_notices(panel: Panel, fit: Estimate, correction: Correction | None) 
             return usual
         return (
             f"Only {share:.0%} of the entity-period cells are observed, which may be too few to "
-            "learn h. Use coarser entities or periods, with aggregate='mean', or a part of the "
+            "learn h. Use coarser entities or periods, with aggregate='keep', or a part of the "
             "panel in which entities overlap for longer."
         )
 

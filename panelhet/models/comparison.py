@@ -121,7 +121,7 @@ def compare_estimators(
     if not names and biasing_lags(panel):
         names = ["twoway", *_CORRECTED]
         notes.append("Other estimators are left out: the lagged outcome biases them.")
-    names = names or [name for name in _USUAL if name != "ols" or not panel.sample.absorbed]
+    names = names or [name for name in _USUAL if name != "ols" or not panel.sample.absorbs]
     correction = "dynamic"
     if _CORRECTED.keys() & set(names) and obstacle(panel, "twoway"):
         correction = "jackknife"

@@ -46,7 +46,7 @@ _NEARLY_ABSORBED = 1e-3
 def pooled_name(panel: Panel) -> str:
     """Name the regression that has neither additive effects nor factors."""
     method = "OLS" if panel.sample.instruments is None else "2SLS"
-    return f"{method}, absorbed terms" if panel.sample.absorbed else f"Pooled {method}"
+    return f"{method}, absorbed terms" if panel.sample.absorbs else f"Pooled {method}"
 
 
 @dataclass(frozen=True)
@@ -112,10 +112,12 @@ class InteractiveOptions(ModelOptions):
         yield from policy_dummy_notices(fit.panel, "factors")
         base, names = within(sample, self.effects), np.array(sample.names, dtype=object)
         slopes = names != "Intercept"
-        left = sum_of_squares(fit.estimate.regressors, sample.weights) / base.norms**2
+        left = sum_of_squares(fit.estimate.regressors, fit.estimate.weights) / base.norms**2
         # Without additive effects a term's mean counts as variation, and factors rightly take it.
         absorbed = slopes & (left < _NEARLY_ABSORBED ** (1 + (self.effects == "none")))
         low_rank = slopes & ~absorbed & has_rank_at_most(sample.index, base.sample.x, n_factors)
+        if sample.deviations is not None:  # no factor fits what varies within cells
+            low_rank &= ~sample.deviations[1 : 1 + len(names)].any(axis=1)
         if absorbed.any():
             yield Notice(
                 f"The factors absorb nearly all the variation of {show_some(names[absorbed])}, "

@@ -74,7 +74,7 @@ class TreatmentOptions(ModelOptions):
             raise OptionError("TreatmentEffects takes no instruments. Use InteractiveFE for those.")
         if "ATT" in panel.sample.names:
             raise PanelDataError("A covariate is named 'ATT', as the effect is. Rename it.")
-        if self.method != "twoway" and panel.sample.absorbed:
+        if self.method != "twoway" and panel.sample.absorbs:
             raise OptionError(
                 f"method={self.method!r} cannot take {'trends' if panel.trends else 'absorb'}: it "
                 "learns such patterns from the controls. Leave that out, or use method='twoway'."

@@ -128,7 +128,7 @@ class AbsorbedReading:
                 sample.refuse_not_finite(product, ":".join(text for text, _ in column.numbers))
                 values = list(layout.spread(sample.source, [product], 1))
             absorbed.append(
-                Absorbed.of([codes[t] for t in column.categories], values, layout.index)
+                Absorbed.of([codes[t] for t in column.categories], values, layout.observations)
             )
         return tuple(absorbed)
 
@@ -184,7 +184,8 @@ class AbsorbedReading:
         found: list[NewTerm | None] = []
 
         def varies(text: str) -> bool:
-            return Absorbed.of([self._codes_by_row(text, layout)], [], layout.index).varies_by_cell
+            codes = self._codes_by_row(text, layout)
+            return Absorbed.of([codes], [], layout.observations).varies_by_cell
 
         for column, term in zip(self._columns(), absorbed, strict=True):
             if not term.varies_by_cell:
@@ -192,7 +193,7 @@ class AbsorbedReading:
                 continue
             codes = None
             if term.row_codes is not None:
-                fitted = term.row_codes[layout.rows]
+                fitted = term.row_codes[layout.places]
                 codes = self._new_codes(list(filter(varies, column.categories)), fitted, new)
             numbers = {text: as_numbers(self._anew(text, new), text) for text, _ in column.numbers}
             values = column.product(numbers)

@@ -13,13 +13,12 @@ EMPTY, ABSORBED, COLLINEAR = "zero in every row", "absorbed", "collinear"
 
 def independent_columns(sample: Sample, effects: str) -> tuple[Sample, dict[str, str]]:
     """Return the sample without its unidentified regressors and instruments, and why each went."""
-    dropped = _unidentified(replace(sample, instruments=None), effects)
+    dropped = _unidentified(sample.unpooled(replace(sample.pooled(), instruments=None)), effects)
     sample = _without(sample, dropped)
     if (given := sample.instruments) is not None:
-        idle = _unidentified(sample.on_exogenous(sample.y), effects)
+        idle = _unidentified(sample.on_exogenous(), effects)
         kept = [m for m, name in enumerate(given.names) if name not in idle]
-        instruments = replace(given, z=given.z[kept], names=tuple(given.names[m] for m in kept))
-        sample, dropped = replace(sample, instruments=instruments), dropped | idle
+        sample, dropped = sample.with_terms(range(len(sample.x)), kept), dropped | idle
     return sample, dropped
 
 
@@ -53,7 +52,7 @@ def _unidentified(sample: Sample, effects: str) -> dict[str, str]:
     except NotIdentified as error:
         lost = dict.fromkeys(error.collinear, COLLINEAR)
         for name in error.absorbed:
-            lost[name] = ABSORBED if sample.x[sample.names.index(name)].any() else EMPTY
+            lost[name] = ABSORBED if sample.pooled().x[sample.names.index(name)].any() else EMPTY
         return lost | _unidentified(_without(sample, lost), effects)
     return {}
 
@@ -61,10 +60,4 @@ def _unidentified(sample: Sample, effects: str) -> dict[str, str]:
 def _without(sample: Sample, names: Container[str]) -> Sample:
     """Leave out regressors. The instruments go with the last endogenous one."""
     kept = [k for k, name in enumerate(sample.names) if name not in names]
-    if len(kept) == len(sample.names):
-        return sample
-    if (instruments := sample.instruments) is not None:
-        endogenous = tuple(kept.index(k) for k in instruments.endogenous if k in kept)
-        instruments = replace(instruments, endogenous=endogenous) if endogenous else None
-    left = tuple(sample.names[k] for k in kept)
-    return replace(sample, x=sample.x[kept], names=left, instruments=instruments, memo=None)
+    return sample if len(kept) == len(sample.names) else sample.with_terms(kept)

@@ -108,8 +108,8 @@ class Panel(Placement):
         return {name: found for name, found in design.categories.items() if name in whole}
 
     def keep(self, rows: Array, reason: str) -> Panel:
-        """Leave out the rows outside an (n,) mask, and count them under ``reason``."""
-        stays = rows[self.layout.rows]
+        """Leave out the rows outside a mask of cells or observations, counting them by ``reason``."""
+        stays = rows[self.layout.rows] if len(rows) == self.sample.nobs else rows
         if stays.all():
             return self
         count = self.left_out.get(reason, 0) + int(np.count_nonzero(~stays))
@@ -123,8 +123,17 @@ class Panel(Placement):
         if isinstance(self.regressors, FormulaRegressors) and self.regressors.learns:
             # A category may have lost its last row, and center() must learn from the rows used.
             return panel._read_again(self.regressors).settled()
-        sample = self.sample.take(self.sample.index.select(rows))
-        return replace(panel, sample=replace(sample, absorbed=self._absorbed(layout))).settled()
+        if self.layout.shares_cells:
+            sample = self.sample.take_observations(self.layout.observations.select(stays))
+        else:
+            sample = self.sample.take(self.sample.index.select(rows))
+        return replace(panel, sample=sample.with_absorbed(self._absorbed(layout))).settled()
+
+    def by_observation(self) -> Sample:
+        """Return the sample by observation, with its absorbed terms in the order written."""
+        if not self.layout.shares_cells:
+            return self.sample
+        return replace(self.sample.by_observation(), absorbed=self._absorbed(self.layout))
 
     def _absorbed(self, layout: Layout) -> tuple[Absorbed, ...]:
         """Read the absorbed terms on the rows used: transforms and codes depend on those."""
@@ -141,7 +150,7 @@ class Panel(Placement):
         coding = evaluated.design.coding
         return replace(
             self,
-            sample=replace(evaluated.in_sample(self.layout), absorbed=self._absorbed(self.layout)),
+            sample=evaluated.in_sample(self.layout).with_absorbed(self._absorbed(self.layout)),
             terms=coding.terms,
             references=coding.references,
             regressors=replace(regressors, design=evaluated.design),
@@ -182,16 +191,21 @@ class Panel(Placement):
         """Turn a formula's panel, read beside effects, into that of pooled OLS."""
         assert isinstance(self.regressors, FormulaRegressors)
         # Trends or absorbed categories take the place of an intercept.
-        if any(term.values is None for term in self.sample.absorbed) or INTERCEPT in self.terms:
+        absorbed = *self.sample.absorbed, *self.sample.absorbed_in_cells
+        if any(term.values is None for term in absorbed) or INTERCEPT in self.terms:
             return self
         sample = self.sample
         instruments = sample.instruments and replace(
             sample.instruments, endogenous=tuple(k + 1 for k in sample.instruments.endogenous)
         )
         x = np.vstack([np.ones(sample.nobs), sample.x])
+        names, deviations = (INTERCEPT, *sample.names), sample.deviations
+        deviations = None if deviations is None else np.insert(deviations, 1, 0.0, axis=0)
         return replace(
             self,
-            sample=replace(sample, x=x, names=(INTERCEPT, *sample.names), instruments=instruments),
+            sample=replace(
+                sample, x=x, names=names, instruments=instruments, deviations=deviations
+            ),
             terms={INTERCEPT: [0]} | {t: [k + 1 for k in at] for t, at in self.terms.items()},
             regressors=replace(self.regressors, intercept="added", design=None),
             effects="none",
@@ -226,12 +240,12 @@ class Panel(Placement):
     def new_absorbed(
         self, data: Any, *, entity: Any = None, time: Any = None
     ) -> tuple[NewTerm | None, ...]:
-        """Read, for each of ``sample.absorbed``, what entity and period do not tell of new rows.
+        """Read, for each absorbed term, what entity and period do not tell of new rows.
 
         That is None unless the term `varies_by_cell`. Then it is the rows' codes among its
         ``row_codes`` (-1 if unknown) and their values (NaN if missing), each None if it has none.
         """
-        absorbed = self.sample.absorbed
+        absorbed = self._absorbed(self.layout) if self.layout.shares_cells else self.sample.absorbed
         if self.absorbed_terms is None or not any(term.varies_by_cell for term in absorbed):
             return (None,) * len(absorbed)
         new = self._new_data(data, entity, time)

@@ -10,7 +10,6 @@ import patsy
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelhet.core.absorbed import singletons
-from panelhet.core.sample import Instruments
 from panelhet.exceptions import OptionError, PanelDataError, count_of, show_some, warn
 from panelhet.options import check_choice, check_count, keywords_of
 from panelhet.panel.absorption import ExtraEffects
@@ -53,7 +52,7 @@ class DataOptions:
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ["drop", "raise"])
-        check_choice("aggregate", self.aggregate, [None, "mean"])
+        check_choice("aggregate", self.aggregate, [None, "mean", "keep"])
         check_choice("collinear", self.collinear, ["raise", "drop"])
         check_count("trends", self.trends, 0)
         if (self.endogenous is None) != (self.instruments is None):
@@ -76,7 +75,7 @@ class DataOptions:
             name = "weights" if column.name is None else str(column.name)
             values = to_numbers(column, name).copy()
         keys = read_keys(frame, self.entity, self.time, self.freq)
-        return Source(frame, *keys, values, name, self.aggregate is not None)
+        return Source(frame, *keys, values, name, self.aggregate)
 
 
 def read_formula(
@@ -120,8 +119,8 @@ def read_formula(
     layout.check(source)
     sample.warn_of_lost_entities()
     panel = Panel(
-        sample=replace(
-            evaluated.in_sample(layout), absorbed=extra.in_sample(layout, regressors.margins)
+        sample=evaluated.in_sample(layout).with_absorbed(
+            extra.in_sample(layout, regressors.margins)
         ),
         outcome_name=parsed.outcome.text,
         terms=design.coding.terms,
@@ -183,7 +182,7 @@ def read_arrays(endog: Any, exog: Any, how: DataOptions, effects: str) -> Panel:
     layout = Layout.of(source, sample.used)
     layout.check(source)
     sample.warn_of_lost_entities()
-    instruments = None
+    instrumented = None
     if how.endogenous is not None:
         endogenous = [given[k] for k in endogenous_columns(how.endogenous, frame.columns)]
         regressors = {name: values[rows] for name, values in zip(given, x, strict=True)}
@@ -195,14 +194,12 @@ def read_arrays(endog: Any, exog: Any, how: DataOptions, effects: str) -> Panel:
                 )
         if constant := [name for name in endogenous if name not in names]:
             raise PanelDataError(f"endogenous names {show_some(constant)}, which is the intercept.")
-        panels = layout.spread(source, (values[rows] for values in z), len(z))
-        instruments = Instruments(panels, z_names, tuple(map(names.index, endogenous)))
-    filled = layout.fill(source, y[rows], (x[k][rows] for k in chosen), names)
+        instrumented = tuple(map(names.index, endogenous))
+    used = (values[rows] for values in (y, *(x[k] for k in chosen), *z))
+    filled = layout.fill(source, used, names, z_names, instrumented)
     rounding = rounding_of(zip((*given, *z_names), (*x, *z), strict=True))
     panel = Panel(
-        sample=replace(
-            filled, rounding=rounding, absorbed=extra.in_sample(layout), instruments=instruments
-        ),
+        sample=replace(filled, rounding=rounding).with_absorbed(extra.in_sample(layout)),
         outcome_name=outcome_name,
         terms={name: [k] for k, name in enumerate(names)},
         references={},
@@ -224,7 +221,8 @@ def _without_singletons(panel: Panel) -> Panel:
     """Leave out the rows that absorbed terms fit exactly, before any default counts them."""
     if panel.absorb is None:
         return panel
-    alone = singletons(panel.sample.absorbed, panel.sample.index)
+    rows = panel.sample.observations
+    alone = singletons(rows.terms(panel.sample.absorbed), rows.index)
     kept = panel.keep(~alone, "alone in an absorbed category")
     if alone.any():
         warn(

@@ -204,12 +204,12 @@ def _warn_of_own_transforms(
 ) -> None:
     """Warn of a square or a bin that is a column of the data, and so stays fixed."""
     others = [k for k, name in enumerate(panel.sample.names) if name not in moving]
-    if not others or len(observed) != panel.sample.nobs or panel.source.aggregates:
+    if not others or len(observed) != len(panel.row_index) or panel.source.averages:
         return
     # Ties are shuffled, or any column that changes slowly would look smooth.
     shuffled = np.random.default_rng(0).permutation(len(observed))
     order = shuffled[np.argsort(pd.factorize(observed, sort=True)[0][shuffled], kind="stable")]
-    x = panel.rows(panel.sample.x[others])[:, order]
+    x = panel.rows(panel.sample.with_terms(others).by_observation().x)[:, order]
     steps = np.diff(x) ** 2
     # A bin's dummy changes twice, however few rows it has.
     is_bin = (np.count_nonzero(steps, axis=1) <= 2) & (np.count_nonzero(x, axis=1) > 5)

@@ -178,6 +178,7 @@ def _fact_rows(results: Any, title: str | None, yname: str | None, slim: bool = 
     }
     right = {
         "Observations": count(about.nobs),
+        "Cells": count(about.n_cells),
         f"Entities ({about.entity})": count(about.n_entities),
         f"Periods ({about.time})": count(about.n_periods),
         **{label: count(n) for label, n in about.treatment_counts.items()},

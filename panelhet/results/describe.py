@@ -1,13 +1,15 @@
 """From a fit to the numbers and facts that results report."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from panelhet.core.absorbed import Cells
+from panelhet.core.absorbed import Absorbed, Cells
 from panelhet.core.arrays import Array, combine, sum_of_squares
 from panelhet.core.effects.sides import EFFECTS
+from panelhet.core.effects.sparse_effects import SparseEffects
 from panelhet.core.factors.least_squares import LeastSquares
 from panelhet.core.regression import regress
 from panelhet.core.sample import Sample
@@ -19,7 +21,7 @@ from panelhet.report.tables.description import Description
 from panelhet.results.coefficients import Coefficients
 
 
-def residuals(fit: Fit) -> Array:
+def pooled_residuals(fit: Fit) -> Array:
     """Return the residuals at the reported coefficients, with the groups or factors held fixed."""
     final = fit.final
     if fit.params is final.params:
@@ -27,9 +29,25 @@ def residuals(fit: Fit) -> Array:
     return final.resid - combine(fit.params - final.params, final.regressors)
 
 
+def residuals(fit: Fit) -> Array:
+    return fit.final.observations.values(pooled_residuals(fit))
+
+
+def outcome(fit: Fit) -> Array:
+    sample = fit.panel.sample
+    return sample.observations.values(sample.pooled().y)
+
+
 def heterogeneity(fit: Fit) -> Array:
-    """Return the fitted h, absorbed terms included, by row."""
-    return fit.panel.sample.y_minus_xb(fit.params) - residuals(fit)
+    """Return the fitted h, absorbed terms included, by observation."""
+    sample = fit.panel.sample
+    return sample.observations.values(sample.pooled().y_minus_xb(fit.params)) - residuals(fit)
+
+
+def cell_heterogeneity(fit: Fit) -> Array:
+    """Return each cell's mean of `heterogeneity`."""
+    sample = fit.panel.sample
+    return sample.y_minus_xb(fit.params) - pooled_residuals(fit)[: sample.nobs]
 
 
 def heterogeneity_at(fit: Fit, rows: Array, columns: Array, absorbed: Sequence[Any] = ()) -> Array:
@@ -37,7 +55,10 @@ def heterogeneity_at(fit: Fit, rows: Array, columns: Array, absorbed: Sequence[A
 
     ``absorbed`` has, for each absorbed term that varies by cell, the rows' own codes and values.
     """
-    sample = fit.panel.sample
+    sample, estimator = fit.panel.sample, fit.setup.estimator
+    # Beside absorbed terms, only a mean-group fit's own slopes give h more than one value a cell.
+    varies = sample.absorbed_in_cells or fit.final.shared_cells is not sample.shared_cells
+    sample = fit.panel.by_observation() if varies else sample
     rows, columns = (
         at if _varies_with(fit, axis) else np.maximum(at, 0)
         for axis, at in enumerate((rows, columns))
@@ -45,8 +66,16 @@ def heterogeneity_at(fit: Fit, rows: Array, columns: Array, absorbed: Sequence[A
     placed = (rows >= 0) & (columns >= 0)
     changed = {term: own for term, own in zip(sample.absorbed, absorbed, strict=False) if own}
     entity, time = rows * placed, columns * placed
-    cells = Cells(entity, time, sample.index.find(entity, time), changed)
-    found = fit.setup.estimator.heterogeneity_at(cells, heterogeneity(fit), sample, fit.final)
+    if not varies:
+        cells = Cells(entity, time, sample.index.find(entity, time), changed)
+        found = estimator.heterogeneity_at(cells, cell_heterogeneity(fit), sample, fit.final)
+        return np.where(placed, found, np.nan)
+    cells, fitted = Cells(entity, time, np.full(len(entity), -1), changed), heterogeneity(fit)
+    by_cell = Absorbed(*map(np.arange, sample.shape))
+    effects = SparseEffects([by_cell, *sample.absorbed], sample.index, sample.row_weights)
+    found = estimator.heterogeneity_at(cells, fitted, sample, fit.final)
+    if np.linalg.norm(effects.remove(fitted)) < 1e-7 * np.linalg.norm(outcome(fit)):
+        found = np.where(np.isnan(found), effects.predict(fitted, cells), found)
     return np.where(placed, found, np.nan)
 
 
@@ -58,7 +87,7 @@ def _varies_with(fit: Fit, axis: int) -> bool:
     return bool(EFFECTS[estimator.effects][axis]) or any(
         (term.entity_codes, term.period_codes)[axis].any()
         or (term.values is not None and term.values_by == axis)
-        for term in fit.panel.sample.absorbed
+        for term in (*fit.panel.sample.absorbed, *fit.panel.sample.absorbed_in_cells)
     )
 
 
@@ -99,7 +128,8 @@ def describe(fit: Fit, inference: Inference) -> Description:
         entity=panel.entity_name,
         time=panel.time_name,
         weights=panel.weights_name,
-        nobs=panel.sample.nobs,
+        nobs=len(panel.sample.observations),
+        n_cells=panel.sample.nobs if panel.layout.shares_cells else None,
         n_entities=len(panel.entities),
         n_periods=len(panel.periods),
         periods_per_entity=(int(counts.min()), float(counts.mean()), int(counts.max())),
@@ -130,18 +160,17 @@ def describe(fit: Fit, inference: Inference) -> Description:
 
 def _rsquared(fit: Fit) -> dict[str, Any]:
     """Compare the residual with the outcome after the same transformation."""
-    sample, resid = fit.panel.sample, residuals(fit)
+    sample, resid, weights = fit.panel.sample, pooled_residuals(fit), fit.final.weights
     outcome = resid + combine(fit.params, fit.final.regressors)
     pooled = (
         fit.setup.estimator.effects == "none"
-        and not sample.absorbed
+        and not sample.absorbs
         and fit.estimate.factors is None
     )
     if pooled and _spans_constant(sample):
-        mean = np.average(outcome, weights=sample.weights)
-        outcome = outcome - mean
-    total = float(sum_of_squares(outcome, sample.weights))
-    share = 1 - float(sum_of_squares(resid, sample.weights)) / total if total else None
+        outcome[: sample.nobs] -= np.average(outcome[: sample.nobs], weights=sample.weights)
+    total = float(sum_of_squares(outcome, weights))
+    share = 1 - float(sum_of_squares(resid, weights)) / total if total else None
     return {"rsquared": share if pooled else None, "rsquared_within": None if pooled else share}
 
 
@@ -149,6 +178,7 @@ def _spans_constant(sample: Sample) -> bool:
     """Tell whether the regressors hold an intercept, if only as a full set of dummies."""
     if not sample.names:
         return False
-    ones = Sample(sample.index, np.ones(sample.nobs), sample.x, sample.weights, sample.names)
+    pooled = sample.pooled()
+    ones = replace(pooled, y=1.0 * (np.arange(len(pooled.y)) < sample.nobs))
     fitted = regress(ones, np.zeros(len(sample.x)), "").params
     return bool(np.abs(ones.y_minus_xb(fitted)).max() < 1e-8)

@@ -22,7 +22,7 @@ from panelhet.options import check_choice, checked_keywords
 from panelhet.report import plots
 from panelhet.report.event_plot import plot_event
 from panelhet.report.tables.columns import read_column
-from panelhet.results.describe import heterogeneity, residuals
+from panelhet.results.describe import cell_heterogeneity, pooled_residuals
 from panelhet.results.reported import ReportedResults
 from panelhet.results.weak_factors import weak_factor_interval
 
@@ -102,8 +102,9 @@ class Diagnostics(ReportedResults[Fit]):
     @property
     def variation_left(self) -> pd.Series:
         """The share of each regressor's variation that is left to identify its coefficient."""
-        sample = self._fit.panel.sample
-        return pd.Series(variation_left(sample, self._fit.estimate.regressors), list(sample.names))
+        sample, estimate = self._fit.panel.sample.by_observation(), self._fit.estimate
+        left = variation_left(sample, estimate.observations.values(estimate.regressors))
+        return pd.Series(left, list(sample.names))
 
     @property
     def group_distances(self) -> pd.DataFrame | None:
@@ -144,7 +145,8 @@ class Diagnostics(ReportedResults[Fit]):
         correlated by construction. The statistic is then not standard normal even for independent
         errors, so read it as a description and not as a test of exact size.
         """
-        statistic = cd_statistic(self._fit.panel.sample.index, residuals(self._fit))
+        index = self._fit.panel.sample.index
+        statistic = cd_statistic(index, pooled_residuals(self._fit)[: len(index)])
         return CDTest(statistic, float(2 * stats.norm.sf(abs(statistic))))
 
     @checked_keywords
@@ -205,7 +207,7 @@ class Diagnostics(ReportedResults[Fit]):
         """Plot the fitted h of the observed cells as a heat map, with like entities together."""
         index = self._fit.panel.sample.index
         observed = index.to_grid(np.ones(len(index), bool))
-        values = np.where(observed, index.to_grid(heterogeneity(self._fit)), np.nan)
+        values = np.where(observed, index.to_grid(cell_heterogeneity(self._fit)), np.nan)
         level = np.nanmean(values, axis=1, keepdims=True)
         centred = np.where(observed, values, level) - np.nanmean(values)
         order = np.argsort(leading_svd(centred, 1)[0][:, 0], kind="stable")

@@ -86,14 +86,15 @@ def hausman(restricted: PanelResults, general: PanelResults) -> ContrastResults:
 
 def _require_one_sample(first: Fit, second: Fit) -> None:
     one, other = first.panel, second.panel
+    rows, other_rows = one.sample.observations.index, other.sample.observations.index
     if not (
         one.entities.equals(other.entities)
         and one.periods.equals(other.periods)
-        and np.array_equal(one.sample.index.entity, other.sample.index.entity)
-        and np.array_equal(one.sample.index.time, other.sample.index.time)
+        and np.array_equal(rows.entity, other_rows.entity)
+        and np.array_equal(rows.time, other_rows.time)
     ):
         raise PanelDataError(
-            f"The fits have different samples, of {one.sample.nobs:,} and {other.sample.nobs:,} "
+            f"The fits have different samples, of {len(rows):,} and {len(other_rows):,} "
             "rows. Fit both with subset= the rows that they share, or take them from "
             "compare_estimators."
         )

@@ -28,7 +28,7 @@ class Prediction(ReportedResults[Fit]):
     @property
     def fittedvalues(self) -> pd.Series:
         """X·β plus `heterogeneity`."""
-        fitted = self._fit.panel.sample.y - describe.residuals(self._fit)
+        fitted = describe.outcome(self._fit) - describe.residuals(self._fit)
         return self._by_row(fitted, "fittedvalues")
 
     @property

@@ -45,7 +45,7 @@ class ResultsData:
 
     @classmethod
     def of(cls, fit: Fit, inference: Inference, model: Model | None) -> ResultsData:
-        ssr = float(sum_of_squares(describe.residuals(fit), fit.panel.sample.weights))
+        ssr = float(sum_of_squares(describe.pooled_residuals(fit), fit.final.weights))
         found, about = describe.coefficients(fit, inference), describe.describe(fit, inference)
         return cls(found, about, ssr, fit, model)
 

@@ -82,6 +82,7 @@ class TreatmentResultsData:
             weights=panel.weights_name,
             effects=None,
             nobs=len(data.y),
+            n_cells=panel.sample.nobs if panel.layout.shares_cells else None,
             n_entities=len(panel.entities),
             n_periods=len(panel.periods),
             periods_per_entity=(int(counts.min()), float(counts.mean()), int(counts.max())),

@@ -59,6 +59,8 @@ def _factors_within_theory(fit: Fit) -> Factors:
             f"a balanced panel, and {n_cells - sample.nobs:,} of {n_cells:,} cells are "
             "missing. Keep entities and periods that have no gaps."
         )
+    elif sample.shared_cells:
+        need = "one row in each cell. Fit with aggregate='mean'."
     elif sample.weights is not None and np.ptp(sample.weights) > 0:
         need = "cells of equal weight. Fit without weights."
     elif not is_two_sided(sample, fit.setup.estimator.effects):

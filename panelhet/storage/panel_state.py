@@ -2,6 +2,7 @@
 
 import copyreg
 import sys
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 from panelhet.core.absorbed import Absorbed
 from panelhet.core.arrays import Array
 from panelhet.core.index import ENTITIES, PERIODS, ROWS, PanelIndex
+from panelhet.core.observations import SharedCells
 from panelhet.core.sample import Instruments, Sample
 from panelhet.panel.absorption import AbsorbedTerms
 from panelhet.panel.array_regressors import ArrayRegressors
@@ -36,10 +38,7 @@ def panel_to_state(panel: Panel) -> dict[str, Any]:
         "x": sample.x,
         "cell_weights": sample.weights,
         "names": list(sample.names),
-        "absorbed": [
-            [a.entity_codes, a.period_codes, a.row_codes, a.values, a.values_by]
-            for a in sample.absorbed
-        ],
+        "absorbed": [_term_to_state(term) for term in sample.absorbed],
         "instruments": instruments
         and [instruments.z, list(instruments.names), list(instruments.endogenous)],
         "events": [
@@ -63,7 +62,9 @@ def panel_to_state(panel: Panel) -> dict[str, Any]:
         "time": key_to_state(source.time),
         "weights": source.weights,
         "weights_name": source.weights_name,
-        "aggregates": source.aggregates,
+        "aggregate": source.aggregate,
+        "deviations": sample.deviations,
+        "shared_cells": sample.shared_cells and shared_cells_to_state(sample.shared_cells),
         "used": panel.layout.used,
         "design": formula_to_state(design)
         if isinstance(design, FormulaRegressors)
@@ -74,9 +75,8 @@ def panel_to_state(panel: Panel) -> dict[str, Any]:
 def panel_from_state(state: dict[str, Any]) -> Panel:
     frame, design = decode(state["frame"]), state["design"]
     entity, time = key_from_state(state["entity"]), key_from_state(state["time"])
-    source = Source(
-        frame, entity, time, state["weights"], state["weights_name"], state["aggregates"]
-    )
+    aggregate = "mean" if state.get("aggregates") else state.get("aggregate")  # versions 1 and 2
+    source = Source(frame, entity, time, state["weights"], state["weights_name"], aggregate)
     layout = Layout.of(source, state["used"])
     state = _by_row(state, layout.index) if state["y"].ndim == 2 else state
     z = state["instruments"]
@@ -87,6 +87,11 @@ def panel_from_state(state: dict[str, Any]) -> Panel:
         absorbed=tuple(Absorbed(*parts) for parts in state["absorbed"]),
         instruments=z and Instruments(z[0], tuple(z[1]), tuple(z[2])),
     )
+    if layout.shares_cells:
+        weights = None if source.weights is None else source.weights[layout.used]
+        rows = SharedCells(layout.index, weights, layout.rows, state["shared_cells"]["basis"])
+        rows = shared_cells_from_state(state["shared_cells"], rows)
+        sample = replace(sample, shared_cells=rows, deviations=state["deviations"])
     absorb = state.get("absorb")
     return Panel(
         sample=sample,
@@ -110,6 +115,20 @@ def panel_from_state(state: dict[str, Any]) -> Panel:
         if "given" in design
         else formula_from_state(design, frame.index),
     )
+
+
+def shared_cells_to_state(rows: SharedCells) -> dict[str, Any]:
+    absorbed = [_term_to_state(term) for term in rows.absorbed]
+    counts = {"n_absorbed": rows.n_absorbed, "count_is_exact": rows.count_is_exact}
+    return {"basis": rows.basis, "absorbed": absorbed} | counts
+
+
+def shared_cells_from_state(state: dict[str, Any], like: SharedCells) -> SharedCells:
+    return replace(like, **state | {"absorbed": tuple(Absorbed(*a) for a in state["absorbed"])})
+
+
+def _term_to_state(term: Absorbed) -> list[Any]:
+    return [term.entity_codes, term.period_codes, term.row_codes, term.values, term.values_by]
 
 
 def _by_row(state: dict[str, Any], index: PanelIndex) -> dict[str, Any]:

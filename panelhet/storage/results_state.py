@@ -106,9 +106,8 @@ def _unpack(packed: bytes) -> PanelResults | TreatmentResults:
             fit["settings"] = replace(fit["settings"], resampling=resampling)
         setup = _setup_from(fit.pop("model"))
         _index_clusters(fit["settings"].covariance.options, setup.panel)
-        sample = setup.panel.sample
         for key in ("estimate", "correction"):
-            fit[key] = estimate_from_state(fit[key], sample.index, sample.weights, version)
+            fit[key] = estimate_from_state(fit[key], setup.panel.sample, version)
         content |= {"fit": Fit(setup, **fit), "model": model_of(setup)}
     return PanelResults(ResultsData(**content))
 

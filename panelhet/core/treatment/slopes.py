@@ -8,7 +8,7 @@ from panelhet.core.arrays import Array, combine, members, triangular_root
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.least_squares import fit_least_squares
 from panelhet.core.identification import orthonormal_basis, rounding_errors, spreads_of
-from panelhet.core.index import PanelIndex
+from panelhet.core.observations import RepeatingIndex
 from panelhet.core.regression import scaled_inverse
 from panelhet.core.sample import Sample
 from panelhet.core.treatment.cells import Cells, Pool, usable
@@ -65,13 +65,13 @@ def factor_slopes(
     data: TreatmentData, cells: Cells, pool: Pool, fold: Array, n_factors: int
 ) -> tuple[Array, Array]:
     """Return (K,) and (J, K) slopes by least squares with factors, on the controls alone."""
+    index = RepeatingIndex(cells.y.shape, data.entity * len(data.steps) + data.time)
+    whole = Sample(index, data.y, data.x, data.weights, data.names, rounding=data.rounding)
 
     def slopes(entities: Array) -> Array:
         entities, periods = usable(cells, entities, pool.periods, n_factors + 1, n_factors + 1)
-        at = np.ix_(entities, periods)
-        index = PanelIndex.of((len(entities), len(periods)), np.flatnonzero(cells.untreated[at]))
-        y, x = index.from_grid(cells.y[at]), index.from_grid(cells.x[:, at[0], at[1]])
-        sample = Sample(index, y, x, None, data.names, rounding=data.rounding)
+        rows = np.isin(data.entity, entities) & np.isin(data.time, periods) & ~data.treated
+        sample = whole.take(index.select(rows)).collapsed()
         return fit_least_squares(sample, n_factors, "twoway", Solver()).params
 
     try:

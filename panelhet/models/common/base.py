@@ -130,8 +130,10 @@ class PanelModel(Model, ExplainsAbsence):
             Weights of the squared residuals. A row of weight zero is left out.
         missing : {"drop", "raise"}
             What becomes of rows with a missing value.
-        aggregate : {None, "mean"}
-            "mean" averages the rows of each entity and period, after the formula's transformations.
+        aggregate : {None, "keep", "mean"}
+            What becomes of several rows with one entity and period, which by default are an error.
+            "keep" fits the rows, with one h for each cell. "mean" fits each cell's mean, taken
+            after the formula's transformations.
         freq : str, optional
             The calendar: a pandas period alias such as "M", or "consecutive" for periods that each
             follow the one before. By default it is read from the labels.
@@ -161,11 +163,11 @@ class PanelModel(Model, ExplainsAbsence):
 
     @property
     def endog(self) -> Array:
-        return self._panel.rows(self._panel.sample.y).copy()
+        return self._panel.rows(self._panel.sample.by_observation().y).copy()
 
     @property
     def exog(self) -> Array:
-        return self._panel.rows(self._panel.sample.x).T.copy()
+        return self._panel.rows(self._panel.sample.by_observation().x).T.copy()
 
     @property
     def endog_names(self) -> str:

@@ -158,6 +158,7 @@ def _ratios_to_noise(panel: Panel, effects: str, most: int) -> Iterator[float]:
             fit = estimator.fit(sample, _ROUGH)
             if isinstance(estimator, DynamicLeastSquares):
                 fit = estimator.search(sample, fit, _ROUGH)[0]
+            fit = fit.on_cells()
             # Past an exact fit there is only rounding error, which must not look like structure.
             exact = sum_of_squares(fit.resid, None) <= 1e-20 * sum_of_squares(sample.y, None)
             ratio = 0.0 if exact else ratio_to_noise(sample.index, fit.resid, sample.weights, count)

@@ -49,7 +49,10 @@ def _own_parameters(terms: Sequence[Absorbed], index: PanelIndex) -> Array:
 def usable_rows(sample: Sample, minimum: tuple[int, int]) -> Array:
     """Mask the rows of units that have ``minimum`` observations beyond their absorbed terms."""
     by_entity, by_period = absorbed_by_unit(sample)
-    return sample.index.well_observed(minimum[0] + by_entity, minimum[1] + by_period)
+    needs, rows = (minimum[0] + by_entity, minimum[1] + by_period), sample.observations
+    if rows.df and max(minimum) <= 2:  # beside additive effects, the rows of one cell are enough
+        return rows.totals(rows.index.well_observed(*needs)) > 0
+    return sample.index.well_observed(*needs)
 
 
 def feasible_in(
@@ -59,12 +62,14 @@ def feasible_in(
     extra = [int(np.median(counts)) for counts in absorbed_by_unit(sample)]
     by_entity, by_period = np.add(EFFECTS[effects], extra).tolist()
 
+    n_terms = max(len(sample.x) - sample.observations.df, 0)  # that the cells' means must pay for
+
     def has_residual_df(index: PanelIndex, n_factors: int) -> bool:
         rows = index.well_observed(*np.add(minimum_cells(n_factors, effects), extra))
         shape = index.shape_of(rows)
         known = by_entity * shape[0] + by_period * shape[1] - by_entity * by_period
         factors = factor_parameters(shape, n_factors, by_entity + by_period)
-        return shape[0] > 0 and int(np.count_nonzero(rows)) > known + factors + len(sample.x)
+        return shape[0] > 0 and int(np.count_nonzero(rows)) > known + factors + n_terms
 
     return lambda count: all(has_residual_df(index, count) for index in parts or [sample.index])
 

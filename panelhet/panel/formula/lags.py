@@ -48,14 +48,15 @@ def _take(values: Any, mask: Array, index: pd.Index) -> Any:
 class History:
     """Where lags are looked up: in the first table that has the entity and period.
 
-    Every row of ``tables`` has both. ``steps`` places each period on the calendar. With
-    ``averages``, a cell of several rows gives their mean. ``watch`` is told what each lag finds.
+    Every row of ``tables`` has both. ``steps`` places each period on the calendar. A cell
+    of several rows gives their mean or their common value, as ``aggregate`` says. ``watch`` is told
+    what each lag finds.
     ``weightless`` are the flat cells that had zero weight in the fit, and so date no event.
     """
 
     tables: tuple[Rows, ...]
     steps: Array
-    averages: bool
+    aggregate: str | None
     watch: LagWatch | None = None
     weightless: Array | tuple[()] = ()
 
@@ -102,14 +103,23 @@ class History:
         if cells.is_unique:
             return cells, values, missing
         codes, distinct = cells.factorize()
-        if not self.averages:
+        if self.aggregate != "mean":
             present = ~missing
+            if self.aggregate == "keep":
+                columns = (column.array for _, column in pd.DataFrame(values).items())
+                present &= ~pd.MultiIndex.from_arrays([codes, *columns]).duplicated()
             if cells[present].is_unique:  # rows without a value leave no doubt
                 return cells[present], values[present], missing[present]
+            if self.aggregate == "keep":
+                raise PanelDataError(
+                    f"{text} has no meaning by row, since its argument varies within cells. Lag a "
+                    "column of cell means, as groupby(...).transform('mean') makes it, or pass "
+                    "aggregate='mean'."
+                )
             repeated = table.periods[present][cells[present].duplicated()]
             cause = (self.watch and explain_merging(self.watch.time, repeated)) or (
                 "the data repeats pairs (rows outside the subset count too). Remove the repeats, "
-                "or pass aggregate='mean' to average them."
+                "or pass aggregate='keep' or aggregate='mean'."
             )
             raise PanelDataError(f"{text} needs one row for each entity and period, but {cause}")
         weights = np.ones(len(codes)) if table.weights is None else table.weights

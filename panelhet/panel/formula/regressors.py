@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from panelhet.core.arrays import Array
-from panelhet.core.sample import Instruments, Sample
+from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError, explained, show_some, warn
 from panelhet.panel.formula.categories import (
     Categories,
@@ -55,17 +56,15 @@ class Evaluated:
     rounded: Values  # the factors of single-precision inputs, as if those were rounded once more
 
     def in_sample(self, layout: Layout) -> Sample:
-        source, coding = self.sample.source, self.design.coding
-        sample = layout.fill(source, self.y, self._columns(coding), coding.names)
-        sample = replace(sample, rounding=self._rounding(coding))
-        if self.instruments is None:
-            return sample
-        names = self.instruments.names
-        z = layout.spread(source, self._columns(self.instruments), len(names))
-        rounding = sample.rounding | self._rounding(self.instruments)
-        return replace(
-            sample, instruments=Instruments(z, names, self.endogenous), rounding=rounding
-        )
+        coding, z = self.design.coding, self.instruments
+        columns, rounding = chain([self.y], self._columns(coding)), self._rounding(coding)
+        if z is None:
+            return replace(
+                layout.fill(self.sample.source, columns, coding.names), rounding=rounding
+            )
+        columns = chain(columns, self._columns(z))
+        sample = layout.fill(self.sample.source, columns, coding.names, z.names, self.endogenous)
+        return replace(sample, rounding=rounding | self._rounding(z))
 
     def _rounding(self, coding: Coding) -> dict[str, Array]:
         if not self.rounded:

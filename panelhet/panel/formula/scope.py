@@ -66,7 +66,7 @@ class Scope:
                 f"'Y'. {offer_consecutive(source.time.labels)}"
             )
         tables = (_placed(self.source_rows(source)),)
-        return History(tables, source.time.steps, source.aggregates, watch)
+        return History(tables, source.time.steps, source.aggregate, watch)
 
     def new_rows(
         self, expressions: Collection[Expression], new: NewData, source: Source
@@ -93,7 +93,7 @@ class Scope:
                 f"({show_some(source.time.labels, 3)}), so they have no lags or event times."
             )
         weights = None
-        if source.aggregates and frames.has_column(frame, source.weights_name):
+        if source.averages and frames.has_column(frame, source.weights_name):
             column = frames.get_column(frame, source.weights_name, "weights")
             weights = as_numbers(column, str(source.weights_name))[:, 0]
         rows = Rows(columns, frame.index, extend_entities(source.entity, entity), periods, weights)
@@ -103,7 +103,7 @@ class Scope:
             cells = fitted.entities.astype(np.int64) * len(steps) + fitted.periods
             is_zero = (source.weights == 0) & (fitted.periods >= 0)
             weightless = np.setdiff1d(cells[is_zero], cells[source.weights > 0])
-        return rows, History(tables, steps, source.aggregates, weightless=weightless)
+        return rows, History(tables, steps, source.aggregate, weightless=weightless)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Scope:
         return self  # nothing in it changes, and a copy keeps the user's functions this way

@@ -13,7 +13,7 @@ from panelhet.panel.rows.sample import positions
 
 
 def cluster_codes(panel: Placement, groups: Any) -> tuple[Array, str]:
-    """Return the cluster of each of the sample's rows, from zero (-1 if missing), and their name.
+    """Return the cluster of each observation, from zero (-1 if missing), and their name.
 
     ``groups`` is the name of a column, of an index level, of the entity or of time; a Series
     indexed by row, by entity or by period; or an array for all rows or for those used.
@@ -23,7 +23,7 @@ def cluster_codes(panel: Placement, groups: Any) -> tuple[Array, str]:
         key = (panel.entities, panel.periods)[axis]
         is_key = isinstance(groups, str) and groups == name
         if is_key and (key.name is not None or not frames.has_column(frame, name)):
-            return layout.index.time if axis else layout.index.entity, name
+            return layout.observations.time if axis else layout.observations.entity, name
     if frames.is_name(groups):
         values = frames.get_column(frame, groups, "groups")
     else:
@@ -44,7 +44,7 @@ def _on_rows_used(panel: Placement, values: Any, codes: Array, name: str) -> Arr
     if values.index.equals(index) if has_index else len(values) == len(index):
         return codes[positions(layout.used)]
     if values.index.equals(panel.row_index) if has_index else len(values) == len(panel.row_index):
-        return codes[layout.rows] if panel.source.aggregates else codes
+        return codes[layout.rows] if panel.source.averages else codes
     if not has_index:
         raise PanelDataError(
             f"{name} has {count_of(len(values), 'value')}, but the data has {len(index):,} "

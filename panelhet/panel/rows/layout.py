@@ -11,7 +11,8 @@ import pandas as pd
 
 from panelhet.core.arrays import Array, renumber
 from panelhet.core.index import PanelIndex
-from panelhet.core.sample import Sample
+from panelhet.core.observations import centre_in_cells, repeating
+from panelhet.core.sample import Instruments, Sample
 from panelhet.exceptions import PanelDataError, count_of, show_some
 from panelhet.limits import LIMITS
 from panelhet.panel.inputs.labels import compact
@@ -24,7 +25,7 @@ _SMALL_GRID = LIMITS["sparse grid"]
 _LEAST_SHARE_FILLED = 0.02
 _COARSEN = (
     "If time is finer than you mean it, coarsen it, as with data['date'].dt.to_period('M'), "
-    "and pass aggregate='mean'."
+    "and pass aggregate='keep' or aggregate='mean'."
 )
 
 
@@ -32,7 +33,8 @@ _COARSEN = (
 class Layout:
     """The mask of the source rows used, and the row of ``index`` that each of them goes to.
 
-    ``entities`` and ``periods`` are the source's codes of those that are in the index.
+    ``entities`` and ``periods`` are the source's codes of those that are in the index. The
+    sample's observations are its cells or, if it ``shares_cells``, the rows used in their order.
     """
 
     used: Array
@@ -40,6 +42,7 @@ class Layout:
     rows: Array
     entities: Array
     periods: Array
+    shares_cells: bool
 
     @classmethod
     def of(cls, source: Source, used: Array) -> Layout:
@@ -53,14 +56,33 @@ class Layout:
         cells = i.astype(np.intp)
         cells *= len(periods)
         cells += t
-        shape = len(entities), len(periods)
+        shape, keeps = (len(entities), len(periods)), source.aggregate == "keep"
         whole = PanelIndex(shape)
         if len(cells) >= len(whole) and np.bincount(cells, None, len(whole)).all():
-            return cls(used, whole, cells, entities, periods)
+            return cls(
+                used, whole, cells, entities, periods, keeps and len(cells) > shape[0] * shape[1]
+            )
         places = renumber(cells)
         distinct = np.empty(places.max(initial=-1) + 1, np.intp)
         distinct[places] = cells
-        return cls(used, PanelIndex(shape, distinct), places, entities, periods)
+        return cls(
+            used,
+            PanelIndex(shape, distinct),
+            places,
+            entities,
+            periods,
+            keeps and len(cells) > len(distinct),
+        )
+
+    @property
+    def observations(self) -> PanelIndex:
+        """The entity and period of each of the sample's observations."""
+        return repeating(self.index, self.rows) if self.shares_cells else self.index
+
+    @property
+    def places(self) -> Array:
+        """The observation that each source row used is, or is averaged into."""
+        return np.arange(len(self.rows)) if self.shares_cells else self.rows
 
     def check(self, source: Source) -> None:
         """Refuse rows that are no panel."""
@@ -99,7 +121,7 @@ class Layout:
                 f"{size:,} cells, of which the {n_rows:,} rows fill at most "
                 f"{100 * share:.2g}%; {limit}. {remedy}"
             )
-        if not source.aggregates and len(self.index) < n_rows:
+        if source.aggregate is None and len(self.index) < n_rows:
             self._refuse_repeats(source)
 
     def _refuse_repeats(self, source: Source) -> None:
@@ -109,7 +131,8 @@ class Layout:
         pairs = zip(entities.labels[self.entities[i]], periods.labels[self.periods[t]], strict=True)
         count = count_of(len(repeated), "pair appears", "pairs appear")
         remedy = explain_merging(periods, self.periods[self.index.time[repeated]]) or (
-            "Remove the duplicate rows, or pass aggregate='mean' to average each pair's rows."
+            "If they come of a bad merge, remove them. If they are observations of their own, pass "
+            "aggregate='keep' to fit the rows, or aggregate='mean' to fit each pair's mean."
         )
         raise PanelDataError(
             f"{count} more than once, of ({entities.name}, {periods.name}): {show_some(pairs)}. "
@@ -122,12 +145,15 @@ class Layout:
 
     def codes_by_row(self, source: Source, codes: Array, name: str, remedy: str) -> Array:
         """Put the source rows' codes in the sample's order. Codes cannot be averaged in a cell."""
+        if self.shares_cells:
+            return codes
         placed = np.empty(len(self.index), codes.dtype)
         placed[self.rows] = codes
-        if source.aggregates and (varies := placed[self.rows] != codes).any():
+        if source.averages and (varies := placed[self.rows] != codes).any():
             raise PanelDataError(
                 f"{name} varies within cells that aggregate='mean' averages, as in "
-                f"{source.show_rows(on_all_rows(varies, self.used))}. {remedy}"
+                f"{source.show_rows(on_all_rows(varies, self.used))}. {remedy} "
+                "Or pass aggregate='keep'."
             )
         return placed
 
@@ -137,27 +163,35 @@ class Layout:
         return source.time.steps[self.periods] - source.time.steps[self.periods[0]]
 
     def fill(
-        self, source: Source, y: Array, columns: Iterable[Array], names: tuple[str, ...]
+        self,
+        source: Source,
+        columns: Iterable[Array],
+        names: tuple[str, ...],
+        instrument_names: tuple[str, ...] = (),
+        endogenous: tuple[int, ...] | None = None,
     ) -> Sample:
-        """Return the sample of these values, one for each source row used."""
+        """Return the sample of an outcome, regressors and instruments in the source rows used."""
         weights = None
         if source.weights is not None:
-            weights = np.bincount(self.rows, source.weights[positions(self.used)])
+            weights = np.bincount(self.places, source.weights[positions(self.used)])
             weights = None if (weights == 1).all() else weights
-        outcome, x = self.spread(source, [y], 1)[0], self.spread(source, columns, len(names))
-        return Sample(self.index, outcome, x, weights, names, self.steps(source))
+        variables = self.spread(source, columns, 1 + len(names) + len(instrument_names))
+        (y,), x, z = np.split(variables, [1, 1 + len(names)])
+        instruments = None if endogenous is None else Instruments(z, instrument_names, endogenous)
+        sample = Sample(
+            self.observations, y, x, weights, names, self.steps(source), (), instruments
+        )
+        return sample.collapsed(variables) if self.shares_cells else sample
 
     def spread(self, source: Source, columns: Iterable[Array], count: int) -> Array:
-        """Turn ``count`` columns of the source rows used into a (count, n) array."""
-        placed = np.empty((count, len(self.index)))
-        if source.aggregates:
-            given = None if source.weights is None else source.weights[positions(self.used)]
-            shares = (1 if given is None else given) / np.bincount(self.rows, given)[self.rows]
+        """Turn ``count`` columns of the source rows used into an array by observation."""
+        placed = np.empty((count, len(self.observations)))
         for out, values in zip(placed, columns, strict=True):
-            out[self.rows] = values
-            if source.aggregates:
-                # Averaging deviations keeps a column that is constant in a cell exactly so.
-                out += np.bincount(self.rows, (values - out[self.rows]) * shares)
+            if source.averages:
+                given = None if source.weights is None else source.weights[positions(self.used)]
+                out[:] = centre_in_cells(values.astype(float), self.rows, given)
+            else:
+                out[slice(None) if self.shares_cells else self.rows] = values
         return placed
 
 
@@ -183,7 +217,7 @@ class Placement:
     @property
     def n_aggregated(self) -> int | None:
         """The number of source rows behind the cells, if those are means."""
-        return len(self.layout.rows) if self.source.aggregates else None
+        return len(self.layout.rows) if self.source.averages else None
 
     @cached_property
     def entities(self) -> pd.Index:
@@ -196,7 +230,7 @@ class Placement:
     @cached_property
     def row_index(self) -> pd.Index:
         """The index of the rows used; of the cells, by entity and period, if those are means."""
-        if not self.source.aggregates:
+        if not self.source.averages:
             index, used = self.source.frame.index, self.layout.used
             return index.copy() if used.all() else index[used]
         return pd.MultiIndex(
@@ -207,8 +241,9 @@ class Placement:
         )
 
     def rows(self, values: Array) -> Array:
-        """Put (..., n) values of the sample in the order of `row_index`."""
-        return values if self.source.aggregates else values.take(self.layout.rows, axis=-1)
+        """Put values by observation in the order of `row_index`."""
+        is_in_order = self.source.averages or self.layout.shares_cells
+        return values if is_in_order else values.take(self.layout.rows, axis=-1)
 
 
 def _labels(key: Key, codes: Array) -> pd.Index:

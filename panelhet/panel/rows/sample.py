@@ -23,7 +23,11 @@ class Source:
     time: Key
     weights: Array | None
     weights_name: str | None
-    aggregates: bool
+    aggregate: str | None  # what becomes of several rows in a cell: "mean", "keep", or an error
+
+    @property
+    def averages(self) -> bool:
+        return self.aggregate == "mean"
 
     def show_rows(self, mask: Array) -> str:
         """Say how many rows a mask marks, and which."""

@@ -85,6 +85,7 @@ def _from_panelhet(results: Any) -> Column:
         **about.model_facts(),
         **covariance_facts(about.covariance, about.covariance_detail, about.n_clusters),
         **_sample_facts(about.nobs, about.n_entities, about.n_periods),
+        "Cells": count(about.n_cells),
         **{label: count(n) for label, n in about.treatment_counts.items()},
         **fit_facts(about.rsquared_within, about.rsquared),
         "First-stage F": ", ".join(fixed(f, 1) for f in about.first_stage_f.values()) or None,

@@ -16,7 +16,7 @@ FACT_ORDER = (
     *("Factors", "Proxies", "Proxy type", "Entity groups", "Period groups", "Neighbors"),
     *("Instruments", "Bias correction", "Converged"),
     *("Covariance", "Clustered by", "Covariance detail", "Clusters"),
-    *("Observations", "Entities", "Periods", "Within R-squared", "R-squared"),
+    *("Observations", "Cells", "Entities", "Periods", "Within R-squared", "R-squared"),
     *("Treated observations", "Treated entities", "Cohorts", "Never treated"),
     *("First-stage F", HAUSMAN),
 )
@@ -53,6 +53,7 @@ class Description:
     left_out: dict[str, int]  # rows, by reason
     notes: tuple[str, ...]
     references: dict[str, str]  # the reference category, by categorical
+    n_cells: int | None = None  # where cells have several observations
     n_factors: int | None = None
     n_proxies: int | None = None
     proxies: str | None = None  # "factors", "joint", "supplied"
