@@ -108,7 +108,7 @@ class Panel(Placement):
         return {name: found for name, found in design.categories.items() if name in whole}
 
     def keep(self, rows: Array, reason: str) -> Panel:
-        """Leave out the rows outside a mask of cells or observations, counting them by ``reason``."""
+        """Keep a mask of the cells, or of the observations; count the rest under ``reason``."""
         stays = rows[self.layout.rows] if len(rows) == self.sample.nobs else rows
         if stays.all():
             return self

@@ -64,7 +64,7 @@ def test_fixed_effects_equal_pyfixest(weighted, absorb, formula):
     text = f"y ~ rate | {effects} | x ~ z + q" if formula == IV else f"{formula} | {effects}"
     for ours, vcov in ("nonrobust", "iid"), ("HC1", "hetero"):
         results = model.fit(cov_type=ours)
-        theirs = pyfixest.feols(text, frame, vcov, "w", fixef_tol=1e-12)
+        theirs = pyfixest.feols(text, frame, vcov, weights="w", fixef_tol=1e-12)
         np.testing.assert_allclose(results.params, theirs.coef()[results.params.index], rtol=1e-8)
         np.testing.assert_allclose(results.bse, theirs.se()[results.params.index], rtol=1e-8)
     assert results.nobs == len(frame)
@@ -330,9 +330,10 @@ def test_treatment_effects_go_by_row(method):
     errors = treated["y"] - results.counterfactual[treated.index]
     assert results.params["ATT"] == pytest.approx(np.average(errors, weights=treated["w"]))
     np.testing.assert_allclose(np.diff(results.effects(by="kind")["estimate"]), 1, atol=0.5)
-    assert results.params["x"] == pytest.approx(1, abs=0.1)
     if method == "twoway":
         untreated = pyfixest.feols(
             "y ~ x + rate | entity + time", frame[~frame["d"]], weights="w", fixef_tol=1e-12
         )
         np.testing.assert_allclose(results.params[1:], untreated.coef(), rtol=1e-8)
+    else:
+        assert results.params["x"] == pytest.approx(1, abs=0.1)

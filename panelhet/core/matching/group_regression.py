@@ -13,7 +13,7 @@ from panelhet.core.estimate import Estimate, Operators
 from panelhet.core.index import PanelIndex
 from panelhet.core.matching.estimator import count_absorbed, regress_on_differences
 from panelhet.core.matching.group_operators import GroupOperators
-from panelhet.core.regression import within
+from panelhet.core.regression import Transformation, within, without_terms
 from panelhet.core.sample import Sample
 
 _ABSORBER = "the group effects"
@@ -100,8 +100,8 @@ def _sums(blocks: Array, axis: int) -> Array:
 
 def regress_without_groups(sample: Sample, variables: Array, how: Transformation) -> Estimate:
     """Finish the regression, with any absorbed terms added to the group effects."""
-    grouped = sample.unstacked(variables)
-    if not sample.absorbed:
+    grouped = within(sample, "twoway").sample.unstacked(variables)
+    if not sample.absorbs:
         return regress_on_differences(sample, grouped, how)
     variables, df, is_exact = _without_absorbed(sample, variables, how.operators)
     how = replace(
@@ -111,9 +111,14 @@ def regress_without_groups(sample: Sample, variables: Array, how: Transformation
         absorber=f"{_ABSORBER} and the absorbed terms",
         n_absorbed=count_absorbed(sample, how.operators, how.df_after_effects - df),
     )
-    estimate = regress_on_differences(sample, sample.unstacked(variables), how)
+    left = grouped.unstacked(variables)
+    if sample.absorbed_in_cells:
+        terms = [*group_terms(how.operators), *sample.absorbed]
+        left = without_terms(grouped, terms, sample.nobs - df)
+    estimate = regress_on_differences(sample, left, how)
     # The terms were first fitted beside two-way effects alone; take out what has changed since.
-    change = grouped.y_minus_xb(estimate.params) - estimate.resid
+    change = np.zeros(len(estimate.resid))
+    change[: sample.nobs] = grouped.y_minus_xb(estimate.params) - left.y_minus_xb(estimate.params)
     return replace(estimate, y_minus_xb=estimate.y_minus_xb - change)
 
 

@@ -127,7 +127,8 @@ def _respond(point: WeightedPoint, curvature: Curvature, steps: Array, rtol: flo
 def profiled(point: WeightedPoint, is_minimum: bool) -> tuple[Array, Array, Array | None]:
     """Return x, by row, without what changes in the effects, loadings and factors could fit.
 
-    Next come the dummies' coefficients in that, and at a minimum half the Hessian in θ with those profiled out.
+    Next come the dummies' coefficients in that, and at a minimum half the Hessian in θ with all
+    those profiled out.
     """
     n_terms, cells = len(point.theta), point.problem.cells
     if not n_terms:
