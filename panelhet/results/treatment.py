@@ -22,7 +22,8 @@ from panelhet.report.tables.description import Description
 from panelhet.results.coefficients import Coefficients
 from panelhet.results.effects import counterfactual_paths, effects_table
 from panelhet.results.estimates import estimates_table
-from panelhet.results.reported import ReportedResults
+from panelhet.results.robustness import Influence
+from panelhet.results.unavailable import TREATMENT_REASONS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -115,7 +116,7 @@ class TreatmentResultsData:
         return cls(coefficients, description, fit, model)
 
 
-class TreatmentResults(ReportedResults[TreatmentFit]):
+class TreatmentResults(Influence[TreatmentFit]):
     """What `TreatmentEffects.fit` returns.
 
     ``params["ATT"]`` is the average effect on the treated: the weighted mean, over all treated
@@ -123,6 +124,7 @@ class TreatmentResults(ReportedResults[TreatmentFit]):
     """
 
     _data: TreatmentResultsData
+    _reasons = TREATMENT_REASONS
 
     @checked_keywords
     def effects(self, by: Any = "event", alpha: float = 0.05) -> pd.DataFrame:
