@@ -61,7 +61,7 @@ def test_every_quoted_option_is_taken_by_some_model():
             except PanelDataError as error:
                 errors.append(error)
         failed |= {f"{name}={text}": errors} if errors else {}
-    assert set(failed) <= {"aggregate='keep'"}
+    assert not failed
     assert tried > 15
 
 

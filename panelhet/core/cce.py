@@ -114,7 +114,9 @@ def _remove_common(sample: Sample, common: Array) -> tuple[Sample, int]:
         basis = _bases(common)
         panels = index.to_grid(variables)
         panels -= panels @ basis @ basis.T
-        return index.from_grid(panels), sample.shape[0] * int(basis.any(axis=0).sum())
+        return sample.unstacked(index.from_grid(panels)), len(panels[0]) * int(
+            basis.any(axis=0).sum()
+        )
     rank = 0
     for rows in batches(index.entity):
         scale = np.sqrt(weights[rows])[:, :, None]

@@ -201,9 +201,9 @@ class Sample:
         cell = renumber(self.index.cells)
         distinct = np.empty(cell.max() + 1, int)
         distinct[cell] = self.index.cells
-        cells, weights = PanelIndex.of(self.shape, distinct), self.row_weights
+        cells = PanelIndex.of(self.shape, distinct)
         variables = self.stacked() if variables is None else variables
-        weights = None if (weights == 1).all() else weights
+        weights = None if (self.row_weights == 1).all() else self.weights
         rows, pooled = SharedCells.of(cells, cell, weights, variables)
         sample = self.unpooled(self.unstacked(pooled), rows).with_absorbed(self.absorbed)
         if len(rows) > len(cells):

@@ -71,7 +71,7 @@ def heterogeneity_at(fit: Fit, rows: Array, columns: Array, absorbed: Sequence[A
         found = estimator.heterogeneity_at(cells, cell_heterogeneity(fit), sample, fit.final)
         return np.where(placed, found, np.nan)
     cells, fitted = Cells(entity, time, np.full(len(entity), -1), changed), heterogeneity(fit)
-    by_cell = Absorbed(*map(np.arange, sample.shape))
+    by_cell = Absorbed(np.arange(sample.shape[0]), np.arange(sample.shape[1]))
     effects = SparseEffects([by_cell, *sample.absorbed], sample.index, sample.row_weights)
     found = estimator.heterogeneity_at(cells, fitted, sample, fit.final)
     if np.linalg.norm(effects.remove(fitted)) < 1e-7 * np.linalg.norm(outcome(fit)):

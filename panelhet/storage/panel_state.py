@@ -124,7 +124,8 @@ def shared_cells_to_state(rows: SharedCells) -> dict[str, Any]:
 
 
 def shared_cells_from_state(state: dict[str, Any], like: SharedCells) -> SharedCells:
-    return replace(like, **state | {"absorbed": tuple(Absorbed(*a) for a in state["absorbed"])})
+    fields: dict[str, Any] = state | {"absorbed": tuple(Absorbed(*a) for a in state["absorbed"])}
+    return replace(like, **fields)
 
 
 def _term_to_state(term: Absorbed) -> list[Any]:

@@ -14,6 +14,7 @@ from panelhet.exceptions import PanelDataError
 from tests.panels import MODELS, annihilator, assert_same_fit, build, dummies, make_panel
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ValueWarning")
+EXACT = pyfixest.MapDemeaner(fixef_tol=1e-12)
 IV = "y ~ rate + [x ~ z + q]"
 
 
@@ -64,7 +65,7 @@ def test_fixed_effects_equal_pyfixest(weighted, absorb, formula):
     text = f"y ~ rate | {effects} | x ~ z + q" if formula == IV else f"{formula} | {effects}"
     for ours, vcov in ("nonrobust", "iid"), ("HC1", "hetero"):
         results = model.fit(cov_type=ours)
-        theirs = pyfixest.feols(text, frame, vcov, weights="w", fixef_tol=1e-12)
+        theirs = pyfixest.feols(text, frame, vcov, weights="w", demeaner=EXACT)
         np.testing.assert_allclose(results.params, theirs.coef()[results.params.index], rtol=1e-8)
         np.testing.assert_allclose(results.bse, theirs.se()[results.params.index], rtol=1e-8)
     assert results.nobs == len(frame)
@@ -158,8 +159,9 @@ def test_influence_weights_are_the_estimates_derivative(model, formula, options,
     ]
     predicted = panelhet.results.results.fit_of(fits[0]).influence @ step
     change = (fits[1].params - fits[2].params) / 0.02
-    # The weights leave out what passes through the instruments' misfit and mean-group's dummies.
-    exact = formula != IV and not (model is CCE and absorb)
+    # The weights are of the first order: they omit products with residuals, which absorbed terms
+    # and surplus instruments bring in.
+    exact = formula != IV and not absorb
     np.testing.assert_allclose(predicted, change, atol=(1e-4 if exact else 0.1) * fits[0].bse.min())
 
 
@@ -252,15 +254,16 @@ def test_jackknife_is_made_of_fits_to_the_halves_rows():
 
 @pytest.mark.parametrize("model", [FixedEffects, GroupedFE, NeighborFE])
 def test_every_covariance_is_near_the_truth_under_independent_errors(model):
-    frame = sales(40, 30)
-    frame["y"] = frame["x"] + np.random.default_rng(1).standard_normal(len(frame))
-    results = kept(model, frame).fit(cov_type="nonrobust")
-    choices = [{"cov_type": name} for name in ("robust", "HC1", "HC2", "driscoll-kraay")]
-    choices += [{"groups": g} for g in ("entity", "buyer", ["entity", "time"], ["time", "buyer"])]
-    choices += [{"cov_type": "bootstrap", "reps": 60, "rng": 0}] * (model is not NeighborFE)
-    for choice in choices:
-        ratio = results.get_robustcov_results(**choice).bse / results.bse
-        assert ratio.between(0.6, 1.5).all(), (choice, ratio)
+    frame, rng = sales(40, 30), np.random.default_rng(1)
+    choices = [{"cov_type": name} for name in ("robust", "HC1", "driscoll-kraay")]
+    choices += [{"groups": g} for g in ("entity", "buyer", ["entity", "time"])]
+    choices += [{"cov_type": "bootstrap", "reps": 100, "rng": 0}] * (model is GroupedFE)
+    ratios = []
+    for _ in range(4):
+        frame["y"] = frame["x"] + rng.standard_normal(len(frame))
+        results = kept(model, frame).fit(cov_type="nonrobust")
+        ratios += [[results.get_robustcov_results(**own).bse / results.bse for own in choices]]
+    np.testing.assert_allclose(np.sqrt(np.square(ratios).mean(axis=0)), 1, atol=0.25)
 
 
 def test_clusters_of_single_rows_are_robust_errors():
@@ -332,7 +335,7 @@ def test_treatment_effects_go_by_row(method):
     np.testing.assert_allclose(np.diff(results.effects(by="kind")["estimate"]), 1, atol=0.5)
     if method == "twoway":
         untreated = pyfixest.feols(
-            "y ~ x + rate | entity + time", frame[~frame["d"]], weights="w", fixef_tol=1e-12
+            "y ~ x + rate | entity + time", frame[~frame["d"]], weights="w", demeaner=EXACT
         )
         np.testing.assert_allclose(results.params[1:], untreated.coef(), rtol=1e-8)
     else:

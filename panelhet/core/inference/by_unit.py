@@ -144,8 +144,8 @@ def driscoll_kraay(fit: Estimate, influence: Array, steps: Array, maxlags: int) 
     """
     periods = Clusters(PERIODS, np.arange(len(steps)))
     operators, resid = _side(fit.on_cells(), PERIODS)
-    lags = [(1 - lag / (maxlags + 1), *pairs) for lag, *pairs in lag_pairs(steps, maxlags)]
-    likeness = sum(weight * operators.squared_correlation(*pairs) for weight, *pairs in lags)
+    lags = [(1 - lag / (maxlags + 1), s, t) for lag, s, t in lag_pairs(steps, maxlags)]
+    likeness = sum(weight * operators.squared_correlation(s, t) for weight, s, t in lags)
     scores = operators.index.sums(fit.observations.totals(influence), operators.adjust(resid, None))
     scores = scores.T / np.sqrt(1 + 2 * likeness / len(steps))
     scores += within_cells(fit, influence, periods).scores
