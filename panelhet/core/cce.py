@@ -10,7 +10,7 @@ import numpy as np
 from panelhet.core.absorbed import entity_effects, entity_slopes
 from panelhet.core.arrays import Array, batches, combine, divide, flip, lag_pairs, weigh
 from panelhet.core.effects.additive import entity_means, projection
-from panelhet.core.effects.sides import absorbed_effects
+from panelhet.core.effects.sides import absorbed_effects, all_terms
 from panelhet.core.effects.sparse_effects import SparseEffects
 from panelhet.core.estimate import Estimate, Operators
 from panelhet.core.estimator import Estimator, Solver
@@ -184,13 +184,13 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
     if not (known.others or known.loadings.rank or sample.absorbed_in_cells):
         (free, rank), is_exact = _remove_common(sample, common), True
     elif kind == "pooled":
-        absorbing = _absorbing(sample, common)
+        absorbing = _absorbing(sample, averages)
         remove, rank, is_exact = projection(absorbing, "none")
         free = levels.mapped(remove)
         if sample.absorbed_in_cells:
             free = without_terms(levels, list(absorbing.absorbed), rank)
     else:
-        free, rank, is_exact = _beside_own_slopes(sample, common)
+        free, rank, is_exact = _beside_own_slopes(sample, averages, common)
     how = Transformation(
         SlopeOperators(index, sample.weights, False),
         sample.nobs - rank,
@@ -237,12 +237,12 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
     return fit.with_observed(influence=own / n_entities, resid=resid)
 
 
-def _beside_own_slopes(sample: Sample, common: Array) -> tuple[Sample, int, bool]:
+def _beside_own_slopes(sample: Sample, averages: Array, common: Array) -> tuple[Sample, int, bool]:
     """Fit the absorbed terms beside each entity's slopes, and take them from the outcome."""
     rows, n_slopes = sample.by_observation(), sample.shape[0] * len(sample.x)
     centred = rows.x - rows.index.spread(entity_means(rows.index, rows.x, rows.weights))
     slopes = [replace(entity_effects(*rows.shape), values=x, values_by=ROWS) for x in centred]
-    terms = [*_absorbing(rows, common).absorbed, *slopes]
+    terms = [*_absorbing(rows, averages).absorbed, *slopes]
     effects = SparseEffects(terms, rows.index, rows.row_weights)
     rows = replace(rows, y=effects.remove(rows.y, len(rows.absorbed)))
     free = _remove_common(rows if sample.shared_cells is None else rows.collapsed(), common)[0]
@@ -257,8 +257,10 @@ def _widening(pooled: Estimate, at_mean: Array) -> float:
     return float(np.sqrt(np.abs(ratios).max()))
 
 
-def _absorbing(sample: Sample, common: Array) -> Sample:
-    """Add each entity's loadings on the common series to the absorbed terms."""
-    basis, lengths, _ = np.linalg.svd(common, full_matrices=False)
-    own = entity_slopes(sample.shape[0], basis[:, lengths > 1e-10 * lengths[0]])
-    return replace(sample, absorbed=(*sample.absorbed, *own), memo=None)
+def _absorbing(sample: Sample, averages: Array) -> Sample:
+    """Add each entity's level, and its loadings on the averages, to the absorbed terms."""
+    # A series that repeated the trends would leave rounding error to be fitted as one more.
+    beyond = absorbed_effects(sample, "entity").factors.remove(averages, -2)
+    basis, lengths, _ = np.linalg.svd(beyond, full_matrices=False)
+    own = entity_slopes(sample.shape[0], basis[:, lengths > 1e-10 * np.sqrt(len(basis))])
+    return replace(sample, absorbed=(*all_terms(sample, "entity"), *own), memo=None)

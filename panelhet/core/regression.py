@@ -75,7 +75,7 @@ class Within:
 @shared
 def within(sample: Sample, effects: str) -> Within:
     """Remove additive effects, and refuse an outcome or a term that they absorb."""
-    _require_moderate_units(sample)
+    require_moderate_units(sample)
     remove, rank, _ = projection(sample, effects)
     transformed = sample.mapped(remove)
     if sample.absorbed_in_cells:
@@ -115,7 +115,7 @@ def _spreads(sample: Sample) -> Array:
     return np.hypot(between, np.linalg.norm(sample.deviations[1 : 1 + len(sample.x)], axis=1))
 
 
-def _require_moderate_units(sample: Sample) -> None:
+def require_moderate_units(sample: Sample) -> None:
     """Refuse variables whose squares would overflow, or vanish. Some rows show a unit."""
     some = slice(None, None, 1 + sample.nobs // 1000)
     sizes = np.abs(np.vstack([sample.y[some], sample.x[:, some]])).max(axis=1)

@@ -71,6 +71,13 @@ class Dummies:
         layout = np.column_stack(values).ravel(), columns.ravel(), starts
         return sparse.csr_array(layout, (n_rows, self._firsts[-1]))
 
+    def columns(self) -> list[tuple[Array, Array]]:
+        """Return each term's (n,) codes and values in ``matrix``."""
+        codes, values = (
+            flat.reshape(-1, len(self.terms)) for flat in (self.matrix.indices, self.matrix.data)
+        )
+        return list(zip((codes - self._firsts[:-1]).T, values.T.copy(), strict=True))
+
     def at(self, cells: Cells) -> tuple[sparse.csr_array, Array]:
         """Return the rows of these cells, and whether all their categories have a column."""
         codes, values, known = [], [], np.ones(len(cells.rows), bool)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -11,6 +12,8 @@ from panelhet.core.factors.filled import SparsePlusLowRank, combination, inner_p
 from panelhet.core.factors.spectrum import spectrum
 
 P = TypeVar("P")
+# Where the factors leave less than this share of x, subtracting cross-products loses digits.
+_LITTLE_LEFT = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,18 +46,25 @@ class Profile:
     n_factors: int
     rest: Array | None = None
 
+    @cached_property
+    def _gram(self) -> Array:
+        return inner(self.x, self.x)
+
     def at(self, theta: Array) -> Point:
-        resid = self.y - combine(theta, self.x)
+        resid = combine(-theta, self.x)
+        resid += self.y
         found = spectrum(resid, self.n_factors)
         vectors = found.vectors
         scores, x_scores = resid @ vectors, self.x @ vectors
         # Projecting before multiplying keeps the digits when the factors dwarf the noise.
         resid -= scores @ vectors.T
-        x = x_scores @ -vectors.T
-        x += self.x
+        x, fitted = self.x, inner(x_scores, x_scores)
+        hessian = self._gram - fitted
+        if np.linalg.eigvalsh(hessian - _LITTLE_LEFT * fitted).min(initial=0) < 0:
+            x = x - x_scores @ vectors.T
+            hessian = inner(x, x)
         value = float(np.vdot(resid, resid))
         gradient = -inner(x, resid[None])[:, 0]
-        hessian = inner(x, x)
         if self.n_factors and len(x):
             hessian -= found.coupling(x.transpose(0, 2, 1) @ scores + resid.T @ x_scores)
         if self.rest is not None:
