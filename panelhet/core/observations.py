@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NoReturn, Self
 
 import numpy as np
 from scipy import sparse
@@ -31,8 +31,23 @@ class RepeatingIndex(PanelIndex):
     def is_dense(self) -> bool:
         return False
 
-    def to_grid(self, values: Array) -> Array:
-        raise TypeError("Observations that share cells have no grid. Use the cells' means.")
+    def _refuse(self, *_: object) -> NoReturn:
+        raise TypeError("This needs sorted, distinct cells. Use the cells' means.")
+
+    to_grid = find = _refuse  # type: ignore[assignment]
+    _pattern = property(_refuse)  # type: ignore[assignment]
+
+    def product(self, loadings: Array, factors: Array) -> Array:
+        return np.einsum("mr,mr->m", loadings[self.entity], factors[self.time])
+
+    def spread(self, by_entity: Array) -> Array:
+        return by_entity.take(self.entity, axis=-1)
+
+    def sums(self, values: Array, times: Array | None = None) -> Array:
+        return _totals(self.entity, weigh(values, times), self.shape[0])
+
+    def counts(self, rows: Array | None = None) -> Array:
+        return np.bincount(self.entity if rows is None else self.entity[rows], None, self.shape[0])
 
     def select(self, rows: Array) -> Selection:
         part = super().select(rows)
@@ -163,8 +178,7 @@ class SharedCells(Observations):
         return by_cell.take(self.cell, axis=-1)
 
     def totals(self, values: Array) -> Array:
-        totals = [np.bincount(self.cell, own) for own in values.reshape(-1, len(self))]
-        return np.reshape(totals, (*values.shape[:-1], len(self.cells)))
+        return _totals(self.cell, values, len(self.cells))
 
     def share_left(self, of_cells: Array) -> Array:
         left = 1 - self.shares() * self.spread(1 - of_cells)
@@ -202,6 +216,11 @@ class SharedCells(Observations):
         chosen = self.averaging()[part.rows]
         cell = np.repeat(np.arange(len(part.rows)), np.diff(chosen.indptr))
         return replace(part, index=repeating(part.index, cell), rows=chosen.indices)
+
+
+def _totals(codes: Array, values: Array, count: int) -> Array:
+    totals = [np.bincount(codes, own, count) for own in values.reshape(-1, len(codes))]
+    return np.reshape(totals, (*values.shape[:-1], count))
 
 
 def centre_in_cells(values: Array, cell: Array, weights: Array | None) -> Array:

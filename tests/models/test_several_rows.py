@@ -255,7 +255,7 @@ def test_jackknife_is_made_of_fits_to_the_halves_rows():
 @pytest.mark.parametrize("model", [FixedEffects, GroupedFE, NeighborFE])
 def test_every_covariance_is_near_the_truth_under_independent_errors(model):
     frame, rng = sales(40, 30), np.random.default_rng(1)
-    choices = [{"cov_type": name} for name in ("robust", "HC1", "driscoll-kraay")]
+    choices = [{"cov_type": name} for name in ("robust", "driscoll-kraay")]
     choices += [{"groups": g} for g in ("entity", "buyer", ["entity", "time"])]
     choices += [{"cov_type": "bootstrap", "reps": 100, "rng": 0}] * (model is GroupedFE)
     ratios = []

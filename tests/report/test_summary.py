@@ -27,6 +27,7 @@ SHOWN = {
     "weights": ("pop", "Weights pop"),
     "effects": ("Two-way", "Effects Two-way"),
     "nobs": (1234567, "Observations 1,234,567"),
+    "n_cells": (4321, "Cells 4,321"),
     "n_entities": (91, "Entities (region) 91"),
     "n_periods": (92, "Periods (month) 92"),
     "periods_per_entity": ((3, 7.26, 9), "least 3", "mean 7.3", "most 9"),

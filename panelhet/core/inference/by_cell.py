@@ -71,12 +71,7 @@ def robust(
 def white(fit: Estimate, influence: Array, kind: int, share: Array) -> Covariance:
     """MacKinnon and White's HC0 to HC3. ``share`` is 1 − h for all but the regressors."""
     resid = fit.observations.values(fit.resid)
-    if kind == 1 and fit.shared_cells and fit.noise_trace > fit.df_after_effects:
-        # Differences from neighbours add noise to the cells' means, and none within cells.
-        cells, pooled = fit.on_cells(), fit.resid.copy()
-        pooled[: len(fit.index)] *= np.sqrt(max(cells.df_after_effects, 1) / cells.noise_trace)
-        resid = fit.observations.values(pooled) * np.sqrt(len(resid) / fit.df_resid)
-    elif kind == 1:
+    if kind == 1:
         resid = resid * np.sqrt(len(resid) / (fit.noise_trace - len(fit.params)))
     elif kind > 1:
         gain = _gain(share - _regressor_leverage(fit))
