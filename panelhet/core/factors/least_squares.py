@@ -13,7 +13,7 @@ from panelhet.core.estimate import AbsorbedCounts, Convergence, Estimate, Factor
 from panelhet.core.estimator import Estimator, Solver, minimum_cells
 from panelhet.core.factors.factor_operators import annihilate, factor_operators
 from panelhet.core.factors.instrumented import search_endogenous
-from panelhet.core.factors.minimum import Solution, complete_at, solve_complete
+from panelhet.core.factors.minimum import Solution, complete_at, solve_complete, standardise
 from panelhet.core.factors.profile import Point
 from panelhet.core.factors.weighted.curvature import profiled
 from panelhet.core.factors.weighted.variable_projection import WeightedPoint
@@ -105,6 +105,7 @@ def _estimate(
 ) -> Estimate:
     base, factors = within(sample, effects), solution.factors
     levels, n, n_factors = base.sample, sample.nobs, factors.factors.shape[1]
+    basis = standardise(sample, effects).basis
     if isinstance(point, Point):
         resid = levels.y_minus_xb(solution.params)
         resid -= sample.index.product(factors.loadings, factors.factors)
@@ -113,7 +114,7 @@ def _estimate(
     else:
         resid = point.problem.cells.to_rows(point.resid)
         projected, phi, hessian = profiled(point, solution.convergence.converged)
-        to_terms = np.linalg.inv(base.ols.basis).T
+        to_terms = np.linalg.inv(basis).T
         regressors = combine(to_terms, projected)
         if sample.absorbed_in_cells:
             of_y = (to_terms @ phi).T @ solution.params - point.phi
@@ -128,7 +129,7 @@ def _estimate(
     inverse = regress(projected_sample, 1e-3 * base.norms, absorber, remedy).basis
     # Away from a minimum the curvature means nothing, and X̃'X̃ stands in for it.
     if hessian is not None and (np.linalg.eigvalsh(hessian) > 0).all():
-        inverse = base.ols.basis @ np.linalg.inv(np.linalg.cholesky(hessian)).T
+        inverse = basis @ np.linalg.inv(np.linalg.cholesky(hessian)).T
     how, n_absorbed = _transformation(sample, effects, factors)
     return Estimate(
         solution.params,

@@ -6,13 +6,14 @@ from typing import TypeVar
 import numpy as np
 
 from panelhet.core.arrays import Array, combine, weigh
+from panelhet.core.effects.additive import is_separable
 from panelhet.core.estimate import Convergence, Factors
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.profile import Point, Profile
 from panelhet.core.factors.spectrum import leading_svd
 from panelhet.core.factors.starts import search
 from panelhet.core.index import PanelIndex
-from panelhet.core.regression import Within, within
+from panelhet.core.regression import Within, canonical_rotation, within
 from panelhet.core.sample import Sample, shared
 
 V = TypeVar("V")
@@ -30,6 +31,7 @@ class Standardised:
     y: Array  # (n,)
     x: Array  # (K, n)
     weights: Array | None
+    basis: Array  # (K, K), with x = basis'X
     deviations: Array | None  # (1 + K, V), of y and x within cells; x is orthonormal with these
 
     @property
@@ -38,10 +40,10 @@ class Standardised:
         return None if self.deviations is None else self.deviations @ self.deviations.T
 
     def params(self, theta: Array) -> Array:
-        return self.within.ols.params + self.within.ols.basis @ theta
+        return self.within.ols.params + self.basis @ theta
 
     def theta(self, params: Array) -> Array:
-        return np.linalg.solve(self.within.ols.basis, params - self.within.ols.params)
+        return np.linalg.solve(self.basis, params - self.within.ols.params)
 
     def start(self, solver: Solver) -> Array | None:
         return None if solver.start is None else self.theta(np.array(solver.start))
@@ -57,12 +59,14 @@ class Standardised:
 @shared
 def standardise(sample: Sample, effects: str) -> Standardised:
     base = within(sample, effects)
-    pooled = base.sample.pooled()
-    y, x = pooled.y_minus_xb(base.ols.params), combine(base.ols.basis.T, pooled.x)
+    pooled, basis = base.sample.pooled(), base.ols.basis
+    y, x = pooled.y_minus_xb(base.ols.params), combine(basis.T, pooled.x)
+    if len(x) > 1 and not is_separable(sample.index, sample.weights):  # gaps are filled by term
+        rotation = canonical_rotation(x[:, : sample.nobs], y[: sample.nobs], sample.weights)
+        x, basis = combine(rotation.T, x), basis @ rotation
     found = base.sample.unpooled(replace(pooled, y=y, x=x, instruments=None))
-    return Standardised(
-        base, tall(sample.index), found.y, found.x, sample.weights, found.deviations
-    )
+    index = tall(sample.index)
+    return Standardised(base, index, found.y, found.x, sample.weights, basis, found.deviations)
 
 
 def tall(index: PanelIndex) -> PanelIndex:

@@ -15,12 +15,12 @@ from panelhet.core.inference.covariance import Clusters
 
 
 class WithinCells(NamedTuple):
-    """By cluster, inner products of the influence weights v on the deviations. Zero if none."""
+    """By cluster, inner products of the influence weights v on the deviations, if any."""
 
     scores: Any = 0.0  # (C, K), with the residuals
-    target: Any = 0.0  # (C, K, K), with v itself
-    on_regressors: Any = 0.0  # (C, K, K)
-    on_influence: Any = 0.0  # (C, K, K), with the fit's own influence weights W
+    target: Any = None  # (C, K, K), with v itself
+    on_regressors: Any = None  # (C, K, K)
+    on_influence: Any = None  # (C, K, K), with the fit's own influence weights W
     gram: Any = 0.0  # (K, K), W with itself over all clusters
 
 

@@ -44,9 +44,8 @@ def allow_for_first_step(
         return matched
     rows, n = matched.observations, sample.nobs
     # Matching pulls only the part of the estimate that rests on the cells' means.
-    pull = kappa * (
-        np.eye(len(sample.x)) - inner(matched.influence[:, n:], matched.regressors[:, n:])
-    )
+    in_cells = inner(matched.influence[:, n:], matched.regressors[:, n:])
+    pull = kappa * (np.eye(len(sample.x)) - in_cells)
     earlier = _first_influence(sample, first.factors)
     earlier = rows.adopt(earlier, within(sample, "twoway").sample.observations)
     if (once := proxies.once) is not None:  # joint proxies were matched on twice
@@ -56,10 +55,8 @@ def allow_for_first_step(
 
 def _first_influence(sample: Sample, factors: Factors) -> Array:
     """Return the influence weights of the least squares step, with its factors taken as known."""
-    base, free = (
-        within(sample, "twoway").sample.pooled(),
-        without_factors(sample, factors).exogenous,
-    )
+    base = within(sample, "twoway").sample.pooled()
+    free = without_factors(sample, factors).exogenous
     weighted = weigh(free, base.weights)
     return combine(moment_mixing(base, weighted, free), weighted)
 
