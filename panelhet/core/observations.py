@@ -34,7 +34,7 @@ class RepeatingIndex(PanelIndex):
     def _refuse(self, *_: object) -> NoReturn:
         raise TypeError("This needs sorted, distinct cells. Use the cells' means.")
 
-    to_grid = find = _refuse  # type: ignore[assignment]
+    to_grid = find = _refuse
     _pattern = property(_refuse)  # type: ignore[assignment]
 
     def product(self, loadings: Array, factors: Array) -> Array:
