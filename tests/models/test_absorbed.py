@@ -100,7 +100,7 @@ def test_redundant_terms_change_nothing(model):
 def test_every_covariance_and_the_jackknife_take_them(model, cov_type):
     options = {"trends": 1, "absorb": "C(zone):C(time) + C(job)", "n_factors": 1}
     built = build(model, with_terms("balanced"), **options)
-    results = built.fit(cov_type, {"reps": 20} if cov_type == "bootstrap" else {}, "jackknife")
+    results = built.fit(cov_type, {"reps": 10} if cov_type == "bootstrap" else {}, "jackknife")
     assert_allclose(np.log(results.bse / built.fit().bse), 0, atol=np.log(3))
 
 

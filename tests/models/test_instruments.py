@@ -8,6 +8,7 @@ import pyfixest
 import pytest
 from linearmodels import IV2SLS
 from numpy.testing import assert_allclose
+from scipy import linalg
 from scipy.optimize import minimize_scalar
 from statsmodels.tools.sm_exceptions import ValueWarning
 
@@ -79,7 +80,11 @@ def test_grouped_is_two_stage_least_squares_on_its_dummies(case, shape):
     results = build(GroupedFE, frame, formula).fit()
     g, c = frame["entity"].map(results.entity_groups), frame["time"].map(results.time_groups)
     effects = np.hstack([dummies(frame["entity"], c), dummies(frame["time"], g)])
-    peer = two_stage(frame, endogenous, instruments, effects).fit()
+    # Partialling out the hundreds of dummies leaves the same coefficients, and is far quicker.
+    names, root = ["y", "z", *endogenous, *instruments], np.sqrt(frame[["w"]].to_numpy())
+    left = frame[names] * root
+    left -= effects * root @ linalg.lstsq(effects * root, left, 1e-10, lapack_driver="gelsy")[0]
+    peer = IV2SLS(left["y"], left[["z"]], left[endogenous], left[instruments]).fit()
     assert_allclose(results.params, peer.params[results.params.index], rtol=1e-7)
 
 

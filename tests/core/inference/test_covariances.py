@@ -1,6 +1,7 @@
 """Covariances against their definitions in dense matrices, and against other packages."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -302,10 +303,11 @@ def test_entity_bootstrap_equals_refits_on_resampled_entities(model, correction)
 def test_bootstrap_is_seeded_and_near_the_clustered_covariance(model, correction):
     options = {"n_factors": 1} if model is InteractiveFE else {}
     results = build(model, make_panel(n=60), **options).fit(bias_correction=correction)
-    resampled = results.get_robustcov_results("bootstrap", reps=60)
-    assert_same_fit(resampled, results.get_robustcov_results("bootstrap", reps=60), rtol=0)
-    assert not resampled.bse.equals(results.get_robustcov_results("bootstrap", reps=60, rng=1).bse)
-    assert_allclose(np.log(resampled.bse / results.bse), 0, atol=np.log(2))
+    resample = partial(results.get_robustcov_results, "bootstrap")
+    first = resample(reps=3)
+    assert_same_fit(first, resample(reps=3), rtol=0)
+    assert not first.bse.equals(resample(reps=3, rng=1).bse)
+    assert_allclose(np.log(resample(reps=60).bse / results.bse), 0, atol=np.log(2))
 
 
 def test_entity_bootstrap_warns_of_many_factors():

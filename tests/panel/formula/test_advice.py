@@ -114,7 +114,7 @@ def test_five_hundred_terms_are_fitted():
     columns["y"] = x @ np.arange(500) + 1e-6 * data["y"]
     formula = "y ~ " + " + ".join(names)
     model = InteractiveFE.from_formula(formula, columns, entity="id", time="t", n_factors=0)
-    np.testing.assert_allclose(model.fit().params, np.arange(500), atol=1e-4)
+    np.testing.assert_allclose(model.fit("nonrobust").params, np.arange(500), atol=1e-4)
     with pytest.raises(PanelDataError, match="500 columns, more than the 100 rows"):
         read(formula, columns, data["id"] < 5)
     with pytest.raises(PanelDataError, match="too long") as caught:
