@@ -105,13 +105,17 @@ def within(sample: Sample, effects: str) -> Within:
 
 def require_moderate_units(sample: Sample) -> None:
     """Refuse variables whose squares would overflow, or vanish. Some rows show a unit."""
-    some = slice(None, None, 1 + sample.nobs // 1000)
-    sizes = np.abs(np.vstack([sample.y[some], sample.x[:, some]])).max(axis=1)
-    for k in np.flatnonzero((sizes > _LARGEST) | ((sizes < 1 / _LARGEST) & (sizes > 0))):
-        raise PanelDataError(
-            f"{('The outcome', *sample.names)[k]} has values of about {sizes[k]:.0e}, whose "
-            "squares cannot be computed with. Change its units."
-        )
+    variables = [("The outcome", sample.y), *zip(sample.names, sample.x, strict=True)]
+    variables += [("An absorbed slope", t.values) for t in sample.absorbed if t.values is not None]
+    if sample.instruments is not None:
+        variables += zip(sample.instruments.names, sample.instruments.z, strict=True)
+    for name, values in variables:
+        size = np.abs(values[:: 1 + len(values) // 1000]).max()
+        if size > _LARGEST or 0 < size < 1 / _LARGEST:
+            raise PanelDataError(
+                f"{name} has values of about {size:.0e}, whose squares cannot be computed with. "
+                "Change its units."
+            )
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,15 @@ from panelhet.core.sample import Sample
 from panelhet.exceptions import show_some
 from panelhet.fitting.fit import Setup
 from panelhet.fitting.notices import Notice
+from panelhet.panel.absorption import parse_absorb
 from panelhet.panel.formula.regressors import FormulaRegressors
 from panelhet.panel.formula.terms import INTERCEPT
-from panelhet.panel.formula.timing import functions_of_endogenous, is_local_projection
+from panelhet.panel.formula.timing import (
+    functions_of_endogenous,
+    is_local_projection,
+    lags_of_outcome,
+    reads_by_term,
+)
 from panelhet.panel.lagged_outcome import inexact_lags
 
 # A column is taken for a function of another if it rises, or falls, with it through more than so
@@ -37,7 +43,16 @@ def specification_notices(setup: Setup) -> Iterator[Notice]:
                 SpecificationWarning,
                 "Fit the outcome on lags of the regressor, and call impulse_response().",
             )
-        suspects = functions_of_endogenous(panel.regressors)
+        extra = panel.absorbed_terms
+        absorbed = reads_by_term(*parse_absorb(extra.text), extra.scope) if extra else {}
+        if lags := lags_of_outcome(panel.regressors, absorbed):
+            yield Notice(
+                f"absorb holds {show_some(lags)}, a lag of the outcome. Neither the defaults nor "
+                "the corrections for dynamic models see it there.",
+                SpecificationWarning,
+                "Put it in the formula.",
+            )
+        suspects = functions_of_endogenous(panel.regressors, absorbed)
     for name, endogenous in (_monotone_in_endogenous(panel.sample) | suspects).items():
         yield Notice(
             f"{name} is a function of the endogenous {endogenous}, but is taken to be exogenous, "

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array, renumber
 from panelhet.core.effects.sides import all_terms
@@ -12,6 +13,7 @@ from panelhet.core.sample import Sample
 from panelhet.core.treatment.data import TreatmentData
 from panelhet.exceptions import PanelDataError
 from panelhet.fitting.clusters import label_cells
+from panelhet.fitting.notices import Notice
 from panelhet.panel.adoption import Adoption, show_entities
 from panelhet.panel.panel import Panel
 from panelhet.panel.starts import calendar_steps
@@ -76,6 +78,22 @@ def with_treatment_known(panel: Panel, adoption: Adoption) -> Panel:
     kept = np.ones(panel.sample.nobs, bool)
     kept[panel.layout.rows[unknown[panel.layout.used]]] = False
     return panel.keep(kept, f"missing {adoption.name}")
+
+
+def without_lone_controls(panel: Panel, adoption: Adoption) -> tuple[Panel, list[Notice]]:
+    """Leave out untreated entities with one row, which would count as clusters but say nothing."""
+    entity, used = panel.sample.index.entity, panel.layout.used
+    alone = np.bincount(entity)[entity] == 1
+    alone[panel.layout.rows[adoption.treated[used] == 1]] = False
+    if not alone.any():
+        return panel, []
+    rows = np.flatnonzero(used)[alone[panel.layout.rows]]
+    notice = Notice(
+        f"Left out {show_entities(panel.source, rows)} with one row, which says nothing of change.",
+        ValueWarning,
+        "Check the labels or, to silence this, drop those units beforehand.",
+    )
+    return panel.keep(~alone, "unit with too few observations"), [notice]
 
 
 def entity_clusters(panel: Panel, groups: Any) -> tuple[Array | None, str]:

@@ -14,7 +14,11 @@ from panelhet.fitting.clusters import drop_unlabelled
 from panelhet.fitting.fit import ModelOptions, Setup
 from panelhet.fitting.notices import Notice, issue
 from panelhet.fitting.treatment import fit_treatment
-from panelhet.fitting.treatment_rows import entity_clusters, with_treatment_known
+from panelhet.fitting.treatment_rows import (
+    entity_clusters,
+    with_treatment_known,
+    without_lone_controls,
+)
 from panelhet.models.common.base import ARRAYS_ONLY, PanelModel
 from panelhet.options import (
     check_choice,
@@ -63,13 +67,13 @@ class TreatmentOptions(ModelOptions):
     def set_up(self, panel: Panel) -> Setup:
         adoption = self.adoption or read_adoption(panel.source, self.treatment, self.start)
         used = with_treatment_known(panel, adoption)
+        notices = [*_doubts(panel, used, adoption)]
+        used, idle = without_lone_controls(used, adoption)
         self._check_terms(used)
         self._check_treatment(used, adoption)
         options = replace(self, treatment=None, start=None, adoption=adoption)
         facts = {"estimator": _TITLES[self.method], "n_factors": self.n_factors}
-        return Setup(
-            options, used, LeastSquares(0, "twoway"), facts, [*_doubts(panel, used, adoption)]
-        )
+        return Setup(options, used, LeastSquares(0, "twoway"), facts, notices + idle)
 
     def _check_terms(self, panel: Panel) -> None:
         if panel.sample.instruments is not None:

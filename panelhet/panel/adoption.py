@@ -80,7 +80,8 @@ def _from_starts(source: Source, column: pd.Series, name: str, steps: Array) -> 
 
 
 def _from_dummy(source: Source, column: pd.Series, name: str, steps: Array) -> Adoption:
-    values = np.where(np.isnan(steps), np.nan, _zeros_and_ones(column, name))
+    values, has_keys = np.full(len(steps), np.nan), ~np.isnan(steps)  # a row of totals has none
+    values[has_keys] = _zeros_and_ones(column[has_keys], name)
     known = np.flatnonzero(~np.isnan(values))
     cells = (
         source.entity.codes[known] * np.int64(len(source.time.labels)) + source.time.codes[known]

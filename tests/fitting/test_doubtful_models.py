@@ -39,6 +39,16 @@ def test_a_function_of_an_endogenous_term_is_named(terms, name):
 
 
 @pytest.mark.parametrize(
+    ("absorb", "message"),
+    [("C(large):I(x**2)", "is a function of the endogenous x"), ("lag(y)", "a lag of the outcome")],
+)
+def test_absorb_hides_no_endogenous_term_and_no_lag(absorb, message):
+    formula = "y ~ [x ~ I(q**3)]"
+    assert message in said(lambda: build(FixedEffects, FRAME, formula, absorb=absorb))[1]
+    assert not said(lambda: build(FixedEffects, FRAME, formula, absorb="C(large):lag(x)"))[1]
+
+
+@pytest.mark.parametrize(
     "terms", ["[x + x:large ~ q + q:large]", "z + [x:z ~ q:z]", "lag(x) + [x ~ q + lag(x, 2)]"]
 )
 def test_sound_instruments_get_no_such_warning(terms):

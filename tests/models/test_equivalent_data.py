@@ -190,6 +190,21 @@ def test_units_whose_squares_overflow_are_refused(model, change):
         build(model, frame.eval(f"{change[0]} = {change}")).fit()
 
 
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("change", ["q * 1e170", "v * 1e170", "v * 1e-170"])
+def test_so_are_those_of_instruments_and_absorbed_slopes(change):
+    frame = study().eval(f"{change[0]} = {change}")
+    with pytest.raises(PanelDataError, match="units"):
+        build(FixedEffects, frame, "y ~ [x ~ q]", absorb="job:v").fit()
+
+
+def test_an_outcome_in_large_units_scales_the_fit_of_a_long_panel():
+    frame = make_panel(n=160, t=160)
+    plain, large = (build(InteractiveFE, frame, f"I(y * {u}) ~ x").fit() for u in (1, 1e80))
+    np.testing.assert_allclose(large.params / 1e80, plain.params)
+    np.testing.assert_allclose(large.bse / 1e80, plain.bse)
+
+
 @pytest.mark.parametrize(
     ("effects", "key", "new"), [("entity", "entity", "time"), ("time", "time", "entity")]
 )

@@ -1,6 +1,7 @@
 """Treatment effects depend on no variable's origin, unit or storage, and refuse what misleads."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
@@ -77,3 +78,17 @@ def test_a_code_for_never_before_the_data_gets_advice_that_runs():
     with pytest.warns(ValueWarning, match="make it np.inf"):
         model(data, start="first").fit()
     assert_same_fit(model(data.replace(-99, np.inf), start="first").fit(), model(DATA).fit())
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_controls_with_one_row_are_as_if_absent(method):
+    lone = DATA.query("year == 2001").eval("unit = unit + 100")
+    with pytest.warns(ValueWarning, match="Left out 30 entities .* with one row"):
+        results = model(pd.concat([DATA, lone], ignore_index=True), method=method).fit()
+    assert results.nobs == len(DATA)
+    assert_same_fit(results, model(DATA, method=method).fit())
+
+
+def test_a_row_of_totals_is_no_treatment():
+    totals = DATA[["y", "d"]].sum().to_frame(-1).T
+    assert_same_fit(model(pd.concat([DATA, totals])).fit(), model(DATA).fit())
