@@ -1,12 +1,13 @@
 """The points that stand in for α and γ when entities and periods are matched."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from panelhet.core.arrays import Array, divide
+from panelhet.core.arrays import Array, combine, divide, weigh
+from panelhet.core.effects.additive import is_separable
 from panelhet.core.estimate import Estimate
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.completion import Completer
@@ -15,15 +16,18 @@ from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.factors.minimum import Solution
 from panelhet.core.factors.spectrum import gram_spectrum, leading_svd, spectrum
 from panelhet.core.index import PanelIndex
-from panelhet.core.regression import within
+from panelhet.core.regression import canonical_rotation, triangular_root, within
 from panelhet.core.sample import Sample, shared
 from panelhet.exceptions import PanelDataError
 
 Points = tuple[Array, Array]  # (N, d) for the entities and (T, d) for the periods
 Match = Callable[[Sample, Points], Estimate]
 
-# A variable's noise counts as at least this share of its spread, or it would drown the others.
+# The residual's noise counts as at least this share of its spread, or it would drown the terms.
 _LEAST_NOISE = 0.2
+# For the terms it is half, as white noise has in the simulated designs. Real regressors have less,
+# because their own variation is persistent, and matching on that removes what identifies β.
+_LEAST_TERM_NOISE = 0.5
 # A term of this rank or less, such as an exposure times a shock, is not matched on.
 _LOW_RANK = 4
 
@@ -50,9 +54,17 @@ class Proxies:
     params: Array | None = None
     influence: Array | None = None
 
+    def refined(self, sample: Sample, match: Match) -> "Proxies":
+        """Make joint proxies a second time, at the β of a ``match`` on the first ones."""
+        if self.joint is None:
+            return self
+        once = match(sample, self.points)
+        points = self.joint.at(once.params)
+        return replace(self, points=points, params=once.params, influence=once.influence)
 
-def find_proxies(sample: Sample, rule: ProxyRule | Points, solver: Solver, match: Match) -> Proxies:
-    """Estimate the proxies. Joint ones are made twice, the second time at the β of a ``match``."""
+
+def find_proxies(sample: Sample, rule: ProxyRule | Points, solver: Solver) -> Proxies:
+    """Estimate the proxies at the β of least squares, unless they are given."""
     if not isinstance(rule, ProxyRule):
         return Proxies(rule)
     first = solve_for_proxies(sample, rule.n_factors, solver)
@@ -60,22 +72,30 @@ def find_proxies(sample: Sample, rule: ProxyRule | Points, solver: Solver, match
         kept = slice(rule.n_proxies)
         return Proxies((first.factors.loadings[:, kept], first.factors.factors[:, kept]), first)
     joint = JointProxies(sample, rule.n_proxies, first.params)
-    once = match(sample, joint.at(first.params))
-    return Proxies(joint.at(once.params), first, joint, once.params, once.influence)
+    return Proxies(joint.at(first.params), first, joint)
 
 
 @shared
-def matchable_terms(sample: Sample) -> list[Array]:
-    """Return the exogenous terms and instruments to match on, without additive effects.
+def matchable_terms(sample: Sample) -> Array:
+    """Return an (m, n) orthonormal basis of the exogenous terms and instruments to match on.
 
     Matching on a dummy, or on a term of low rank, would remove the variation that identifies it.
+    The basis is free of those and of additive effects, and up to a rotation the same however the
+    terms are written.
     """
-    pairs = zip(sample.exogenous, within(sample, "twoway").sample.exogenous, strict=True)
-    return [
-        centred
-        for term, centred in pairs
-        if not (_has_two_values(term) or _has_low_rank(sample.index, term))
-    ]
+    matched = np.array(
+        [not (_has_two_values(x) or _has_low_rank(sample.index, x)) for x in sample.exogenous], bool
+    )
+    if not matched.any():
+        return np.empty((0, sample.nobs))
+    base, weights = within(sample, "twoway"), sample.weights
+    terms = base.sample.exogenous[np.argsort(matched, kind="stable")]
+    root = triangular_root(weigh(terms, None if weights is None else np.sqrt(weights)).T)
+    white = combine(np.linalg.inv(root).T[-matched.sum() :], terms)
+    if is_separable(sample.index, weights):
+        return white
+    resid = base.sample.y_minus_xb(base.ols.params)  # gaps are filled term by term
+    return combine(canonical_rotation(white, resid, weights).T, white)
 
 
 def _has_two_values(values: Array) -> bool:
@@ -99,6 +119,8 @@ class JointProxies:
 
     An entity's proxies are [E V, X V], for the leading right vectors V of E and X stacked. A
     component of E and X side by side would mix their noise, and matching on that biases β.
+
+    ``term_weight`` is the terms' noise variance in the proxies, where the residual's is 1.
     """
 
     def __init__(self, sample: Sample, n_proxies: int, first: Array) -> None:
@@ -109,10 +131,17 @@ class JointProxies:
             )
         self._sample, self._rank = within(sample, "twoway").sample, n_proxies
         self._completer = Completer(sample.index, sample.weights)
-        terms = [self._filled(term) for term in matchable_terms(sample)]
-        self._terms = [term / (self._noise(term) * np.sqrt(len(terms))) for term in terms]
-        self._terms_gram = sum(term.T @ term for term in map(_tall, self._terms))
-        self._resid_noise = self._noise(self._filled(self._sample.y_minus_xb(first)))
+        resid = _tall(self._filled(self._sample.y_minus_xb(first)))
+        total, leading = inner_products([resid])[0, 0], spectrum(resid, n_proxies).values
+        self._resid_scale = self._noise_and_scale(total, leading, _LEAST_NOISE)[1]
+        self._terms = [self._filled(term) for term in matchable_terms(sample)]
+        self._terms_gram, self.term_weight = 0.0, 1.0
+        if self._terms:  # they share one scale, and together count at most as the residual does
+            gram: Any = sum(term.T @ term for term in map(_tall, self._terms))
+            leading = gram_spectrum(gram.copy(), n_proxies).values
+            noise, scale = self._noise_and_scale(np.trace(gram), leading, _LEAST_TERM_NOISE)
+            self._terms = [term / scale for term in self._terms]
+            self._terms_gram, self.term_weight = gram / scale**2, (noise / scale) ** 2
 
     def _filled(self, values: Array) -> Any:
         """Return an N by T matrix: an array, or sparse plus low rank."""
@@ -120,19 +149,19 @@ class JointProxies:
             return self._sample.index.to_grid(values)
         return self._completer.centre(self._completer.fill(values, self._rank))
 
-    def _noise(self, values: Array) -> float:
-        """Estimate the noise's standard deviation from the singular values after the proxies'."""
-        rank, (n_entities, n_periods) = self._rank, values.shape
-        total = inner_products([values])[0, 0]
-        tail = total - spectrum(_tall(values), rank).values.sum()
-        variance = tail / ((n_entities - rank) * (n_periods - rank))
-        return float(
-            np.sqrt(max(variance, _LEAST_NOISE**2 * total / (n_entities * n_periods), 1e-300))
-        )
+    def _noise_and_scale(self, total: float, leading: Array, least: float) -> tuple[float, float]:
+        """Return the noise's standard deviation, and that or ``least`` of the spread if larger.
+
+        The noise is what the ``leading`` eigenvalues leave of a ``total`` sum of squares.
+        """
+        rank, (n_entities, n_periods) = self._rank, self._sample.shape
+        variance = max(total - leading.sum(), 0) / ((n_entities - rank) * (n_periods - rank))
+        floor = max(least**2 * total / (n_entities * n_periods), 1e-300)
+        return float(np.sqrt(variance)), float(np.sqrt(max(variance, floor)))
 
     def at(self, params: Array) -> Points:
         """Return the entities' and the periods' proxies, for the residual at ``params``."""
-        resid = self._filled(self._sample.y_minus_xb(params)) / self._resid_noise
+        resid = self._filled(self._sample.y_minus_xb(params)) / self._resid_scale
         long, short = self._coordinates([_tall(panel) for panel in (resid, *self._terms)])
         entities, periods = (long, short) if len(resid) >= resid.shape[1] else (short, long)
         return entities / self._completer.entity_scale, periods / self._completer.period_scale.T
