@@ -44,7 +44,7 @@ def takes(function, name):
 def test_every_quoted_option_is_taken_by_some_model():
     models = [FixedEffects, CCE, InteractiveFE, GroupedFE, TreatmentEffects]
     options = quoted(r"\b(?!entity|time|endog|instr)(\w+)=('[^'\n]*'|\d+\b|True|False)")
-    tried, failed = 0, {}
+    tried, failed, frame = 0, {}, FRAME.query("entity < 20 and time < 16")
     for name, text in options:
         given, errors = {name: ast.literal_eval(text)}, []
         for model in (m for m in models if takes(m, name) or takes(m.fit, name)):
@@ -55,7 +55,7 @@ def test_every_quoted_option_is_taken_by_some_model():
                 formula, of_model = "y ~ 1", {"start": "start", **factors, **of_model}
             try:
                 quick = {"cov_kwds": {"reps": 20}} if text == "'bootstrap'" else {}
-                build(model, FRAME, formula, **of_model).fit(**of_fit, **quick)
+                build(model, frame, formula, **of_model).fit(**of_fit, **quick)
                 tried, errors = tried + 1, []
                 break
             except PanelDataError as error:

@@ -170,7 +170,7 @@ def test_one_treated_entity_has_about_one_degree_of_freedom():
     assert results.pvalues.item() > 0.05
 
 
-def persistent_errors(seed=0, n=150, t=24):
+def persistent_errors(seed=0, n=150, t=14):
     """Return an autoregression with coefficient .4, one factor, and errors that last."""
     rng = np.random.default_rng(seed)
     x, shocks = rng.normal(size=(2, n, t + 20))

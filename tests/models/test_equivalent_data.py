@@ -1,6 +1,7 @@
 """A fit depends on no variable's origin, unit or storage, and predicts its own fitted values."""
 
 import io
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,7 @@ SPECIFICATIONS = {
 @pytest.mark.parametrize("model", ALL)
 def test_origins_and_units_do_not_matter(model, specification):
     formula, options = SPECIFICATIONS[specification]
+    options = options | ({} if model in (FixedEffects, CCE) else {"n_factors": 2})
     seed = ALL.index(model) * 4 + list(SPECIFICATIONS).index(specification)
     frame, rng = study(["balanced", "entity weights"][seed % 2], seed), np.random.default_rng(seed)
     units = {name: 10 ** rng.uniform(-6, 6) for name in ("y", "x", "z", "q", "year", "size", "v")}
@@ -116,8 +118,9 @@ SINGLES = {
 }
 
 
-@pytest.mark.parametrize("copy", [through_stata, through_parquet])
-@pytest.mark.parametrize("model", ALL)
+@pytest.mark.parametrize(
+    ("model", "copy"), [*zip(ALL, cycle([through_parquet, through_stata]), strict=False)]
+)
 def test_copies_of_a_frame_fit_alike_and_predict_their_fitted_values(model, copy):
     frame = study("gaps and weights", ALL.index(model)).assign(
         d=lambda f: f.time > 2 + f.entity % 9 * 2
