@@ -194,7 +194,8 @@ class FormulaRegressors:
         return dict(zip(coding.names, columns, strict=True))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"design": None}
+        # Neither the parsed formula nor patsy's design can be pickled, and both are made again.
+        return {k: v for k, v in vars(self).items() if k != "formula"} | {"design": None}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> FormulaRegressors:
         return self  # nothing in it changes, and patsy's objects refuse to be copied
