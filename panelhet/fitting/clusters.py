@@ -32,12 +32,12 @@ def label_cells(panel: Panel, groups: Any) -> list[tuple[Array, str]]:
 
 def drop_unlabelled(panel: Panel, groups: Any) -> Panel:
     """Leave out the rows that have no cluster, as rows with any other missing value are."""
-    labelled, lacking = np.ones(panel.sample.nobs, bool), []
+    labelled, lacking = np.ones(len(panel.sample.observations), bool), []
     for codes, name in label_cells(panel, groups):
         labelled &= codes >= 0
-        n_missing = panel.sample.nobs - int(np.count_nonzero(codes >= 0))
+        n_missing = int(np.count_nonzero(codes < 0))
         lacking += [name] * bool(n_missing)
-        if n_missing and (panel.missing == "raise" or n_missing == panel.sample.nobs):
+        if n_missing and (panel.missing == "raise" or n_missing == len(codes)):
             raise PanelDataError(
                 f"The cluster {name!r} is missing in {count_of(n_missing, 'row')}. Fill it in or, "
                 "where other rows have it, use missing='drop'."
@@ -70,5 +70,5 @@ def _as_clusters(panel: Panel, codes: Array, name: str) -> Clusters:
             f"The cluster {name!r} is missing in some rows of the fit. "
             "Give it to fit(), in cov_kwds, which leaves those rows out."
         )
-    axis, codes = panel.sample.index.narrowed(codes)
+    axis, codes = panel.sample.observations.index.narrowed(codes)
     return Clusters(axis, renumber(codes))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array, renumber
 from panelhet.core.effects.sides import all_terms
@@ -12,6 +13,7 @@ from panelhet.core.sample import Sample
 from panelhet.core.treatment.data import TreatmentData
 from panelhet.exceptions import PanelDataError
 from panelhet.fitting.clusters import label_cells
+from panelhet.fitting.notices import Notice
 from panelhet.panel.adoption import Adoption, show_entities
 from panelhet.panel.panel import Panel
 from panelhet.panel.starts import calendar_steps
@@ -28,10 +30,10 @@ class TreatmentRows:
     @classmethod
     def of(cls, panel: Panel, adoption: Adoption, cluster: Array | None = None) -> "TreatmentRows":
         """Lay out a panel. ``cluster`` (n,) has codes from zero; by default, the entities'."""
-        sample, layout = panel.sample, panel.layout
+        sample, layout = panel.sample.by_observation(), panel.layout
         entity = sample.index.entity
         source_rows = np.empty(sample.nobs, int)
-        source_rows[layout.rows] = np.flatnonzero(layout.used)
+        source_rows[layout.places] = np.flatnonzero(layout.used)
         treated = adoption.treated[source_rows] == 1
         steps = calendar_steps(panel.source.time)[layout.periods]
         # An entity whose treatment lies beyond its rows is a control like any other.
@@ -73,9 +75,25 @@ def with_treatment_known(panel: Panel, adoption: Adoption) -> Panel:
             f"{adoption.name} is missing in {panel.source.show_rows(unknown)}. "
             "Pass missing='drop' to leave such rows out."
         )
-    kept = np.ones(panel.sample.nobs, bool)
-    kept[panel.layout.rows[unknown[panel.layout.used]]] = False
+    kept = np.ones(len(panel.sample.observations), bool)
+    kept[panel.layout.places[unknown[panel.layout.used]]] = False
     return panel.keep(kept, f"missing {adoption.name}")
+
+
+def without_lone_controls(panel: Panel, adoption: Adoption) -> tuple[Panel, list[Notice]]:
+    """Leave out untreated entities with one row, which would count as clusters but say nothing."""
+    entity, used = panel.sample.index.entity, panel.layout.used
+    alone = np.bincount(entity)[entity] == 1
+    alone[panel.layout.rows[adoption.treated[used] == 1]] = False
+    if not alone.any():
+        return panel, []
+    rows = np.flatnonzero(used)[alone[panel.layout.rows]]
+    notice = Notice(
+        f"Left out {show_entities(panel.source, rows)} with one row, which says nothing of change.",
+        ValueWarning,
+        "Check the labels or, to silence this, drop those units beforehand.",
+    )
+    return panel.keep(~alone, "unit with too few observations"), [notice]
 
 
 def entity_clusters(panel: Panel, groups: Any) -> tuple[Array | None, str]:
@@ -86,11 +104,11 @@ def entity_clusters(panel: Panel, groups: Any) -> tuple[Array | None, str]:
     if len(ways) > 1:
         raise PanelDataError("TreatmentEffects clusters in one way. Give one column as groups.")
     codes, name = renumber(ways[0][0]), ways[0][1]
-    entity = panel.sample.index.entity
+    entity = panel.sample.observations.index.entity
     of_entity = np.empty(len(panel.entities), int)
     of_entity[entity] = codes
     if (split := of_entity[entity] != codes).any():
-        rows = np.flatnonzero(panel.layout.used)[split[panel.layout.rows]]
+        rows = np.flatnonzero(panel.layout.used)[split[panel.layout.places]]
         raise PanelDataError(
             f"A cluster must hold whole entities, but {name} varies within "
             f"{show_entities(panel.source, rows)}. Cluster by the entity, or by something coarser."

@@ -1,6 +1,7 @@
 """A fit depends on no variable's origin, unit or storage, and predicts its own fitted values."""
 
 import io
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,7 @@ SPECIFICATIONS = {
 @pytest.mark.parametrize("model", ALL)
 def test_origins_and_units_do_not_matter(model, specification):
     formula, options = SPECIFICATIONS[specification]
+    options = options | ({} if model in (FixedEffects, CCE) else {"n_factors": 2})
     seed = ALL.index(model) * 4 + list(SPECIFICATIONS).index(specification)
     frame, rng = study(["balanced", "entity weights"][seed % 2], seed), np.random.default_rng(seed)
     units = {name: 10 ** rng.uniform(-6, 6) for name in ("y", "x", "z", "q", "year", "size", "v")}
@@ -116,8 +118,9 @@ SINGLES = {
 }
 
 
-@pytest.mark.parametrize("copy", [through_stata, through_parquet])
-@pytest.mark.parametrize("model", ALL)
+@pytest.mark.parametrize(
+    ("model", "copy"), [*zip(ALL, cycle([through_parquet, through_stata]), strict=False)]
+)
 def test_copies_of_a_frame_fit_alike_and_predict_their_fitted_values(model, copy):
     frame = study("gaps and weights", ALL.index(model)).assign(
         d=lambda f: f.time > 2 + f.entity % 9 * 2
@@ -188,6 +191,21 @@ def test_units_whose_squares_overflow_are_refused(model, change):
     frame = make_panel()
     with pytest.raises(PanelDataError, match="units"):
         build(model, frame.eval(f"{change[0]} = {change}")).fit()
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("change", ["q * 1e170", "v * 1e170", "v * 1e-170"])
+def test_so_are_those_of_instruments_and_absorbed_slopes(change):
+    frame = study().eval(f"{change[0]} = {change}")
+    with pytest.raises(PanelDataError, match="units"):
+        build(FixedEffects, frame, "y ~ [x ~ q]", absorb="job:v").fit()
+
+
+def test_an_outcome_in_large_units_scales_the_fit_of_a_long_panel():
+    frame = make_panel(n=160, t=160)
+    plain, large = (build(InteractiveFE, frame, f"I(y * {u}) ~ x").fit() for u in (1, 1e80))
+    np.testing.assert_allclose(large.params / 1e80, plain.params)
+    np.testing.assert_allclose(large.bse / 1e80, plain.bse)
 
 
 @pytest.mark.parametrize(

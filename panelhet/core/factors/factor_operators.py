@@ -8,14 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from panelhet.core.absorbed import crossed
-from panelhet.core.arrays import Array, batches, divide, flip, sum_by
+from panelhet.core.arrays import Array, batches, divide, flip, sum_by, triangular_root
 from panelhet.core.effects.additive import is_separable
 from panelhet.core.effects.sides import AbsorbedEffects, Projection
 from panelhet.core.estimate import Factors, Operators, typical_weights
 from panelhet.core.factors.weighted.cells import quadratic_forms, weighted_grams
 from panelhet.core.index import PanelIndex
 from panelhet.core.leverage import adjust_for_means, leverage_gain, shares_in_means
-from panelhet.core.regression import triangular_root
 
 
 def _grams(index: PanelIndex, series: Array, weights: Array | None) -> Array:
