@@ -1,6 +1,6 @@
 """A panel as the solvers want it, and its minimum where the weights are separable."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -32,6 +32,12 @@ class Standardised:
     x: Array  # (K, n)
     weights: Array | None
     basis: Array  # (K, K), with x = basis'X
+    deviations: Array | None  # (1 + K, V), of y and x within cells; x is orthonormal with these
+
+    @property
+    def rest(self) -> Array | None:
+        """The cross-products of y and x within cells, which no factor can fit."""
+        return None if self.deviations is None else self.deviations @ self.deviations.T
 
     def params(self, theta: Array) -> Array:
         return self.within.ols.params + self.basis @ theta
@@ -53,12 +59,14 @@ class Standardised:
 @shared
 def standardise(sample: Sample, effects: str) -> Standardised:
     base = within(sample, effects)
-    y, basis = base.sample.y_minus_xb(base.ols.params), base.ols.basis
-    x = combine(basis.T, base.sample.x)
+    pooled, basis = base.sample.pooled(), base.ols.basis
+    y, x = pooled.y_minus_xb(base.ols.params), combine(basis.T, pooled.x)
     if len(x) > 1 and not is_separable(sample.index, sample.weights):  # gaps are filled by term
-        rotation = canonical_rotation(x, y, sample.weights)
+        rotation = canonical_rotation(x[:, : sample.nobs], y[: sample.nobs], sample.weights)
         x, basis = combine(rotation.T, x), basis @ rotation
-    return Standardised(base, tall(sample.index), y, x, sample.weights, basis)
+    found = base.sample.unpooled(replace(pooled, y=y, x=x, instruments=None))
+    index = tall(sample.index)
+    return Standardised(base, index, found.y, found.x, sample.weights, basis, found.deviations)
 
 
 def tall(index: PanelIndex) -> PanelIndex:
@@ -110,7 +118,7 @@ def complete_at(
 def _profile(panel: Standardised, n_factors: int) -> Profile:
     scale = None if panel.weights is None else np.sqrt(panel.weights)
     y, x = (np.ascontiguousarray(panel.index.to_grid(weigh(v, scale))) for v in (panel.y, panel.x))
-    return Profile(y, x, n_factors)
+    return Profile(y, x, n_factors, panel.rest)
 
 
 def _complete_solution(panel: Standardised, point: Point, convergence: Convergence) -> Solution:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from panelhet.core.arrays import Array, combine, divide, weigh
+from panelhet.core.arrays import Array, combine, divide, sum_of_squares, triangular_root, weigh
 from panelhet.core.effects.additive import is_separable
 from panelhet.core.estimate import Estimate
 from panelhet.core.estimator import Solver
@@ -16,7 +16,7 @@ from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.factors.minimum import Solution
 from panelhet.core.factors.spectrum import gram_spectrum, leading_svd, spectrum
 from panelhet.core.index import PanelIndex
-from panelhet.core.regression import canonical_rotation, triangular_root, within
+from panelhet.core.regression import canonical_rotation, within
 from panelhet.core.sample import Sample, shared
 from panelhet.exceptions import PanelDataError
 
@@ -45,14 +45,13 @@ class ProxyRule:
 class Proxies:
     """The points to match on, and the least squares fit behind them unless they were given.
 
-    Joint points are ``joint.at(params)``, for an estimate that has these ``influence`` weights.
+    Joint points are ``joint.at(...)``, at the coefficients of the estimate ``once``.
     """
 
     points: Points
     first: Solution | None = None
     joint: "JointProxies | None" = None
-    params: Array | None = None
-    influence: Array | None = None
+    once: Estimate | None = None
 
     def refined(self, sample: Sample, match: Match) -> "Proxies":
         """Make joint proxies a second time, at the β of a ``match`` on the first ones."""
@@ -60,7 +59,7 @@ class Proxies:
             return self
         once = match(sample, self.points)
         points = self.joint.at(once.params)
-        return replace(self, points=points, params=once.params, influence=once.influence)
+        return replace(self, points=points, once=once)
 
 
 def find_proxies(sample: Sample, rule: ProxyRule | Points, solver: Solver) -> Proxies:
@@ -86,12 +85,18 @@ def matchable_terms(sample: Sample) -> Array:
     matched = np.array(
         [not (_has_two_values(x) or _has_low_rank(sample.index, x)) for x in sample.exogenous], bool
     )
+    base, weights = within(sample, "twoway"), sample.weights
+    pooled = base.sample.pooled()
+    terms = weigh(pooled.exogenous, None if pooled.weights is None else np.sqrt(pooled.weights))
+    if sample.shared_cells:  # the means of a term that varies within cells alone are rounding error
+        matched &= sum_of_squares(terms[:, : sample.nobs], None) > 1e-14 * sum_of_squares(
+            terms, None
+        )
     if not matched.any():
         return np.empty((0, sample.nobs))
-    base, weights = within(sample, "twoway"), sample.weights
-    terms = base.sample.exogenous[np.argsort(matched, kind="stable")]
-    root = triangular_root(weigh(terms, None if weights is None else np.sqrt(weights)).T)
-    white = combine(np.linalg.inv(root).T[-matched.sum() :], terms)
+    order = np.argsort(matched, kind="stable")
+    whiten = np.linalg.inv(triangular_root(terms[order].T)).T[-matched.sum() :]
+    white = combine(whiten, base.sample.exogenous[order])
     if is_separable(sample.index, weights):
         return white
     resid = base.sample.y_minus_xb(base.ols.params)  # gaps are filled term by term

@@ -23,7 +23,14 @@ class RidgeAlternation:
     """
 
     def __init__(
-        self, cells: WeightedCells, y: Array, x: Array, left: Array, right: Array, rank: int
+        self,
+        cells: WeightedCells,
+        y: Array,
+        x: Array,
+        left: Array,
+        right: Array,
+        rank: int,
+        rest: Array,
     ) -> None:
         self._unit = np.linalg.norm(y) / np.sqrt(cells.weights.sum()) + 1e-150
         self._cells, self._y, self._x = cells, cells.from_rows(y / self._unit), cells.from_rows(x)
@@ -32,6 +39,7 @@ class RidgeAlternation:
         variables = np.vstack([self._y, self._x])
         weighted = cells.weights * variables
         self._weighted, self._moments = [*map(cells.matrix, weighted)], weighted[1:] @ variables.T
+        self._moments += np.column_stack([rest[1:, 0] / self._unit, rest[1:, 1:]])  # within cells
 
     def start(self, theta: Array, long: Array, short: Array) -> Array:
         """Return a first state, given θ and the two-way effects as ``long @ short.T``."""
