@@ -85,8 +85,11 @@ def _require_finite(values: np.ndarray) -> None:
 
 
 def _bound_notices(fit: Fit, sample: Sample) -> Iterator[Notice]:
-    if sample.absorbed and not (
-        fit.estimate.df_is_exact and projection(sample, fit.setup.estimator.effects).is_exact
+    rows = fit.estimate.shared_cells
+    if sample.absorbs and not (
+        fit.estimate.df_is_exact
+        and (rows is None or rows.count_is_exact)
+        and projection(sample, fit.setup.estimator.effects).is_exact
     ):
         yield Notice(
             "The residual degrees of freedom are a lower bound: more of the absorbed categories "
@@ -103,7 +106,7 @@ def _search_notices(panel: Panel, fit: Estimate, correction: Correction | None) 
             return usual
         return (
             f"Only {share:.0%} of the entity-period cells are observed, which may be too few to "
-            "learn h. Use coarser entities or periods, with aggregate='mean', or a part of the "
+            "learn h. Use coarser entities or periods, with aggregate='keep', or a part of the "
             "panel in which entities overlap for longer."
         )
 

@@ -7,7 +7,8 @@ of clusters c and d have the covariance
     v_c' AA' v_d − a_c b_d' − b_c a_d' + a_c a_d',   a_c = ⟨v_c, X̃⟩,   b_c = ⟨v_c, AW⟩,
 
 in units where W is orthonormal. That working model only shapes the correction: the variance that is
-reported still comes from the scores themselves.
+reported still comes from the scores themselves. Where cells have several observations, these
+have errors of the same variance as the one that they share.
 """
 
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from scipy import sparse
 from panelhet.core.arrays import Array, divide, flip, inner
 from panelhet.core.estimate import Operators
 from panelhet.core.inference.covariance import Clusters
+from panelhet.core.inference.within_cells import WithinCells
 
 # Other clusters, unless their leverage is this high, get the correction's first-order term.
 _EXACT_CLUSTERS, _HIGH_LEVERAGE = 200, 0.05
@@ -38,6 +40,7 @@ class Scores:
     own_influence: Array  # W, of the estimate that left the residuals
     regressors: Array
     least_share: float  # where A is approximate, the least that is believed to be left of a score
+    within: WithinCells
 
 
 def allow_for_regressors(
@@ -47,10 +50,12 @@ def allow_for_regressors(
 
     Those are each term's, or else those of the (m, K) ``contrasts``.
     """
-    clusters, index = parts.clusters, parts.operators.index
-    root = _cholesky(inner(parts.own_influence, parts.own_influence))
+    clusters, index, within = parts.clusters, parts.operators.index, parts.within
+    root = _cholesky(inner(parts.own_influence, parts.own_influence) + within.gram)
     whiten = np.linalg.inv(root)
     n_terms, target = len(root), clusters.totals(index.cross_products(*2 * [parts.influence]))
+    if within.target is not None:
+        target += within.target
     gains, ab = _first_order(parts, root, whiten)
     leverage = np.abs(2 * (np.trace(gains, axis1=1, axis2=2) - n_terms))
     exact = _highest(leverage, max(_EXACT_CLUSTERS, int((leverage > _HIGH_LEVERAGE).sum())))
@@ -79,6 +84,8 @@ def _first_order(parts: Scores, root: Array, whiten: Array) -> tuple[Array, Arra
     b = totals(operators.index.cross_products(parts.adjusted, moved))
     del moved  # as large as the regressors
     a = totals(operators.index.cross_products(parts.adjusted, parts.regressors))
+    if parts.within.target is not None:
+        a, b = a + parts.within.on_regressors, b + parts.within.on_influence
     ab = np.hstack([a.reshape(-1, n_terms) @ root, b.reshape(-1, n_terms) @ whiten.T])
     return np.eye(n_terms) + a / 2, ab.reshape(len(a), n_terms, -1)
 

@@ -84,7 +84,8 @@ class Neighbor(MatchingEstimator):
 
     def _compare(self, sample: Sample, points: Points, levels: _Levels) -> Estimate:
         """Find the neighbours, subtract their means, weigh the cells, and regress."""
-        index, base, strong = sample.index, sample.unstacked(levels.variables), levels.strong
+        index, n, strong = sample.index, sample.nobs, levels.strong
+        base = within(sample, "twoway").sample.unstacked(levels.variables)
         weights = None if sample.weights is None else index.to_grid(sample.weights)
         sides = zip(points, (index, index.flipped()), strict=True)
         around = Surroundings(*(self._nearest(own, side, sample.weights) for own, side in sides))
@@ -92,9 +93,9 @@ class Neighbor(MatchingEstimator):
             _PlainDifference(around) if weights is None else _RectangleDifference(around, weights)
         )
         left = index.from_grid(difference.apply(index.to_grid(levels.variables)))
-        differences = sample.unstacked(left)
+        differences = base.unstacked(left)
         if levels.terms is not None:
-            plain = base.y_minus_xb(_plain_params(differences))
+            plain = base.y_minus_xb(_plain_params(differences.pooled()))
             grids = [index.to_grid(values) for values in (plain, *levels.terms)]
             flatness = flatness_weights(grids, weights, around, levels.term_weight)
             if flatness is not None:
@@ -118,14 +119,18 @@ class Neighbor(MatchingEstimator):
         how = replace(_transformation(sample, operators, difference.n_unused), adjoint=adjoint)
         estimate = regress_on_differences(sample, differences, how)
         df = how.df_after_effects
+        noise_trace = difference.noise_trace * df / (df + sum(how.n_absorbed))
         return replace(
             estimate,
-            y_minus_xb=base.y_minus_xb(estimate.params),
+            y_minus_xb=base.pooled().y_minus_xb(estimate.params),
             first_stages=tuple(
-                replace(stage, y_minus_xb=strong.remove(stage.y_minus_xb[None])[0])
-                for stage in estimate.first_stages
+                replace(
+                    own,
+                    y_minus_xb=np.append(strong.remove(own.y_minus_xb[None, :n]), own.resid[n:]),
+                )
+                for own in estimate.first_stages
             ),
-            noise_trace=difference.noise_trace * df / (df + sum(how.n_absorbed)),
+            noise_trace=noise_trace + estimate.observations.df,
             paper_df=None,
         )
 
