@@ -77,15 +77,13 @@ class BlockCholesky:
     def is_factorised(self) -> bool:
         return self._system is None
 
-    @property
-    def rank(self) -> int:
-        """The rank or, unless `rank_is_exact`, an upper bound."""
+    def find_rank(self, is_hurried: bool = False) -> tuple[int, bool]:
+        """Return the rank and True, or an upper bound and False."""
         n_columns = sum(root.shape[1] for _, root, _ in self._stages) + len(self._rest)
-        return n_columns - (0 if self._system is None else self._system.redundant[0])
-
-    @property
-    def rank_is_exact(self) -> bool:
-        return self._system is None or self._system.redundant[1]
+        if self._system is None:
+            return n_columns, True
+        n_redundant, is_exact = self._system.count_redundant(is_hurried)
+        return n_columns - n_redundant, is_exact
 
     def _forward(self, sides: Array) -> tuple[list[Array], Array]:
         parts = []

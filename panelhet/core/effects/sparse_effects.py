@@ -9,10 +9,9 @@ from panelhet.core.absorbed import Absorbed, Cells
 from panelhet.core.arrays import Array, by_code, divide, renumber
 from panelhet.core.effects.block_cholesky import LARGEST_DENSE, BlockCholesky, turns
 from panelhet.core.index import PanelIndex
-from panelhet.exceptions import PanelDataError
 
 _LEVERAGE_CHUNK = 20_000
-# Beyond this many linked categories, conjugate gradients are quicker than factorising.
+# Beyond this many linked categories, conjugate gradients are usually quicker than factorising.
 _QUICKLY_FACTORISED = 300
 # A slope with less than this share of its norm left holds rounding error.
 _ROUNDING = 1e-11
@@ -111,23 +110,26 @@ class SparseEffects:
         self._dummies = dummies = Dummies(terms, index)
         self._weights, self._matrix = weights, dummies.matrix
         self._solver = self._factorise(_QUICKLY_FACTORISED)
-        try:
-            is_settled = self._solver.rank_is_exact
-        except PanelDataError:
-            is_settled = False
-        if not is_settled:
+        self.rank, self.rank_is_exact = self._solver.find_rank(is_hurried=True)
+        if not self.rank_is_exact:
             self._solver = self._factorise(LARGEST_DENSE)
-        self.rank, self.rank_is_exact = self._solver.rank, self._solver.rank_is_exact
+            self.rank, self.rank_is_exact = self._solver.find_rank()
 
     def _factorise(self, largest: int) -> BlockCholesky:
         return BlockCholesky(self._dummies.gram(self._weights), self._dummies.sizes, largest)
 
     def _fit(self, values: Array) -> Array:
-        """Return coefficients for the columns of an (n, m) array, with one step of refinement."""
-        norms, weights = np.sqrt(self._weights @ values**2), self._weights[:, None]
-        first = self._solver.solve(self._matrix.T @ (weights * values), norms)
-        left = weights * (values - self._matrix @ first)
-        return first + self._solver.solve(self._matrix.T @ left, norms)
+        """Return coefficients for the columns of an (n, m) array, with one step of refinement.
+
+        That step is solved to the precision of the residual, so a large level costs no digits.
+        """
+        first = self._solve(values)
+        return first + self._solve(values - self._matrix @ first)
+
+    def _solve(self, values: Array) -> Array:
+        weighted = self._weights[:, None] * values
+        norms = np.sqrt(np.einsum("nm,nm->m", weighted, values))
+        return self._solver.solve(self._matrix.T @ weighted, norms)
 
     def remove(self, variables: Array, n_terms: int | None = None) -> Array:
         """Subtract the fit or, with ``n_terms``, only the part of it that the first terms make."""

@@ -50,6 +50,13 @@ def test_conjugate_gradients_count_every_redundant_category(monkeypatch):
         results.get_robustcov_results("HC3")
 
 
+def test_conjugate_gradients_do_not_depend_on_a_level():
+    frame = spells(600, 10, 10, 500)
+    shifted = frame.assign(x=frame["x"] + 1e7, y=frame["y"] - 1e7)
+    fits = (build(FixedEffects, own, "y ~ x", absorb="C(job)").fit() for own in (frame, shifted))
+    assert_allclose(*(fit.resid for fit in fits), atol=1e-7)
+
+
 @pytest.mark.parametrize("model", [FixedEffects, GroupedFE, CCE])
 def test_a_count_that_is_cut_short_is_called_a_bound(model, monkeypatch):
     frame = separate_markets()

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from panelhet.core.absorbed import Cells
-from panelhet.core.effects import sparse_effects
+from panelhet.core.effects import conjugate_gradients, sparse_effects
 from panelhet.core.effects.additive import projection
 from panelhet.core.effects.sides import all_terms
 from panelhet.core.effects.sparse_effects import SparseEffects
@@ -57,6 +57,7 @@ def test_leverage_and_prediction(kind):
 @pytest.mark.parametrize("kind", TERMS)
 def test_conjugate_gradients_take_over_from_large_components(kind, monkeypatch):
     monkeypatch.setattr(sparse_effects, "_QUICKLY_FACTORISED", 3)
+    monkeypatch.setattr(conjugate_gradients, "_STEPS_A_COLUMN", 100)
     sample, design = absorbing_panel(kind, "gaps and weights", (36, 12))
     expected, basis = dense_residual(sample, design)
     effects = SparseEffects(all_terms(sample, "twoway"), sample.index, sample.weights)
