@@ -17,7 +17,6 @@ from panelhet.exceptions import PanelDataError
 
 # With less of a term's norm left, no instrument could move it, and none is to blame.
 _FAINT = 1e-3
-_LARGEST = 1e100  # floating point numbers end at 1e308, and variances hold squares
 _INSTRUMENT_REMEDY = "An instrument must vary beyond them. Use another one."
 _EFFECT_NAMES = {
     "twoway": "the entity and time effects",
@@ -87,7 +86,6 @@ class Within:
 @shared
 def within(sample: Sample, effects: str) -> Within:
     """Remove additive effects, and refuse an outcome or a term that they absorb."""
-    require_moderate_units(sample)
     remove, rank, _ = projection(sample, effects)
     transformed = sample.mapped(remove)
     if sample.absorbed_in_cells:
@@ -125,21 +123,6 @@ def _spreads(sample: Sample) -> Array:
     if sample.deviations is None:
         return between
     return np.hypot(between, np.linalg.norm(sample.deviations[1 : 1 + len(sample.x)], axis=1))
-
-
-def require_moderate_units(sample: Sample) -> None:
-    """Refuse variables whose squares would overflow, or vanish. Some rows show a unit."""
-    variables = [("The outcome", sample.y), *zip(sample.names, sample.x, strict=True)]
-    variables += [("An absorbed slope", t.values) for t in sample.absorbed if t.values is not None]
-    if sample.instruments is not None:
-        variables += zip(sample.instruments.names, sample.instruments.z, strict=True)
-    for name, values in variables:
-        size = np.abs(values[:: 1 + len(values) // 1000]).max()
-        if size > _LARGEST or 0 < size < 1 / _LARGEST:
-            raise PanelDataError(
-                f"{name} has values of about {size:.0e}, whose squares cannot be computed with. "
-                "Change its units."
-            )
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,6 @@ from tqdm import tqdm
 
 from panelhet.core.arrays import Array
 from panelhet.core.identification import NotIdentified
-from panelhet.core.regression import require_moderate_units
 from panelhet.core.treatment import twoway
 from panelhet.core.treatment.averages import average
 from panelhet.core.treatment.clustered import clustered_average, clustered_covariance
@@ -95,7 +94,6 @@ def fit_treatment(
     """Impute the untreated outcomes of the treated. Warn of nothing."""
     options: Any = setup.options
     panel = setup.panel
-    require_moderate_units(panel.sample)
     if not np.ptp(panel.sample.y):
         raise PanelDataError(f"{panel.outcome_name} has one value in all rows. Check the outcome.")
     rows = TreatmentRows.of(panel, options.adoption, cluster)

@@ -81,7 +81,7 @@ def with_treatment_known(panel: Panel, adoption: Adoption) -> Panel:
 
 
 def without_lone_controls(panel: Panel, adoption: Adoption) -> tuple[Panel, list[Notice]]:
-    """Leave out untreated entities with one row, which would count as clusters but say nothing."""
+    """Leave out controls seen in one period, which would count as clusters but show no change."""
     entity, used = panel.sample.index.entity, panel.layout.used
     alone = np.bincount(entity)[entity] == 1
     alone[panel.layout.rows[adoption.treated[used] == 1]] = False
@@ -89,7 +89,7 @@ def without_lone_controls(panel: Panel, adoption: Adoption) -> tuple[Panel, list
         return panel, []
     rows = np.flatnonzero(used)[alone[panel.layout.rows]]
     notice = Notice(
-        f"Left out {show_entities(panel.source, rows)} with one row, which says nothing of change.",
+        f"Left out {show_entities(panel.source, rows)} seen in one period, which shows no change.",
         ValueWarning,
         "Check the labels or, to silence this, drop those units beforehand.",
     )

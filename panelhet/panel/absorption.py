@@ -125,8 +125,9 @@ class AbsorbedReading:
         for column in self._columns():
             values = []
             if (product := column.product(self._numbers)) is not None:
-                sample.refuse_not_finite(product, ":".join(text for text, _ in column.numbers))
-                values = list(layout.spread(sample.source, [product], 1))
+                name = ":".join(text for text, _ in column.numbers)
+                sample.refuse_not_finite(product, name)
+                values = list(layout.spread(sample.source, [product], (name,)))
             absorbed.append(
                 Absorbed.of([codes[t] for t in column.categories], values, layout.observations)
             )

@@ -189,8 +189,9 @@ def test_single_precision_keeps_what_really_varies():
 @pytest.mark.parametrize("change", ["y * 1e170", "y * 1e-170", "x * 1e170", "x * 1e-170"])
 def test_units_whose_squares_overflow_are_refused(model, change):
     frame = make_panel()
+    frame = pd.concat([frame, frame.eval("x = z\ny = z**2")], ignore_index=True)
     with pytest.raises(PanelDataError, match="units"):
-        build(model, frame.eval(f"{change[0]} = {change}")).fit()
+        build(model, frame.eval(f"{change[0]} = {change}"), aggregate="keep").fit()
 
 
 @pytest.mark.filterwarnings("ignore:overflow")

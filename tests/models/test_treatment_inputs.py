@@ -83,7 +83,7 @@ def test_a_code_for_never_before_the_data_gets_advice_that_runs():
 @pytest.mark.parametrize("method", METHODS)
 def test_controls_with_one_row_are_as_if_absent(method):
     lone = DATA.query("year == 2001").eval("unit = unit + 100")
-    with pytest.warns(ValueWarning, match="Left out 30 entities .* with one row"):
+    with pytest.warns(ValueWarning, match="Left out 30 entities .* seen in one period"):
         results = model(pd.concat([DATA, lone], ignore_index=True), method=method).fit()
     assert results.nobs == len(DATA)
     assert_same_fit(results, model(DATA, method=method).fit())

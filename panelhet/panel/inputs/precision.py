@@ -1,4 +1,4 @@
-"""Columns that hold only single precision, as Stata saves them, and the size of their rounding.
+"""The limits of floating point: extreme units, and single precision, as Stata saves numbers.
 
 Rounding makes collinear columns look independent. The rank decision needs to know how far it can
 move each regressor, so the regressors are computed once more from inputs that are rounded anew.
@@ -9,6 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from panelhet.core.arrays import Array
+from panelhet.exceptions import PanelDataError
 
 # Single precision shows in so many values beyond doubt: a double passes for one in 2**29 cases.
 _VALUES_EXAMINED = 64
@@ -16,6 +17,17 @@ _VALUES_EXAMINED = 64
 _SINGLE_DIGITS = range(7, 10)
 # Rounding errors are summed into so many bins, which keeps the norm of any combination to 10%.
 _BINS = 128
+_LARGEST = 1e100  # floating point numbers end at 1e308, and variances hold squares
+
+
+def require_moderate_unit(values: Array, name: str) -> None:
+    """Refuse (n,) values whose squares would overflow, or vanish. Some rows show a unit."""
+    size = np.abs(values[:: 1 + len(values) // 1000].astype(float)).max()
+    if size > _LARGEST or 0 < size < 1 / _LARGEST:
+        raise PanelDataError(
+            f"{name} has values of about {size:.0e}, whose squares cannot be computed with. "
+            "Change its units."
+        )
 
 
 def rounding_error(values: Array, rng: np.random.Generator) -> Array | None:

@@ -16,6 +16,7 @@ from panelhet.core.sample import Instruments, Sample
 from panelhet.exceptions import PanelDataError, count_of, show_some
 from panelhet.limits import LIMITS
 from panelhet.panel.inputs.labels import compact
+from panelhet.panel.inputs.precision import require_moderate_unit
 from panelhet.panel.rows.keys import Key, explain_merging
 from panelhet.panel.rows.sample import Source, on_all_rows, positions
 
@@ -175,7 +176,7 @@ class Layout:
         if source.weights is not None:
             weights = np.bincount(self.places, source.weights[positions(self.used)])
             weights = None if (weights == 1).all() else weights
-        variables = self.spread(source, columns, 1 + len(names) + len(instrument_names))
+        variables = self.spread(source, columns, ("The outcome", *names, *instrument_names))
         (y,), x, z = np.split(variables, [1, 1 + len(names)])
         instruments = None if endogenous is None else Instruments(z, instrument_names, endogenous)
         sample = Sample(
@@ -183,10 +184,11 @@ class Layout:
         )
         return sample.collapsed(variables) if self.shares_cells else sample
 
-    def spread(self, source: Source, columns: Iterable[Array], count: int) -> Array:
-        """Turn ``count`` columns of the source rows used into an array by observation."""
-        placed = np.empty((count, len(self.observations)))
-        for out, values in zip(placed, columns, strict=True):
+    def spread(self, source: Source, columns: Iterable[Array], names: tuple[str, ...]) -> Array:
+        """Turn the named columns of the source rows used into an array by observation."""
+        placed = np.empty((len(names), len(self.observations)))
+        for out, values, name in zip(placed, columns, names, strict=True):
+            require_moderate_unit(values, name)
             if source.averages:
                 given = None if source.weights is None else source.weights[positions(self.used)]
                 out[:] = centre_in_cells(values.astype(float), self.rows, given)
