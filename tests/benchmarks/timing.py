@@ -8,6 +8,7 @@ import sys
 import time
 import tracemalloc
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
@@ -145,8 +146,8 @@ def _peak(call):
 def alone(name, case):
     """Return the timing of one call in a new process, and the most bytes that the process held."""
     # A process that is forked or spawned from this one would inherit its record.
-    with multiprocessing.get_context("forkserver").Pool(1) as pool:
-        return pool.apply(_once, (name, frame_of(case), case))
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(_once, name, frame_of(case), case).result()
 
 
 def _once(name, frame, case):

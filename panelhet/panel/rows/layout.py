@@ -21,9 +21,9 @@ from panelhet.panel.rows.keys import Key, explain_merging
 from panelhet.panel.rows.sample import Source, on_all_rows, positions
 
 # A grid may have any share filled up to this many cells, and beyond it needs the share below: an
-# emptier one mostly comes of a wrong entity or time column, and would exhaust memory.
+# emptier one mostly comes of a wrong entity or time column, unless it consists of spells.
 _SMALL_GRID = LIMITS["sparse grid"]
-_LEAST_SHARE_FILLED = 0.02
+_LEAST_SHARE_FILLED, _ROWS_A_PERIOD = 0.02, 10
 _COARSEN = (
     "If time is finer than you mean it, coarsen it, as with data['date'].dt.to_period('M'), "
     "and pass aggregate='keep' or aggregate='mean'."
@@ -108,7 +108,8 @@ class Layout:
             raise PanelDataError(f"{entity} is {only} in every row used. A panel needs several.")
         size = self.index.n_cells
         share = n_rows / size
-        if n_periods == n_rows or (size > _SMALL_GRID and share < _LEAST_SHARE_FILLED):
+        is_too_empty = size > _SMALL_GRID and share < _LEAST_SHARE_FILLED and not self._is_spells()
+        if n_periods == n_rows or is_too_empty:
             limit = (
                 "each period has one row"
                 if n_periods == n_rows
@@ -124,6 +125,13 @@ class Layout:
             )
         if source.aggregate is None and len(self.index) < n_rows:
             self._refuse_repeats(source)
+
+    def _is_spells(self) -> bool:
+        """Tell whether entities fill half of their own spans, and periods have several rows."""
+        index = self.index
+        ends = index.counts().cumsum()
+        spans = index.time[ends - 1] - index.time[np.append(0, ends[:-1])] + 1
+        return bool(len(index) >= max(spans.sum() / 2, _ROWS_A_PERIOD * index.shape[1]))
 
     def _refuse_repeats(self, source: Source) -> None:
         repeated = np.flatnonzero(np.bincount(self.rows) > 1)

@@ -122,6 +122,15 @@ def test_sparse_matrices_give_the_clustered_errors_of_dense_ones(model, absorb, 
     assert_allclose([sparse.bse, sparse.df_terms], [dense.bse, dense.df_terms], rtol=1e-8)
 
 
+def test_spells_may_fill_any_share_of_the_grid():
+    frame = spells(6000, 1000, 3)
+    results = build(FixedEffects, frame, "y ~ x").fit()
+    assert results.df_resid == 18_000 - (6000 + 1000 - 1) - 1
+    assert_allclose(results.resid.groupby(frame["time"]).sum(), 0, atol=1e-8)
+    with pytest.raises(PanelDataError, match="coarsen"):
+        build(FixedEffects, frame.assign(time=frame["time"] * 331 % 1000), "y ~ x")
+
+
 def test_memory_follows_the_rows_and_not_the_pairs_of_categories():
     small, large = (peak(spells(n, 40, 36, n * 4 // 5), absorb="C(job)") for n in (500, 5000))
     assert large < 12 * small
