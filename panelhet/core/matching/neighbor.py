@@ -1,19 +1,18 @@
 """The estimator that compares each cell with its nearest entities and periods."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from panelhet.core.arrays import Array, divide, inner, weigh
+from panelhet.core.arrays import Array, inner, weigh
 from panelhet.core.effects.additive import projection
 from panelhet.core.estimate import NONE_ABSORBED, Estimate, Factors, typical_weights
 from panelhet.core.estimator import Solver
 from panelhet.core.halves import Subsample
 from panelhet.core.index import PanelIndex
+from panelhet.core.matching.differences import PlainDifference, RectangleDifference
 from panelhet.core.matching.estimator import (
     MatchingEstimator,
     count_absorbed,
@@ -86,25 +85,25 @@ class Neighbor(MatchingEstimator):
         """Find the neighbours, subtract their means, weigh the cells, and regress."""
         index, n, strong = sample.index, sample.nobs, levels.strong
         base = within(sample, "twoway").sample.unstacked(levels.variables)
-        weights = None if sample.weights is None else index.to_grid(sample.weights)
+        weights = sample.weights
         sides = zip(points, (index, index.flipped()), strict=True)
         around = Surroundings(*(self._nearest(own, side, sample.weights) for own, side in sides))
         difference = (
-            _PlainDifference(around) if weights is None else _RectangleDifference(around, weights)
+            PlainDifference(around, index)
+            if weights is None
+            else RectangleDifference(around, index, weights)
         )
-        left = index.from_grid(difference.apply(index.to_grid(levels.variables)))
-        differences = base.unstacked(left)
+        differences = base.unstacked(difference.apply(levels.variables))
         if levels.terms is not None:
             plain = base.y_minus_xb(_plain_params(differences.pooled()))
-            grids = [index.to_grid(values) for values in (plain, *levels.terms)]
-            flatness = flatness_weights(grids, weights, around, levels.term_weight)
+            variables = plain, *levels.terms
+            flatness = flatness_weights(index, variables, weights, around, levels.term_weight)
             if flatness is not None:
-                flatness = weigh(index.from_grid(flatness), sample.weights)
-                differences = replace(differences, weights=flatness)
+                differences = replace(differences, weights=weigh(flatness, weights))
 
         def adjoint(values: Array) -> Array:
             """What was projected out first is not annulled by the differences."""
-            values = index.from_grid(difference.adjoint(index.to_grid(values)))
+            values = difference.adjoint(values)
             if not (sample.absorbed or strong.count):
                 return values
             values = strong.remove(values if sample.weights is None else values / sample.weights)
@@ -164,85 +163,3 @@ def _plain_params(differences: Sample) -> Array:
     weighted = weigh(differences.exogenous, differences.weights)
     mixing = moment_mixing(differences, weighted, differences.exogenous)
     return mixing @ inner(weighted, differences.y[None])[:, 0]
-
-
-class _PlainDifference:
-    """A·B' on a balanced panel without weights."""
-
-    def __init__(self, around: Surroundings) -> None:
-        self._entities, self._periods = around.entities, around.periods
-        shapes = self._entities.neighbors.shape, self._periods.neighbors.shape
-        self.noise_trace = float(np.prod([n * (1 + 1 / count) for n, count in shapes]))
-        self.n_unused = 0
-
-    def apply(self, panels: Array, transposed: bool = False) -> Array:
-        result = np.empty(panels.shape)
-        for values, out in zip(panels, result, strict=True):
-            np.subtract(values, self._entities.of_rows(values, transposed), out=out)
-            out -= self._periods.of_columns(out, transposed)
-        return result
-
-    def adjoint(self, panels: Array) -> Array:
-        return self.apply(panels, transposed=True)
-
-
-class _RectangleDifference:
-    """The mean of a cell's double differences, over the rectangles that are wholly observed.
-
-    A rectangle joins the cell to a neighbouring entity and a neighbouring period, and weighs as
-    its far corner does. Without gaps this is A·B'. With them, unlike differencing one side after
-    the other, it still removes effects that are additive near the cell.
-    """
-
-    def __init__(self, around: Surroundings, weights: Array) -> None:
-        self._entities, self._periods, self._weights = around.entities, around.periods, weights
-        count = self._periods.neighbors.shape[1]
-        by_entity = [
-            (rows, mass)
-            for rows, _, _, mass in _rectangles(self._entities, self._periods, self._weights)
-        ]
-        self._inverse = divide(1.0, np.asarray(sum(mass for _, mass in by_entity)))
-        # Under variances of 1/weight: that of the far corners' part, then of the near corners'.
-        noise, variance = divide(1.0, weights), self._inverse / count
-        for rows, mass in by_entity:
-            variance += (mass * self._inverse) ** 2 * noise[rows]
-        for columns, _, _, mass in _rectangles(self._periods, self._entities, weights.T):
-            variance += (mass.T * self._inverse) ** 2 * noise[:, columns]
-        n_used = int(np.count_nonzero(self._inverse))
-        self.noise_trace = n_used + float(np.vdot(variance, weights))
-        self.n_unused = int(np.count_nonzero(weights)) - n_used
-
-    def apply(self, panels: Array) -> Array:
-        result = np.zeros(panels.shape)
-        for rows, pair, both, mass in _rectangles(self._entities, self._periods, self._weights):
-            for values, out in zip(panels, result, strict=True):
-                gap = values - values[rows]
-                out += mass * gap
-                out -= both * self._periods.of_columns(pair * gap)
-        return result * self._inverse
-
-    def adjoint(self, panels: Array) -> Array:
-        result, n = np.zeros(panels.shape), panels.shape[1]
-        panels = panels * self._inverse
-        for rows, pair, both, mass in _rectangles(self._entities, self._periods, self._weights):
-            scatter = sparse.csc_array((np.ones(n), rows, np.arange(n + 1)), (n, n))
-            for values, out in zip(panels, result, strict=True):
-                gap = mass * values - pair * self._periods.of_columns(both * values, True)
-                out += gap
-                out -= scatter @ gap
-        return result
-
-
-def _rectangles(
-    side: NeighborMeans, other: NeighborMeans, weights: Array
-) -> Iterator[tuple[Array, Array, Array, Array]]:
-    """Yield each row's first neighbour, then its second, and so on, with three panels.
-
-    They are the neighbour's weights where both rows are observed, the mask of those cells, and
-    the mean weight of the far corners of a cell's rectangles through that neighbour.
-    """
-    observed = weights > 0
-    for rows in np.ascontiguousarray(side.neighbors.T):
-        pair = weights[rows] * observed
-        both = pair > 0
-        yield rows, pair, both, both * other.of_columns(pair)

@@ -10,16 +10,11 @@ from scipy.sparse.csgraph import connected_components
 
 from panelhet.core.arrays import Array, divide, members, renumber
 from panelhet.core.estimate import Operators
+from panelhet.core.matching.surroundings import mean_matrix
 from panelhet.exceptions import PanelDataError
 
 # The adjustment decomposes a dense matrix for each set of linked entities in one cluster.
 _LARGEST_LINKED = 3000
-
-
-def _mean_matrix(neighbors: Array, shares: Array) -> sparse.csr_array:
-    n, count = neighbors.shape
-    starts = np.arange(n + 1) * count
-    return sparse.csr_array((shares.ravel(), neighbors.ravel(), starts), (n, n), copy=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,14 +33,14 @@ class NeighborOperators(Operators):
         """Return A as it is without weights or gaps."""
         neighbors = self.entity_neighbors
         shares = np.full(neighbors.shape, 1 / neighbors.shape[1])
-        return sparse.eye_array(len(neighbors), format="csr") - _mean_matrix(neighbors, shares)
+        return sparse.eye_array(len(neighbors), format="csr") - mean_matrix(neighbors, shares)
 
     @property
     def entity_rank(self) -> int:
         """A loses one dimension for each set of entities that has no neighbour outside it."""
         neighbors = self.entity_neighbors
         _, sets = connected_components(
-            _mean_matrix(neighbors, np.ones(neighbors.shape)), connection="strong"
+            mean_matrix(neighbors, np.ones(neighbors.shape)), connection="strong"
         )
         leaving = (sets[neighbors] != sets[:, None]).any(axis=1)
         return len(sets) - len(np.setdiff1d(sets, sets[leaving]))
@@ -57,7 +52,7 @@ class NeighborOperators(Operators):
     def _over_neighbors(self, values: Array, shares: Array | None = None) -> Array:
         """Give each row the sum of the values of its entity's neighbours in its period."""
         neighbors = self.entity_neighbors
-        summing = _mean_matrix(neighbors, np.ones(neighbors.shape) if shares is None else shares)
+        summing = mean_matrix(neighbors, np.ones(neighbors.shape) if shares is None else shares)
         return self.index.pick(summing @ self.index.matrix(values))
 
     def _typical_shares(self) -> Array:
@@ -108,7 +103,7 @@ class NeighborOperators(Operators):
         return 1 + divide(self._over_neighbors(weights**2), self._over_neighbors(weights) ** 2)
 
     def apply(self, matrix: Array, transposed: bool = False) -> Array:
-        means = _mean_matrix(self.entity_neighbors, self._typical_shares())
+        means = mean_matrix(self.entity_neighbors, self._typical_shares())
         return matrix - (means.T if transposed else means) @ matrix
 
     def apply_by_row(self, values: Array) -> Array:

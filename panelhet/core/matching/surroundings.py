@@ -3,13 +3,14 @@
 Where h is steep, neighbours' differences leave the most of it, and those cells carry the bias.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from panelhet.core.arrays import Array, divide
+from panelhet.core.index import PanelIndex
 
 # A cell whose local variance exceeds the median by the tolerance has a quarter of the weight. The
 # least tolerance suits white noise, and was chosen on the simulated designs.
@@ -20,6 +21,13 @@ _LEAST_TOLERANCE = 0.13
 _WHITE_SPREAD, _TOLERANCE_BY_SPREAD = 1.3, 4.0
 # Up to this many units, a dense matrix multiplies faster than a sparse one.
 _DENSE_UP_TO = 128
+_CELLS_AT_ONCE = 2**18  # of a sparse panel, whose empty cells have surroundings too
+
+
+def mean_matrix(neighbors: Array, shares: Array) -> sparse.csr_array:
+    n, count = neighbors.shape
+    starts = np.arange(n + 1) * count
+    return sparse.csr_array((shares.ravel(), neighbors.ravel(), starts), (n, n), copy=True)
 
 
 class NeighborMeans:
@@ -71,26 +79,31 @@ class Surroundings:
 
 
 def flatness_weights(
-    panels: Sequence[Array], weights: Array | None, around: Surroundings, term_weight: float = 1.0
+    index: PanelIndex,
+    variables: Sequence[Array],
+    weights: Array | None,
+    around: Surroundings,
+    term_weight: float = 1.0,
 ) -> Array | None:
     """Return (1 + (max(v − 1, 0)/tolerance)²)⁻², for the local variance v over its median.
 
-    v is the variance over the cells ``around`` a cell. It is added up over the panels, a residual
-    and then any terms, and averaged once more by ``around``. A residual that comes without terms
-    has a noisier v, and twice the least tolerance.
+    v is the variance over the cells ``around`` a cell. It is added up over the variables, a
+    residual and then any terms, and averaged once more by ``around``. A residual that comes
+    without terms has a noisier v, and twice the least tolerance.
     """
     if around.size == 1:
         return None
     if weights is None:
-        variance = known = around(_pooled((_spread(p, around) for p in panels), term_weight))
+        spreads = (_spread(index.to_grid(values), around) for values in variables)
+        variance = known = around(_pooled(spreads, term_weight)).ravel()
     else:
-        variance, known = _weighted_variance(panels, weights, around, term_weight)
+        variance, known = _weighted_variance(index, variables, weights, around, term_weight)
     places = [int(0.16 * known.size), known.size // 2]  # a normal standard deviation apart
     low, typical = np.partition(known, places, None)[places] if known.size else (0.0, 0.0)
     if low <= 0:
         return None
     spread = typical / low - 1 - _WHITE_SPREAD / np.sqrt(around.size)
-    least = _LEAST_TOLERANCE * (2 if len(panels) == 1 else 1)
+    least = _LEAST_TOLERANCE * (2 if len(variables) == 1 else 1)
     tolerance = max(least, _TOLERANCE_BY_SPREAD * spread)
     # In place, as these are the largest arrays of the fit.
     variance -= typical
@@ -103,18 +116,67 @@ def flatness_weights(
 
 
 def _weighted_variance(
-    panels: Sequence[Array], weights: Array, around: Surroundings, term_weight: float
+    index: PanelIndex,
+    variables: Sequence[Array],
+    weights: Array,
+    around: Surroundings,
+    term_weight: float,
 ) -> tuple[Array, Array]:
-    """Return v in every cell, and v in the observed cells around which there is any spread."""
-    mass = around(weights)
-    per_mass = divide(1.0, mass)
-    # What the squares about a weighted mean are expected to be, for unit variances.
-    room = mass - around(weights**2) * per_mass / around.size
-    several = room > 1e-9 * mass
-    squares = (around(weights * p * p) - around(weights * p) ** 2 * per_mass for p in panels)
-    room = around(room * several)
-    variance = divide(around(_pooled(squares, term_weight) * several), room)
-    return variance, variance[(room > 0) & (weights > 0)]
+    """Return v in every row, and v in those around which there is any spread."""
+    resid, *terms = variables
+    inputs = [weights, weights**2, weights * resid**2, weights * resid]
+    if terms:
+        inputs += [weights * sum(term**2 for term in terms), *(weights * term for term in terms)]
+    sums, totals = np.zeros((2 + bool(terms), len(index))), np.zeros(1 + bool(terms))
+    for means, add_around in _strips(index, inputs, around):
+        mass = next(means)
+        per_mass = divide(1.0, mass)
+        # What the squares about a weighted mean are expected to be, for unit variances.
+        room = mass - next(means) * per_mass / around.size
+        squares = [next(means) - next(means) ** 2 * per_mass]
+        if terms:
+            squares.append(next(means) - sum(mean**2 for mean in means) * per_mass)
+        totals += [part.sum() for part in squares]
+        several = room > 1e-9 * mass
+        add_around([part * several for part in (room, *squares)], sums)
+    if terms:
+        sums[1] += sums[2] * (len(terms) * term_weight * totals[0] / max(totals[1], 1e-300))
+    variance = divide(sums[1], sums[0])
+    return variance, variance[(sums[0] > 0) & (weights > 0)]
+
+
+def _strips(
+    index: PanelIndex, inputs: list[Array], around: Surroundings
+) -> Iterator[tuple[Iterator[Array], Callable[[list[Array], Array], None]]]:
+    """Go through all cells, a few periods at a time unless the panel is dense.
+
+    Yield the means of the (n,) inputs around those cells, and a function that adds to sums by row
+    the means around the rows of values in those cells.
+    """
+
+    def add_whole(parts: list[Array], sums: Array) -> None:
+        sums += [index.from_grid(around(part)) for part in parts]
+
+    if index.is_dense:
+        yield (around(index.to_grid(values)) for values in inputs), add_whole
+        return
+    entities, neighbors, shape = around.entities, around.periods.neighbors, index.shape[::-1]
+    by_period = sparse.csr_array(index.flipped().matrix(np.arange(len(index))))
+    pattern = by_period.indices, by_period.indptr
+    matrices = [sparse.csr_array((values[by_period.data], *pattern), shape) for values in inputs]
+    means = mean_matrix(neighbors, np.full(neighbors.shape, 1 / neighbors.shape[1]))
+    users, width = means.T.tocsr(), 1 + _CELLS_AT_ONCE // shape[1]
+
+    def add_strip(parts: list[Array], sums: Array) -> None:
+        links = users[first : first + width].tocoo()
+        reached = by_period[links.col]
+        cells = reached.indices * parts[0].shape[1] + links.row.repeat(np.diff(reached.indptr))
+        for part, out in zip(parts, sums, strict=True):
+            np.add.at(out, reached.data, entities.of_rows(part).take(cells) / neighbors.shape[1])
+
+    for first in range(0, len(neighbors), width):
+        strip = means[first : first + width]
+        yield (entities.of_rows((strip @ m).toarray("F").T) for m in matrices), add_strip
 
 
 def _spread(values: Array, around: Surroundings) -> Array:

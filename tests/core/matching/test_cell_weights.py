@@ -10,7 +10,7 @@ from panelhet.core.matching.neighbor import Neighbor
 from panelhet.core.matching.surroundings import NeighborMeans, Surroundings, flatness_weights
 from panelhet.exceptions import OptionError
 from panelhet.simulation import Design
-from tests.core.factors.dense import from_grids
+from tests.core.factors.dense import from_grids, index_of
 from tests.panels import SHAPES, as_grid, assert_same_fit, build, make_panel
 
 
@@ -20,8 +20,11 @@ def random_neighbors(rng, n, count):
 
 @pytest.mark.parametrize(("n", "n_panels", "least"), [(12, 1, 0.26), (140, 3, 0.13)])
 @pytest.mark.parametrize("unequal", [False, True])
-@pytest.mark.parametrize("gaps", [False, True])
-def test_weights_follow_their_definition(n, n_panels, least, unequal, gaps):
+@pytest.mark.parametrize("gaps", [None, "dense", "sparse"])
+def test_weights_follow_their_definition(n, n_panels, least, unequal, gaps, monkeypatch):
+    if gaps == "sparse":
+        monkeypatch.setattr("panelhet.core.index._DENSE_FROM", 1)
+        monkeypatch.setattr("panelhet.core.matching.surroundings._CELLS_AT_ONCE", 3 * n)
     rng, shape = np.random.default_rng(0), (n, 9)
     rows, columns = random_neighbors(rng, n, 3), random_neighbors(rng, 9, 3)
     w = rng.uniform(0.5, 2, shape) * (rng.random(shape) > 0.4) if gaps else np.ones(shape)
@@ -46,8 +49,18 @@ def test_weights_follow_their_definition(n, n_panels, least, unequal, gaps):
     assert n < 100 or (tolerance > least) == unequal
     expected = (1 + (np.maximum(variance / median - 1, 0) / tolerance) ** 2) ** -2.0
     sides = (NeighborMeans(near, rng.permutation(len(near))) for near in (rows, columns))
-    found = flatness_weights(list(panels), w if gaps else None, Surroundings(*sides), 0.7)
-    assert_allclose(found, expected)
+    index, weights = index_of(w > 0), w[w > 0] if gaps else None
+    found = flatness_weights(index, panels[:, w > 0], weights, Surroundings(*sides), 0.7)
+    assert_allclose(found, expected[w > 0])
+
+
+def test_differences_by_row_are_those_on_the_grid(monkeypatch):
+    frame = make_panel(n=60, t=24).query("(time - entity) % 24 < 11")
+    on_grid = build(NeighborFE, frame).fit()
+    monkeypatch.setattr("panelhet.core.index._DENSE_FROM", 1)
+    by_row = build(NeighborFE, frame).fit()
+    assert_allclose([by_row.params, by_row.bse], [on_grid.params, on_grid.bse], rtol=1e-6)
+    assert by_row.df_resid == on_grid.df_resid
 
 
 @pytest.mark.parametrize("transposed", [False, True])

@@ -103,7 +103,7 @@ def inverse_roots(grams: Array) -> Array:
     for j in range(len(grams)):
         row = np.einsum("rsi,si->ri", grams[:j, :j], grams[j, :j])
         pivot = np.maximum(grams[j, j] - np.einsum("ri,ri->i", row, row), 0) + ridge
-        grams[j, j], grams[j, j + 1 :] = pivot**-0.5, 0
+        grams[j, j], grams[j, j + 1 :] = 1 / np.sqrt(pivot), 0
         grams[j, :j] = np.einsum("ri,rsi->si", row * -grams[j, j], grams[:j, :j])
     return grams
 

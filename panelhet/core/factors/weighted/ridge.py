@@ -7,7 +7,7 @@ regressions (Hastie, Mazumder, Lee and Zadeh, 2015). s is about the spectral nor
 import numpy as np
 from scipy.linalg import orthogonal_procrustes
 
-from panelhet.core.arrays import Array, combine, inner
+from panelhet.core.arrays import Array, combine, inner, triangular_root
 from panelhet.core.factors.spectrum import leading_svd
 from panelhet.core.factors.weighted.cells import WeightedCells, inverse_roots
 
@@ -103,9 +103,9 @@ class RidgeAlternation:
 
     def _balanced(self, loadings: Array, short: Array, before: Array) -> Array:
         """Write the same fit with the least penalty, which alternation alone is slow to do."""
-        means = (self._left * loadings).mean(axis=0)
+        means = self._left[:, 0] @ loadings / len(loadings)
         short = short - self._right * (self._right * short).mean(axis=0)
-        root = np.asarray(np.linalg.qr(loadings - self._left * means, mode="r"))
+        root = triangular_root(loadings - self._left * means)
         vectors, values, _ = np.linalg.svd(short[:, 1:] @ root.T, full_matrices=False)
         factors = vectors * np.sqrt(values)
         rotation = orthogonal_procrustes(factors, before[:, 1:])[0]
