@@ -204,10 +204,10 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
         return pooled
     basis = regress(free, np.zeros(n_terms), "").basis
     # In this basis the entities' cross-products add up to the identity, whatever the units.
-    rows = free.by_observation()
-    x = combine(basis.T, rows.x)
-    weighted = weigh(x, rows.weights)
-    moments = rows.index.cross_products(weighted, x)
+    rows, free = free.observations, free.pooled()
+    variables = rows.values(np.vstack([free.y, combine(basis.T, free.x)]))
+    weighted = weigh(variables[1:], rows.weights)
+    on_y, moments = np.split(rows.index.cross_products(weighted, variables), [1], axis=2)
     singular = np.flatnonzero(np.linalg.eigvalsh(moments)[:, 0] < 1e-13 / n_entities)
     if len(singular) and kind == "mean-group":
         which = f" ({show_some(labels[row] for row in singular.tolist())})" if len(labels) else ""
@@ -218,10 +218,10 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
         )
     if len(singular):
         return pooled
-    own = rows.index.mix(basis @ np.linalg.inv(moments), weighted)
-    slopes = rows.index.sums(own, rows.y)
+    inverses = basis @ np.linalg.inv(moments)
+    slopes = (inverses @ on_y)[:, :, 0].T
     mean = slopes.mean(axis=1)
-    at_mean = free.pooled().y_minus_xb(mean)
+    at_mean = free.y_minus_xb(mean)
     if kind == "pooled" and _widening(pooled, at_mean) > _MOST_WIDENING:
         return pooled
     pooled = replace(
@@ -232,9 +232,9 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
     if kind == "pooled":
         return pooled
     df = pooled.df_after_effects - (n_entities - 1) * n_terms
-    resid = rows.y - np.einsum("kn,kn->n", rows.index.spread(slopes), rows.x)
+    resid = variables[0] - np.einsum("km,km->m", rows.index.spread(slopes), rows.values(free.x))
     fit = replace(pooled, params=mean, df_after_effects=df, noise_trace=df)
-    return fit.with_observed(influence=own / n_entities, resid=resid)
+    return fit.with_observed(rows.index.mix(inverses / n_entities, weighted), resid)
 
 
 def _beside_own_slopes(sample: Sample, averages: Array, common: Array) -> tuple[Sample, int, bool]:

@@ -44,7 +44,7 @@ class RepeatingIndex(PanelIndex):
         return by_entity.take(self.entity, axis=-1)
 
     def sums(self, values: Array, times: Array | None = None) -> Array:
-        return _totals(self.entity, weigh(values, times), self.shape[0])
+        return _totals(self.entity, values, self.shape[0], times)
 
     def counts(self, rows: Array | None = None) -> Array:
         return np.bincount(self.entity if rows is None else self.entity[rows], None, self.shape[0])
@@ -218,8 +218,10 @@ class SharedCells(Observations):
         return replace(part, index=repeating(part.index, cell), rows=chosen.indices)
 
 
-def _totals(codes: Array, values: Array, count: int) -> Array:
-    totals = [np.bincount(codes, own, count) for own in values.reshape(-1, len(codes))]
+def _totals(codes: Array, values: Array, count: int, times: Array | None = None) -> Array:
+    totals = [
+        np.bincount(codes, weigh(own, times), count) for own in values.reshape(-1, len(codes))
+    ]
     return np.reshape(totals, (*values.shape[:-1], count))
 
 

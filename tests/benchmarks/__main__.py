@@ -10,6 +10,7 @@ from pathlib import Path
 
 from panelhet.simulation.printing import text_table
 from tests.benchmarks.growth import categories, growth, large, memory
+from tests.benchmarks.several_rows import several_rows
 from tests.benchmarks.timing import Case, measure, show
 from tests.benchmarks.treatment import policy, policy_scaling
 
@@ -133,6 +134,7 @@ TABLES = {
         peers,
         step,
         other,
+        several_rows,
         policy,
         policy_scaling,
     )

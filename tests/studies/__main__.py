@@ -18,6 +18,7 @@ from tests.studies import (
     referee,
     treatment,
 )
+from tests.studies.several_rows import SEVERAL_ROWS
 
 
 def fewer(study, reps):
@@ -53,6 +54,7 @@ STUDIES = {
         treatment.COVERAGE,
         treatment.DESIGNS,
         treatment.LIMITS,
+        SEVERAL_ROWS,
         *PAPER,
     ]
 }
