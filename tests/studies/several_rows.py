@@ -64,7 +64,7 @@ SEVERAL_ROWS = Study(
                 for name, model in MODELS.items()
                 for term in TERMS
             },
-            300,
+            200,
             truth=1,
         )
         for n, t, shared in [(100, 24, 0.3), (200, 12, 0.05)]
