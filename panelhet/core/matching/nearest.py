@@ -151,24 +151,22 @@ def _nearest_by_blocks(
         others = Space(centres, NEARLY_EUCLIDEAN).nearest(n_searched - 1)[1]
         beside = np.column_stack([np.arange(len(blocks)), others])
     # |p − q|² = |p|² + (−2p, 1)·(q, |q|²), so one product ranks all of a block's candidates.
-    norms = np.einsum("ij,ij->i", points, points)
-    extended = np.column_stack([points, norms]).astype(np.float32)
-    lifted = [extended[rows] for rows in blocks]
+    norms, ones = np.einsum("ij,ij->i", points, points)[:, None], np.ones((n, 1))
+    queries, keys = [-2 * points, ones], [points, norms]
     searches = list(zip(blocks, beside, strict=True))
-    if mass is not None:
-        noise = np.minimum(mass.max() / mass, 1e20).astype(np.float32)
+    if mass is not None:  # the product then gives all of |p − q|², times the sum of two noises
+        noise = np.minimum(mass.max() / mass, 1e20)[:, None]
+        queries, keys = [*queries, norms], [*keys, ones]
+        queries, keys = [noise * q for q in queries] + queries, keys + [noise * k for k in keys]
         if len(blocks) > n_searched:
-            heavy = np.argsort(noise, kind="stable")[:_HEAVIEST]
+            heavy = np.argsort(-mass, kind="stable")[:_HEAVIEST]
             searches += [(rows, np.arange(len(blocks))) for rows in np.array_split(heavy, 4)]
+    asked, lifted = (np.hstack(parts, dtype=np.float32) for parts in (queries, keys))
+    by_block = [lifted[rows] for rows in blocks]
     squares, found, place = np.empty((n, count)), np.empty((n, count), int), np.empty(n, int)
     for rows, near in searches:
-        queries = -2 * extended[rows]
-        queries[:, -1] = 1
         candidates = np.concatenate([blocks[other] for other in near])
-        table = queries @ np.concatenate([lifted[other] for other in near]).T
-        if mass is not None:
-            table += extended[rows, -1:]
-            table *= noise[rows, None] + noise[candidates]
+        table = asked[rows] @ np.concatenate([by_block[other] for other in near]).T
         own, place[candidates] = np.arange(len(rows)), np.arange(len(candidates))
         table[own, place[rows]] = np.inf
         flat, starts = table.ravel(), own * len(candidates)
@@ -177,9 +175,7 @@ def _nearest_by_blocks(
             cells = table.argmin(axis=1, out=best[rank]) + starts
             least[rank], flat[cells] = flat[cells], np.inf
         squares[rows], found[rows] = least.T, candidates[best.T]
-    squares = (
-        squares + norms[:, None] if mass is None else squares / (noise[:, None] + noise[found])
-    )
+    squares = squares + norms if mass is None else squares / (noise + noise[found, 0])
     return np.sqrt(np.maximum(squares, 0)), found
 
 

@@ -107,7 +107,7 @@ class Neighbor(MatchingEstimator):
             if not (sample.absorbed or strong.count):
                 return values
             values = strong.remove(values if sample.weights is None else values / sample.weights)
-            if sample.absorbed or sample.weights is not None:
+            if sample.absorbed:
                 values = projection(sample, "twoway").remove(values)
             return weigh(values, sample.weights)
 

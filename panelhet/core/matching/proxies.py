@@ -72,7 +72,7 @@ def find_proxies(sample: Sample, rule: ProxyRule | Points, solver: Solver) -> Pr
         kept = slice(rule.n_proxies)
         return Proxies((first.factors.loadings[:, kept], first.factors.factors[:, kept]), first)
     joint = JointProxies(sample, rule.n_proxies, first.params)
-    return Proxies(joint.at(first.params), first, joint)
+    return Proxies(joint.first_points, first, joint)
 
 
 @shared
@@ -131,8 +131,8 @@ class JointProxies:
             )
         self._sample, self._rank = within(sample, "twoway").sample, n_proxies
         self._completer = Completer(sample.index, sample.weights)
-        resid = _tall(self._filled(self._sample.y_minus_xb(first)))
-        total, leading = inner_products([resid])[0, 0], spectrum(resid, n_proxies).values
+        resid = self._filled(self._sample.y_minus_xb(first))
+        total, leading = inner_products([resid])[0, 0], spectrum(_tall(resid), n_proxies).values
         self._resid_scale = self._noise_and_scale(total, leading, _LEAST_NOISE)[1]
         self._terms = [self._filled(term) for term in matchable_terms(sample)]
         self._terms_gram, self.term_weight = 0.0, 1.0
@@ -142,6 +142,7 @@ class JointProxies:
             noise, scale = self._noise_and_scale(np.trace(gram), leading, _LEAST_TERM_NOISE)
             self._terms = [term / scale for term in self._terms]
             self._terms_gram, self.term_weight = gram / scale**2, (noise / scale) ** 2
+        self.first_points = self._points(resid)
 
     def _filled(self, values: Array) -> Any:
         """Return an N by T matrix: an array, or sparse plus low rank."""
@@ -161,7 +162,10 @@ class JointProxies:
 
     def at(self, params: Array) -> Points:
         """Return the entities' and the periods' proxies, for the residual at ``params``."""
-        resid = self._filled(self._sample.y_minus_xb(params)) / self._resid_scale
+        return self._points(self._filled(self._sample.y_minus_xb(params)))
+
+    def _points(self, resid: Any) -> Points:
+        resid = resid / self._resid_scale
         long, short = self._coordinates([_tall(panel) for panel in (resid, *self._terms)])
         entities, periods = (long, short) if len(resid) >= resid.shape[1] else (short, long)
         return entities / self._completer.entity_scale, periods / self._completer.period_scale.T
