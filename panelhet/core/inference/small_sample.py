@@ -7,7 +7,8 @@ of clusters c and d have the covariance
     v_c' AA' v_d − a_c b_d' − b_c a_d' + a_c a_d',   a_c = ⟨v_c, X̃⟩,   b_c = ⟨v_c, AW⟩,
 
 in units where W is orthonormal. That working model only shapes the correction: the variance that is
-reported still comes from the scores themselves.
+reported still comes from the scores themselves. Where cells have several observations, these
+have errors of the same variance as the one that they share.
 """
 
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from scipy import sparse
 from panelhet.core.arrays import Array, combine, divide, flip, inner
 from panelhet.core.estimate import Operators
 from panelhet.core.inference.covariance import Clusters
+from panelhet.core.inference.within_cells import WithinCells
 
 # Other clusters, unless their leverage is this high, get the correction's first-order term.
 _EXACT_CLUSTERS, _HIGH_LEVERAGE = 200, 0.05
@@ -38,6 +40,7 @@ class Scores:
     own_influence: Array  # W, of the estimate that left the residuals
     regressors: Array
     least_share: float  # where A is approximate, the least that is believed to be left of a score
+    within: WithinCells
 
 
 def allow_for_regressors(
@@ -47,13 +50,17 @@ def allow_for_regressors(
 
     Those are each term's, or else those of the (m, K) ``contrasts``.
     """
-    clusters, index = parts.clusters, parts.operators.index
-    root = _cholesky(inner(parts.own_influence, parts.own_influence))
+    clusters, index, within = parts.clusters, parts.operators.index, parts.within
+    root = _cholesky(inner(parts.own_influence, parts.own_influence) + within.gram)
     whiten = np.linalg.inv(root)
     n_terms, adjusted = len(root), combine(whiten, parts.adjusted)
     target = clusters.totals(index.cross_products(*2 * [combine(whiten, parts.influence)]))
     ab = clusters.totals(index.cross_products(adjusted, _opposite(parts, root, whiten)))
     a, b = np.split(ab, 2, axis=2)
+    if within.target is not None:
+        target += whiten @ within.target @ whiten.T
+        a += whiten @ within.on_regressors @ root
+        b += whiten @ within.on_influence @ whiten.T
     leverage = np.abs(np.trace(a, axis1=1, axis2=2))
     exact = _highest(leverage, max(_EXACT_CLUSTERS, int((leverage > _HIGH_LEVERAGE).sum())))
     gains, half = root / 2 @ a, a[exact] @ flip(a[exact] / 2 - b[exact])

@@ -23,7 +23,14 @@ class RidgeAlternation:
     """
 
     def __init__(
-        self, cells: WeightedCells, y: Array, x: Array, left: Array, right: Array, rank: int
+        self,
+        cells: WeightedCells,
+        y: Array,
+        x: Array,
+        left: Array,
+        right: Array,
+        rank: int,
+        rest: Array,
     ) -> None:
         self._unit = np.linalg.norm(y) / np.sqrt(cells.weights.sum()) + 1e-150
         self._cells, self._y, self._x = cells, cells.from_rows(y / self._unit), cells.from_rows(x)
@@ -32,13 +39,15 @@ class RidgeAlternation:
         variables = np.vstack([self._y, self._x])
         weighted = cells.weights * variables
         self._weighted, self._moments = [*map(cells.matrix, weighted)], weighted[1:] @ variables.T
+        self._moments += np.column_stack([rest[1:, 0] / self._unit, rest[1:, 1:]])  # within cells
 
     def start(self, theta: Array, long: Array, short: Array) -> Array:
         """Return a first state, given θ and the two-way effects as ``long @ short.T``."""
         cells, theta, long = self._cells, theta / self._unit, long / self._unit
         resid = self._y - theta @ self._x - cells.product(long, short)
-        _, values, vectors = leading_svd(cells.matrix(cells.weights * resid), self._rank)
-        factors = vectors * np.sqrt(values * cells.index.n_cells / cells.weights.sum())
+        weighted = cells.observed.matrix(cells.to_rows(cells.weights * resid))
+        _, values, vectors = leading_svd(weighted, self._rank)
+        factors = vectors * np.sqrt(values * cells.observed.n_cells / cells.weights.sum())
         effects = short @ (long.T @ self._left) / len(long)
         return self._state(theta, resid, np.hstack([effects, factors]))
 
@@ -63,8 +72,9 @@ class RidgeAlternation:
         return self._unit * theta, self._unit * long, short
 
     def _state(self, theta: Array, resid: Array, short: Array) -> Array:
-        squares, index = (self._cells.weights * resid) ** 2, self._cells.index
-        ridge = sum(np.sqrt(np.median(side.sums(squares))) for side in (index, index.flipped()))
+        squares = self._cells.matrix((self._cells.weights * resid) ** 2)
+        sums = squares @ np.ones_like(self._right), squares.T @ np.ones_like(self._left)
+        ridge = sum(np.sqrt(np.median(side)) for side in sums)
         return np.concatenate([theta, [np.sqrt(ridge)], short.ravel()])
 
     def _fit_rows(self, state: Array) -> tuple[Array, float, Array, Array]:
