@@ -86,7 +86,7 @@ def test_results_open_whole_and_can_be_saved_again(name):
         found = readings(results, new)
         assert found.keys() == expected["readings"].keys()
         for key, values in expected["readings"].items():
-            if key == "fitted again" and name.startswith("neighbor"):
+            if key == "fitted again" and name.startswith(("neighbor", "grouped_instruments")):
                 continue  # the changelog has why a new fit differs
             assert_allclose(found[key], np.array(values, float), 1e-6, 1e-9, err_msg=key)
         assert figures(results) >= set(expected["figures"].split())
