@@ -13,6 +13,7 @@ from panelhet.core.factors.weighted.variable_projection import WeightedPoint, We
 _MOST_STEPS = 400
 _SETTLED = 1e-5  # a step's change in the fit, over the residual
 _MOMENTUM = 0.97
+_STRIDE = 1.25  # gaps make the plain steps too short; beyond 4/3, momentum would diverge
 
 
 def descend_weighted(
@@ -88,12 +89,12 @@ def warm_start(problem: WeightedProblem, theta: Array, short: Array) -> tuple[Ar
         np.subtract(target, np.matmul(right.T, left, out=pull), out=pull)
         pull *= kept
         own, value = right[n_added:], float(np.vdot(pull, pull))
-        left[n_added:] += np.matmul(_solve(own @ own.T, own), pull, out=change)
+        left[n_added:] += np.matmul(_STRIDE * _solve(own @ own.T, own), pull, out=change)
         products = stack @ left[:width].T
         slopes = (products[: len(pull)] - own.T @ products[len(pull) : -len(left)]).T
         step = _solve(products[-len(left) :][:width], slopes)
-        right[:width] += step
-        if n_steps % 4 == 0:
+        right[:width] += _STRIDE * step
+        if n_steps % 2 == 0:
             along = x @ pull.ravel()
             target -= combine(along, x).reshape(target.shape)
             moved += along
