@@ -16,7 +16,7 @@ from panelhet.results.results import PanelResults
 from panelhet.results.treatment import TreatmentResults
 from panelhet.storage.results_state import load
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CCE",
