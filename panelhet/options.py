@@ -172,7 +172,7 @@ def checked_keywords(function: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:
         check_names(owner, kwargs, valid)
-        with within_memory(owner, _LESS_WORK):
+        with within_memory("The call", _LESS_WORK):
             return function(*args, **kwargs)
 
     return checked
