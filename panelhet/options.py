@@ -48,6 +48,11 @@ _MISPLACED = (
     ),
     ("collinear", "n_factors", "For a model with factors, use InteractiveFE."),
     ("missing", "cov_type cov_kwds bias_correction use_t n_starts", "Give it to fit()."),
+    (
+        "missing",
+        "cluster clusters cluster_entity cluster_time",
+        "Clustering is by entity, unless you call fit(cov_kwds={{'groups': ...}}).",
+    ),
     ("keep", "order", "keep=[...] sets the order of the terms."),
     ("keep", "title", "Use caption."),
     ("keep", "notes", "Give it to compare(), or append to the table's notes."),

@@ -41,6 +41,7 @@ _TITLES = {
     "interactive": "Interactive imputation",
     "synthetic": "Synthetic DiD",
 }
+_GROUP_AND_DATE = "as in treatment=data['group'] & (data['year'] >= 2005)."
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,18 +90,30 @@ class TreatmentOptions(ModelOptions):
     def _check_treatment(self, panel: Panel, adoption: Adoption) -> None:
         source, used = panel.source, panel.layout.used
         on, off = (used & (adoption.treated == value) for value in (1, 0))
+        check_dates = (
+            f"Check {adoption.name} against the periods of {panel.time_name}, which run from "
+            f"{show_some(panel.periods[:1])} to {show_some(panel.periods[-1:])}. "
+        ) + " ".join(adoption.notes)
         if not on.any() or not off.any():
             raise PanelDataError(
                 f"{'Every' if on.any() else 'No'} row used is treated, so there is nothing to "
-                f"compare. Check {adoption.name} against the periods of {panel.time_name}, which "
-                f"run from {show_some(panel.periods[:1])} to {show_some(panel.periods[-1:])}. "
-                + " ".join(adoption.notes)
+                f"compare. {check_dates}"
             )
         if not np.isin(source.entity.codes[on], source.entity.codes[off]).any():
             raise PanelDataError(
                 f"By {adoption.name}, every treated entity is treated in all its rows, so none has "
-                "an untreated past to predict from. If it marks the treated group, combine it with "
-                "the date, as in treatment=data['group'] & (data['year'] >= 2005)."
+                "an untreated past to predict from. "
+                + (
+                    f"If it marks the treated group, combine it with the date, {_GROUP_AND_DATE}"
+                    if self.start is None
+                    else check_dates
+                )
+            )
+        if not np.isin(source.time.codes[on], source.time.codes[off]).any():
+            raise PanelDataError(
+                f"No treated row can be imputed: by {adoption.name}, all entities are treated in "
+                "the same periods, so there are no controls. If it marks the periods after the "
+                f"policy, combine it with the treated group, {_GROUP_AND_DATE}"
             )
         if self.method != "twoway" and (reverts := off & adoption.has_begun(source)).any():
             raise PanelDataError(
@@ -118,6 +131,11 @@ def _doubts(read: Panel, used: Panel, adoption: Adoption) -> Iterator[Notice]:
             "are left out.",
             ValueWarning,
             "If they are never treated, fill in zeros.",
+        )
+    if (off := used.layout.used & (adoption.treated == 0) & adoption.has_begun(used.source)).any():
+        yield Notice(
+            f"{adoption.name} turns off in {show_entities(used.source, off)}. Those rows count as "
+            "untreated, which assumes that the effect ends at once."
         )
     if isinstance(used.regressors, FormulaRegressors) and is_lead(used.regressors):
         yield Notice(

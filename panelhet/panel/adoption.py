@@ -121,7 +121,13 @@ def _from_dummy(source: Source, column: pd.Series, name: str, steps: Array) -> A
 
 
 def _zeros_and_ones(column: pd.Series, name: str) -> Array:
-    values = to_numbers(column, name) if column.dtype.kind != "M" else None
+    try:
+        values = to_numbers(column, name) if column.dtype.kind != "M" else None
+    except PanelDataError as error:
+        raise PanelDataError(
+            f"{error} For labels, write treatment=data[{name!r}].map({{'no': 0, 'yes': 1}}) with "
+            "your own. If these are the periods in which treatment starts, pass it as start=."
+        ) from None
     if values is not None and not (odd := (values != 0) & (values != 1) & ~np.isnan(values)).any():
         return values
     found = column.dropna() if values is None else column[odd]

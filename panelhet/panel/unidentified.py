@@ -1,5 +1,6 @@
 """Adding, to an error about columns that have no coefficient, what the user can do about it."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -31,9 +32,18 @@ def explaining_terms(panel: Panel) -> Iterator[None]:
         lost = {*error.absorbed, *error.collinear}
         if dummies & lost:
             advice.append(_EVENTS)
+        elif any(_is_entity_trend(name, panel) for name in lost):
+            advice.append("For a trend in each entity, pass trends=1 in place of this term.")
         elif any("[" in name for name in lost.intersection(panel.sample.names)):
             advice.append(_ABSORB)
         if panel.left_out:
             reasons = show_reasons(panel.left_out)
             advice.append(f"The rows that were left out may be the cause ({reasons}).")
         raise PanelDataError(" ".join(advice)) from None
+
+
+def _is_entity_trend(column: str, panel: Panel) -> bool:
+    """Recognise a column of ``C(state):year``, or of ``year:state``."""
+    parts = set(re.sub(r"\[.*?\]", "", column).split(":"))
+    entity, time = panel.entity_name, panel.time_name
+    return parts in ({f"C({entity})", time}, {entity, time})

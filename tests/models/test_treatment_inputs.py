@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
-from panelhet import PanelDataError
+from panelhet import FixedEffects, PanelDataError
+from panelhet.exceptions import OptionError
 from tests.models.test_equivalent_data import in_single_precision, through_parquet, through_stata
 from tests.panels import assert_same_fit
 from tests.policies import METHODS, model, staggered
@@ -92,3 +93,39 @@ def test_controls_with_one_row_are_as_if_absent(method):
 def test_a_row_of_totals_is_no_treatment():
     totals = DATA[["y", "d"]].sum().to_frame(-1).T
     assert_same_fit(model(pd.concat([DATA, totals])).fit(), model(DATA).fit())
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_dummy_of_the_later_periods_is_sent_to_no_other_method(method):
+    with pytest.raises(PanelDataError, match="combine it with the treated group"):
+        model(DATA.assign(d=DATA["year"] >= 2005), method=method)
+
+
+def test_starts_with_two_digits_are_shown_the_periods():
+    with pytest.raises(PanelDataError, match=r"no.* untreated past.*Check first .* run from 2000"):
+        model(DATA.assign(first=DATA["first"] - 2000), start="first")
+
+
+def test_a_treatment_of_yes_and_no_gets_advice_that_runs():
+    data = DATA.assign(d=np.where(DATA["d"], "yes", "no"))
+    with pytest.raises(PanelDataError, match=r"data\['d'\].map\({'no': 0, 'yes': 1}\)"):
+        model(data)
+    mapped = model(data, treatment=data["d"].map({"no": 0, "yes": 1}))
+    assert_same_fit(mapped.fit(), model(DATA).fit())
+
+
+def test_the_summary_says_that_a_treatment_turns_off():
+    pulse = DATA.assign(d=DATA["year"] == DATA["first"])
+    assert "d turns off in" in str(model(pulse, method="twoway").fit().summary())
+    assert "turns off" not in str(model(DATA, method="twoway").fit().summary())
+
+
+def test_clusters_in_the_model_are_sent_to_fit():
+    with pytest.raises(OptionError, match=r"fit\(cov_kwds={'groups'"):
+        model(DATA, cluster="region")
+
+
+@pytest.mark.parametrize("term", ["C(unit):year", "year:C(unit)"])
+def test_entity_trends_in_a_formula_are_sent_to_the_option(term):
+    with pytest.raises(PanelDataError, match="pass trends=1"):
+        FixedEffects.from_formula(f"y ~ x + {term}", DATA, entity="unit", time="year").fit()
