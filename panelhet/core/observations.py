@@ -31,11 +31,12 @@ class RepeatingIndex(PanelIndex):
     def is_dense(self) -> bool:
         return False
 
-    def _refuse(self, *_: object) -> NoReturn:
-        raise TypeError("This needs sorted, distinct cells. Use the cells' means.")
+    def to_grid(self, values: Array) -> NoReturn:
+        raise TypeError("Observations that share cells have no grid. Use the cells' means.")
 
-    to_grid = find = _refuse
-    _pattern = property(_refuse)  # type: ignore[assignment]
+    @property
+    def _pattern(self) -> NoReturn:
+        raise TypeError("Observations that share cells are not sorted. Use the cells' means.")
 
     def product(self, loadings: Array, factors: Array) -> Array:
         return np.einsum("mr,mr->m", loadings[self.entity], factors[self.time])

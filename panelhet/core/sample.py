@@ -166,13 +166,11 @@ class Sample:
         """Undo `pooled`, for variables that may have changed, in this basis or the one given."""
         if (shared_cells := shared_cells or self.shared_cells) is None:
             return pooled
-        n = len(shared_cells.cells)
+        n, is_own = len(shared_cells.cells), shared_cells is self.shared_cells
         return pooled.mapped(
             lambda values: values[..., :n].copy(),
             index=shared_cells.cells,
-            weights=self.weights
-            if shared_cells is self.shared_cells
-            else shared_cells.cell_weights,
+            weights=self.weights if is_own else shared_cells.cell_weights,
             shared_cells=shared_cells,
             deviations=pooled.stacked()[:, n:].copy(),
         )
