@@ -228,7 +228,7 @@ class PanelModel(Model, ExplainsAbsence):
         n_starts : int
             How many starting points that search may try.
         maxiter : int
-            The most iterations from one start.
+            The most iterations from one start. Where gaps leave no minimum, a few times more.
         tol : float
             The search ends when a step would change the fit by this share of the residual's norm.
         half_factors : int, optional

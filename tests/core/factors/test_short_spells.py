@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
@@ -12,6 +13,7 @@ from panelhet.core import index
 from panelhet.core.estimator import Solver
 from panelhet.core.factors.first_step import solve_for_proxies
 from panelhet.core.factors.least_squares import fit_least_squares
+from panelhet.core.factors.weighted import cells
 from panelhet.models.common.sizing import feasible_in
 from tests.core.factors.dense import absorbing_panel, from_grids
 from tests.panels import build, make_panel
@@ -78,3 +80,20 @@ def test_factors_alone_fit_short_spells(monkeypatch):
     listed = fit()
     monkeypatch.setattr(index, "_DENSE_FROM", 0)
     assert_allclose(listed.resid, fit().resid, atol=1e-5)
+
+
+@pytest.mark.parametrize("keys", [("entity", "time"), ("time", "entity")])
+def test_tiles_change_no_number(keys, monkeypatch):
+    frame = make_panel(n=200, t=50).query("(time - entity) % 50 < 12")
+    frame = frame.assign(entity=frame[keys[0]], time=frame[keys[1]])
+    frame = pd.concat([frame, frame[::3].assign(x=frame["z"], y=frame["y"] + 1)])
+    frame["kind"] = np.random.default_rng(0).integers(5, size=len(frame))
+
+    def fit():
+        options = {"n_factors": 1, "aggregate": "keep", "absorb": "C(kind)"}
+        results = build(InteractiveFE, frame, **options).fit(n_starts=1)
+        return results.params, results.bse
+
+    tiled = fit()
+    monkeypatch.setattr(cells, "_MOST_PADDING", 0)
+    assert_allclose(tiled, fit(), rtol=1e-6)
