@@ -6,6 +6,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
+from panelhet.exceptions import count_of
 from panelhet.fitting.fit import Fit
 from panelhet.fitting.notices import Notice
 
@@ -30,13 +31,15 @@ def idle_row_notices(fit: Fit) -> Iterator[Notice]:
     if (active := active_rows(fit)) is None:
         return
     index, count = fit.estimate.observations.index, int(np.count_nonzero(active))
+    n_idle = len(index) - count
+    are, have = ("is", "has") if n_idle == 1 else ("are", "have")
     cause = (
-        "have no observed match, and so"
+        f"{have} no observed match, and so"
         if fit.estimate.n_unused
-        else "are fitted exactly, and so have"
+        else f"{are} fitted exactly, and so {have}"
     )
     fact = (
-        f"{len(index) - count:,} rows {cause} no effect on the fit. It rests on the other "
+        f"{count_of(n_idle, 'row')} {cause} no effect on the fit. It rests on the other "
         f"{count:,}, of {index.shape_of(active)[0]:,} entities."
     )
     remedy = "Use coarser entities, periods or absorbed categories, or another estimator."

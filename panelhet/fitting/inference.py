@@ -76,7 +76,7 @@ def _require_variation(fit: Fit, found: Covariance) -> None:
         terms = show_some(fit.panel.sample.names[k] for k in vanishing.tolist())
         raise PanelDataError(
             f"The standard error of {terms} would be zero: "
-            "its estimate rests on one comparison, which it fits exactly. "
+            "the comparisons behind its estimate, often just one, are fitted exactly. "
             "Use cov_type='nonrobust', or data in which it varies in more units."
         )
 

@@ -35,7 +35,7 @@ def irregular_lags(panel: Panel) -> str | None:
     if not panel.lagged_outcome:
         return "no regressor is a lagged outcome. Add one, as in 'y ~ lag(y) + x'"
     if panel.sample.shared_cells:
-        return "it is derived for one row in each cell. Pass aggregate='mean'"
+        return "with a lagged outcome, that needs one row in each cell. Pass aggregate='mean'"
     plain = {panel.sample.names[k] for k in outcome_lags(panel.sample).columns}
     # A lag in a column of the user's own is in any term of the formula that names that column.
     named = [name for name in plain if panel.formula and name.isidentifier()]
@@ -186,6 +186,8 @@ def lagged_outcome_notices(
     panel, sample = fit.panel, fit.panel.sample
     if sample.instruments is not None:
         remedy = "Instrument the lag by earlier values of an exogenous variable."
+    elif sample.shared_cells and LEAST_SQUARES_REMEDY in remedy:
+        remedy += " The dynamic correction needs aggregate='mean'."
     if names := biasing_lags(panel):
         total = 0.0 if irregular_lags(panel) else outcome_lags(panel.sample).persistence(fit.params)
         nickell = -(1 + np.clip(total, 0, 1)) * sample.shape[0] / sample.nobs

@@ -24,6 +24,8 @@ from panelhet.panel.lagged_outcome import inexact_lags
 # A column is taken for a function of another if it rises, or falls, with it through more than so
 # many distinct values, among at most so many rows. Chance does that once in 10**18.
 _MANY_VALUES, _ROWS_EXAMINED = 20, 2_000
+# Variation within cells that is below this share of that between them is rounding error.
+_ROUNDING = 1e-6
 
 
 def specification_notices(setup: Setup) -> Iterator[Notice]:
@@ -33,6 +35,13 @@ def specification_notices(setup: Setup) -> Iterator[Notice]:
             f"No slope is left, as collinear='drop' left out {show_some(panel.dropped)}.",
             SpecificationWarning,
             "A regressor must vary beyond the effects and the absorbed terms.",
+        )
+    if diluted := _vary_where_outcome_cannot(panel.sample):
+        yield Notice(
+            f"{panel.outcome_name} is the same in all rows of each cell. The variation of "
+            f"{show_some(diluted)} within cells cannot move it, which pulls the estimates to zero.",
+            SpecificationWarning,
+            "If the outcome belongs to the cell, pass aggregate='mean'.",
         )
     if isinstance(panel.regressors, FormulaRegressors):
         if setup.options.n_factors and is_local_projection(panel.regressors):
@@ -69,16 +78,29 @@ def specification_notices(setup: Setup) -> Iterator[Notice]:
         )
 
 
+def _vary_where_outcome_cannot(sample: Sample) -> list[str]:
+    """Find exogenous columns that vary within cells, if the outcome does so in none."""
+    if sample.deviations is None or sample.deviations[0].any():
+        return []
+    exogenous = sample if sample.instruments is None else sample.on_exogenous()
+    assert exogenous.deviations is not None
+    within = np.linalg.norm(exogenous.deviations[1:], axis=1)
+    between = exogenous.x.std(axis=1) * np.sqrt(sample.row_weights.sum())
+    return [exogenous.names[k] for k in np.flatnonzero(within > _ROUNDING * between)]
+
+
 def _monotone_in_endogenous(sample: Sample) -> dict[str, str]:
     """Find copies, logs, squares and products with a dummy that were made outside the formula."""
     if sample.instruments is None:
         return {}
+    endogenous = sample.instruments.endogenous
+    sample = sample.by_observation()  # the mean of a square is no function of the mean
     rows = slice(None, None, 1 + sample.nobs // _ROWS_EXAMINED)
     exogenous, x = sample.on_exogenous(), sample.x[:, rows]
     return {
         name: sample.names[k]
         for name, column in zip(exogenous.names, exogenous.x[:, rows], strict=True)
-        for k in sample.instruments.endogenous
+        for k in endogenous
         if _is_monotone(column, x[k]) or _is_monotone(column, np.abs(x[k]))
     }
 

@@ -14,6 +14,11 @@ from panelhet.panel.inputs.values import to_numbers
 from panelhet.panel.rows.sample import Source
 from panelhet.panel.starts import calendar_steps, read_starts
 
+_PART_ENTITIES = (
+    "If only some kinds of rows are treated, make each kind an entity of its own, as in "
+    "entity=['region', 'kind']."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Adoption:
@@ -73,10 +78,26 @@ def _from_starts(source: Source, column: pd.Series, name: str, steps: Array) -> 
             f"{show_entities(source, first != last)}. Give each entity its first treated period in "
             "all its rows. If this column marks the treated rows, pass it as treatment=."
         )
+    if source.aggregate and (unmarked := _lack_cells_start(source, starts, steps)).any():
+        warn(
+            f"{name} is missing in some rows of a cell and given in others, in "
+            f"{show_entities(source, unmarked)}. A start is that of a whole entity, so all these "
+            f"rows count as treated from then on. If they are, fill it in. {_PART_ENTITIES}",
+            ValueWarning,
+        )
     treated = np.where(np.isnan(steps), np.nan, steps >= first)
     event_time = np.where(np.isfinite(first), steps - first, np.nan)
     reading = f"An entity is treated from the period in {name} on."
     return Adoption(name, treated, first, event_time, (" ".join([reading, *notes]),))
+
+
+def _lack_cells_start(source: Source, starts: Array, steps: Array) -> Array:
+    """Mark the rows without a start whose cell has one, unless it is written just once."""
+    entity, has_keys = source.entity.codes, ~np.isnan(steps)
+    cells = entity * np.int64(len(source.time.labels)) + source.time.codes
+    given = has_keys & np.isfinite(starts)
+    given &= np.bincount(entity[given], minlength=len(source.entity.labels))[entity] > 1
+    return np.asarray(has_keys & np.isnan(starts) & np.isin(cells, cells[given]))
 
 
 def _from_dummy(source: Source, column: pd.Series, name: str, steps: Array) -> Adoption:
@@ -100,7 +121,7 @@ def _from_dummy(source: Source, column: pd.Series, name: str, steps: Array) -> A
         raise PanelDataError(
             f"{name} is both 0 and 1 within one entity and period, as in "
             f"{source.show_rows(on_rows(mixed, False))}. Give each period of an entity one value, "
-            "or use finer entities or periods."
+            f"or use finer periods. {_PART_ENTITIES}"
         )
     first = np.full(len(source.entity.labels), np.inf)
     np.minimum.at(first, entity[on], step[on])

@@ -49,6 +49,8 @@ def _factors_within_theory(fit: Fit) -> Factors:
         need = "factors, and this fit has none. Set n_factors to the most that h may have."
     elif sample.instruments is not None:
         need = "exogenous regressors, and this fit has instruments. Use conf_int()."
+    elif sample.shared_cells:
+        need = "one row in each cell. Fit with aggregate='mean'."
     elif panel.lagged_outcome:
         need = (
             f"strictly exogenous regressors, and {show_some(panel.lagged_outcome)} holds a lag of "
@@ -59,8 +61,6 @@ def _factors_within_theory(fit: Fit) -> Factors:
             f"a balanced panel, and {n_cells - sample.nobs:,} of {n_cells:,} cells are "
             "missing. Keep entities and periods that have no gaps."
         )
-    elif sample.shared_cells:
-        need = "one row in each cell. Fit with aggregate='mean'."
     elif sample.weights is not None and np.ptp(sample.weights) > 0:
         need = "cells of equal weight. Fit without weights."
     elif not is_two_sided(sample, fit.setup.estimator.effects):

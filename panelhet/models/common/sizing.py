@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from panelhet.core.absorbed import Absorbed
+from panelhet.core.absorbed import Absorbed, Cells
 from panelhet.core.arrays import Array, sum_by
 from panelhet.core.effects.sides import EFFECTS, absorbed_effects
 from panelhet.core.estimator import minimum_cells
@@ -50,9 +50,14 @@ def usable_rows(sample: Sample, minimum: tuple[int, int]) -> Array:
     """Mask the rows of units that have ``minimum`` observations beyond their absorbed terms."""
     by_entity, by_period = absorbed_by_unit(sample)
     needs, rows = (minimum[0] + by_entity, minimum[1] + by_period), sample.observations
-    if rows.df and max(minimum) <= 2:  # beside additive effects, the rows of one cell are enough
+    if rows.df and not _counts_cells(sample, minimum):
         return rows.totals(rows.index.well_observed(*needs)) > 0
     return sample.index.well_observed(*needs)
+
+
+def _counts_cells(sample: Sample, minimum: tuple[int, int]) -> bool:
+    """Beside additive effects the rows of one cell are enough, but factors need several cells."""
+    return sample.shared_cells is not None and max(minimum) > 2
 
 
 def feasible_in(
@@ -87,8 +92,14 @@ def require_feasible(
     """Refuse a number of factors that does not work, and name the largest that does."""
     if is_feasible(value):
         return
-    n_entities, n_periods = panel.sample.shape
-    size = f"{n_entities:,} entities, {n_periods:,} periods and {panel.sample.nobs:,} observations"
+    sample = panel.sample
+    if _absorbs_cells(sample):
+        raise PanelDataError(
+            f"absorb has an effect for each cell, which leaves no h for {what} to fit. "
+            "Use FixedEffects, or absorb less."
+        )
+    (n_entities, n_periods), unit = sample.shape, "cells" if sample.shared_cells else "observations"
+    size = f"{n_entities:,} entities, {n_periods:,} periods and {sample.nobs:,} {unit}"
     largest = next(
         filter(is_feasible, range(min(value, n_entities, n_periods), lower - 1, -1)), None
     )
@@ -101,6 +112,15 @@ def require_feasible(
     raise PanelDataError(
         f"{option}={value} is too many for {what} on a panel of {size}. "
         f"The largest value that works is {option}={largest}."
+    )
+
+
+def _absorbs_cells(sample: Sample) -> bool:
+    """Tell whether cells of several rows each have a category of their own."""
+    cells = Cells.observed(sample.index)
+    return sample.shared_cells is not None and any(
+        term.values is None and len(np.unique(term.at(cells)[0])) == sample.nobs
+        for term in sample.absorbed
     )
 
 
@@ -139,7 +159,8 @@ def drop_thin_units(panel: Panel, minimum: tuple[int, int]) -> tuple[Panel, list
     rows = usable_rows(panel.sample, minimum)
     if rows.all():
         return panel, []
-    needs = f"{minimum[0]} observations for each entity and {minimum[1]} for each period"
+    unit = "cells" if _counts_cells(panel.sample, minimum) else "observations"
+    needs = f"{minimum[0]} {unit} for each entity and {minimum[1]} for each period"
     if any(counts.any() for counts in absorbed_by_unit(panel.sample)):
         needs += ", and one more for each trend or absorbed coefficient of its own"
     if not rows.any():

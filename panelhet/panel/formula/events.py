@@ -190,8 +190,15 @@ def time_event(
     is_late = steps >= start[entities]
     now = history.steps[rows.periods]
     # A reversal after the rows in question, as beyond a subset, does not touch them.
-    reversal = by_entity(np.fmin, (values == 0) & is_late)[rows.entities]
-    if (off := (now >= reversal) & ~missing).any():
+    reversal = by_entity(np.fmin, (values == 0) & is_late)
+    if (off := (now >= reversal[rows.entities]) & ~missing).any():
+        on_there = (values == 1) & (steps == reversal[entities])
+        if (mixed := off & np.isin(rows.entities, entities[on_there])).any():
+            raise PanelDataError(
+                f"{name} needs one treatment for each entity and period, but some have both 0 and "
+                f"1 ({show(mixed)}). Use finer entities or periods, or date the event for all rows "
+                "and interact it with their kind, as in event(treated):C(g)."
+            )
         raise PanelDataError(
             f"{name} needs a treatment that stays on, but it switches off, from 1 to 0 "
             f"({show(off)}). Leave out those entities, or their later periods, with subset=; or "
