@@ -27,9 +27,12 @@ class Curvature:
     ) -> None:
         self._point, self._exact, self.n_products = point, exact, 0
         self._matrix: Operator | None = None
-        self._rough = rough
-        break_even = _break_even(point, rough)
-        self._patience = 0 if expected > break_even else break_even
+        self._rough, self._expected = rough, expected
+
+    @cached_property
+    def _patience(self) -> float:
+        break_even = _break_even(self._point, self._quickest is not self._point)
+        return 0 if self._expected > break_even else break_even
 
     @cached_property
     def _quickest(self) -> WeightedPoint:
@@ -47,7 +50,7 @@ class Curvature:
         return self._point.hessian_times(step, self._exact) if self._matrix is None else self(step)
 
 
-def _break_even(point: WeightedPoint, rough: bool) -> float:
+def _break_even(point: WeightedPoint, in_single_precision: bool) -> float:
     """Return how many products cost as much as the matrix, from rough times in nanoseconds."""
     cells, n_terms, rank = point.problem.cells, len(point.theta), point.span.shape[1]
     if point.problem.dummies is not None or not point.factors.size:
@@ -64,7 +67,7 @@ def _break_even(point: WeightedPoint, rough: bool) -> float:
         width = n_terms + n_columns * point.short.shape[1]
         matrix += n_rows * rank * width * (3 + width / 40) + 2 * width**2 + 1e5
     per_cell = 1.3 * n_terms + (15 + 2 * rank if cells.index is cells.observed else 5 + 0.4 * rank)
-    per_cell /= 1 + (rough and cells.is_ample)  # in single precision
+    per_cell /= 1 + in_single_precision
     return matrix / max(len(cells.weights) * per_cell + 5e4 - entries / 3, 1)
 
 
