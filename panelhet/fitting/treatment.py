@@ -69,7 +69,7 @@ class TreatmentFit:
         shares = _shares_in_att(found)
         params = np.r_[shares @ found.errors, found.beta]
         if self.cov_type == "cluster":
-            df = np.full(len(params), float(self.rows.data.cluster.max()))
+            df = np.full(len(params), self.rows.data.n_clusters - 1.0)
             return params, clustered_covariance(self.rows.data, found), df
         replicates = np.c_[found.replicates @ shares, found.beta_replicates]
         deviations, n_folds = replicates - replicates.mean(axis=0), len(replicates)
@@ -127,7 +127,7 @@ def _impute(
 ) -> Imputation:
     if method == "twoway":
         return twoway.impute(data, progress, jackknife)
-    return impute(data, method, n_factors or 0, progress)
+    return impute(data, method, n_factors or 0, progress, jackknife)
 
 
 def _shares_in_att(found: Imputation) -> Array:
@@ -169,7 +169,7 @@ def _left_out_notices(fit: TreatmentFit) -> Iterator[Notice]:
     if not lost.any():
         return
     imputed = data.treated & ~lost
-    always = ~np.isin(data.entity, data.entity[~data.treated])
+    always = ~data.counted
     periods = np.setdiff1d(data.time[lost & ~always], data.time[imputed])
     elsewhere = lost & (always | ~np.isin(data.time, periods))
     entities = np.setdiff1d(data.entity[elsewhere], data.entity[imputed])

@@ -54,7 +54,7 @@ class TreatmentResultsData:
     ) -> TreatmentResultsData:
         panel, data = fit.panel, fit.rows.data
         params, covariance, df = fit.parameters()
-        names, n_clusters = ("ATT", *data.names), int(data.cluster.max()) + 1
+        names, counted = ("ATT", *data.names), data.counted
         terms = {"ATT": [0]} | {
             term: at
             for term, columns in panel.terms.items()
@@ -73,7 +73,7 @@ class TreatmentResultsData:
             use_t,
             df,
         )
-        counts = panel.sample.index.counts()
+        counts = panel.sample.index.counts()[np.unique(data.entity[counted])]
         averaged = fit.imputation.rows[fit.imputation.treated]
         treated = np.unique(data.entity[averaged])
         description = Description(
@@ -82,16 +82,16 @@ class TreatmentResultsData:
             time=panel.time_name,
             weights=panel.weights_name,
             effects=None,
-            nobs=len(data.y),
-            n_cells=panel.sample.nobs if panel.layout.shares_cells else None,
-            n_entities=len(panel.entities),
+            nobs=int(counted.sum()),
+            n_cells=int(counts.sum()) if panel.layout.shares_cells else None,
+            n_entities=len(counts),
             n_periods=len(panel.periods),
             periods_per_entity=(int(counts.min()), float(counts.mean()), int(counts.max())),
             df_resid=None,
             n_groups=None,
             covariance=fit.cov_type.title(),
             covariance_detail=cluster_name,
-            n_clusters=(n_clusters,),
+            n_clusters=(data.n_clusters,),
             df_inference=most_df if use_t else None,
             correction=None,
             converged=None,

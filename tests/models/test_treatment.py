@@ -114,6 +114,20 @@ def test_what_cannot_be_imputed_is_named_and_left_out(method):
     assert_allclose(results.params, 2, atol=0.3)
 
 
+@pytest.mark.parametrize(
+    ("method", "cov_type"), [*((method, "jackknife") for method in METHODS), ("twoway", "cluster")]
+)
+def test_entities_that_are_always_treated_change_nothing(method, cov_type):
+    data = staggered(n=60, starts=(1990, 2005, 2007, 2008, np.inf))
+    options = {"formula": "yx ~ x", "method": method, "start": "first"}
+    without = model(data[data["first"] > 1990], **options).fit(cov_type)
+    with pytest.warns(ValueWarning, match="120 cannot be imputed"):
+        results = model(data, **options).fit(cov_type)
+    assert_allclose(results.conf_int(), without.conf_int(), atol=1e-7)
+    assert_allclose(results.effects(), without.effects(), atol=1e-7)
+    assert results.nobs == without.nobs == 480
+
+
 def test_clusters_hold_whole_entities():
     data = DATA.assign(pair=(DATA["unit"] // 2).mask(DATA["unit"] == 29))
     with pytest.warns(UserWarning, match="pair leave out 1 whole entity"):

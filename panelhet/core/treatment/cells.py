@@ -16,7 +16,7 @@ class Cells:
 
     y: Array  # (N, T)
     x: Array  # (K, N, T)
-    weights: Array  # (N, T), the rows' total
+    weights: Array  # (N, T), the rows' total; zero for an entity that is always treated
     untreated: Array  # (N, T) bool: observed, and before the entity's start
     start: Array  # (N,)
     cluster: Array  # (N,)
@@ -33,6 +33,7 @@ class Cells:
         means = [np.bincount(cell, shares * values, len(totals)) for values in (data.y, *data.x)]
         stacked, totals = np.reshape(means, (-1, *shape)), totals.reshape(shape)
         untreated = (totals > 0) & (np.arange(n_periods) < data.start[:, None])
+        totals *= untreated.any(axis=1, keepdims=True)
         return cls(stacked[0], stacked[1:], totals, untreated, data.start, cluster, data.steps)
 
     def n_treated(self) -> float:

@@ -40,7 +40,7 @@ def clustered_average(data: TreatmentData, imputation: Imputation, groups: Array
     group, weights = groups[listed], imputation.weights[listed]
     estimate = np.bincount(group, weights * imputation.errors[listed]) / np.bincount(group, weights)
     n_clusters = np.bincount(np.unique(imputation.cluster[listed] * size + group) % size)
-    df = np.full(size, float(data.cluster.max()))
+    df = np.full(size, data.n_clusters - 1.0)
     return Averages(estimate, variance.clip(0), df, np.bincount(group), n_clusters, None)
 
 
@@ -66,7 +66,7 @@ def regress_on_leads(data: TreatmentData, leads: Array, count: int) -> tuple[Arr
     coefficients, moments = _fit_and_moments(data, fit)
     scores = moments @ fit.solve(_picking_last(fit, count))
     # The usual small-sample factor, which does not count terms that lie within clusters.
-    n, n_clusters = int((~data.treated).sum()), len(np.unique(data.cluster[~data.treated]))
+    n, n_clusters = int((~data.treated).sum()), data.n_clusters
     factor = n_clusters / (n_clusters - 1) * (n - 1) / max(n - len(coefficients), 1)
     return coefficients[-count:], factor * scores.T @ scores
 

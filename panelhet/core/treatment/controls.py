@@ -57,5 +57,7 @@ def _shuffled(data: TreatmentData) -> Array:
     counts = np.bincount(entity, minlength=n_entities)
     deviations = y - divide(np.bincount(entity, y, n_entities), counts)[entity]
     spread = np.bincount(entity, deviations**2, n_entities)
-    rank = np.argsort(np.argsort(spread, kind="stable"))
-    return np.random.default_rng(0).permutation(n_entities)[rank]
+    # Entities that are always treated stay out of the draw, or they would change the others' folds.
+    order, rank = np.zeros(n_entities, int), np.argsort(spread[counts > 0], kind="stable").argsort()
+    order[counts > 0] = np.random.default_rng(0).permutation(len(rank))[rank]
+    return order

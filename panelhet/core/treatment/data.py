@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from panelhet.core.arrays import Array
 
 
@@ -25,6 +27,15 @@ class TreatmentData:
     # Further terms, for "twoway" alone: (n,) codes, and (n,) values or None for ones.
     absorbed: tuple[tuple[Array, Array | None], ...] = ()
     rounding: dict[str, Array] = field(default_factory=dict)  # as in `Sample`
+
+    @property
+    def counted(self) -> Array:
+        """Mark the (n,) rows of entities that are ever untreated. The others affect nothing."""
+        return np.bincount(self.entity, ~self.treated)[self.entity] > 0
+
+    @property
+    def n_clusters(self) -> int:
+        return len(np.unique(self.cluster[~self.treated]))
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,9 @@ def impute(
             f'method="{method}" takes no trends, no absorbed terms and no treatment that turns '
             'off or differs within a cell. Use method="twoway".'
         )
-    cells = Cells.of(data)
+    cells, wanted = Cells.of(data), data.treated & data.counted
+    if not wanted.any():
+        raise _nothing_to_impute(n_factors * (method == "interactive"))
     learn: Callable[[Paths], Predictor]
     if method == "interactive":
         learn = partial(fit_interactive, n_factors=n_factors)
@@ -55,7 +57,7 @@ def impute(
             f"{n_factors + 2} untreated periods each. Add controls, or use "
             f'{"fewer factors or " * bool(n_factors)}method="twoway".'
         )
-    controls = deal_controls(data, int(data.time[data.treated].min()))
+    controls = deal_controls(data, int(data.time[wanted].min()))
     beta, betas = np.empty(0), np.empty((controls.fold.max() + 1, 0))
     if len(data.x):
         beta, betas = slopes(data, cells, pools[0], controls.fold)
@@ -73,11 +75,7 @@ def impute(
     predictions = task.predict(beta, np.ones(len(cells.start), bool), ever[:0])[0]
     rows = np.flatnonzero(~np.isnan(predictions[data.entity, data.time]))
     if not data.treated[rows].any():
-        raise PanelDataError(
-            f"No treated row can be imputed. A treated entity needs "
-            f"{count_of(n_factors + 1, 'untreated period')} in which the controls are observed "
-            f"too.{' Use fewer factors.' * bool(n_factors)}"
-        )
+        raise _nothing_to_impute(n_factors)
     errors = errors_in(rows, predictions, beta)
     replicates = np.empty((len(betas), len(rows)))
     placebos = np.full((len(cohorts), len(controls.placebos), len(cells.steps)), np.nan)
@@ -102,6 +100,14 @@ def impute(
         placebo_cluster=controls.placebo_cluster,
         beta=beta,
         beta_replicates=betas,
+    )
+
+
+def _nothing_to_impute(n_factors: int) -> PanelDataError:
+    return PanelDataError(
+        f"No treated row can be imputed. A treated entity needs "
+        f"{count_of(n_factors + 1, 'untreated period')} in which the controls are observed "
+        f"too.{' Use fewer factors.' * bool(n_factors)}"
     )
 
 
