@@ -26,6 +26,7 @@ from panelhet.fitting.threads import suitable_threads
 from panelhet.fitting.treatment_rows import TreatmentRows
 from panelhet.panel.adoption import Adoption
 from panelhet.panel.panel import Panel
+from panelhet.panel.starts import MEANS_ALWAYS
 from panelhet.panel.unidentified import OR_DROP
 
 # With fewer treated clusters, their own spread says too little about their noise.
@@ -185,11 +186,12 @@ def _left_out_notices(fit: TreatmentFit) -> Iterator[Notice]:
     parts += [f"{whole}, for want of untreated periods or controls"] * (len(entities) > 0)
     parts += [f"some rows of {partly}, for want of controls"] * (len(others) > 0)
     coded = " If a start before the first period is a code for never treated, make it np.inf."
+    starts_early = any(MEANS_ALWAYS in note for note in fit.adoption.notes)
     yield Notice(
         f"Of {count_of(data.treated.sum(), 'treated row')}, {lost.sum():,} cannot be imputed and "
         f"are left out of every average: {'; '.join(parts)}.",
         ValueWarning,
-        "Leave them out with subset= to silence this." + coded * bool(always.any()),
+        "Leave them out with subset= to silence this." + coded * starts_early,
     )
 
 

@@ -12,6 +12,7 @@ from panelhet.panel.rows.keys import Key, extend_periods
 from panelhet.panel.time.timeline import read_times
 from panelhet.panel.time.times import Counts, Dates, Parts, count_months
 
+MEANS_ALWAYS = "means treated in every period."
 _NEVER_SPELLINGS = MISSING_SPELLINGS | {"never", "never treated", "none", "inf", "infinity"}
 # A period's last moment comes this many months, about 30 milliseconds, before the next begins.
 _MOMENT = 1e-8
@@ -45,7 +46,7 @@ def read_starts(column: pd.Series, name: str, time: Key) -> tuple[Array, list[st
     if ways:
         notes.insert(0, f"A start that is {' or '.join(ways)} means never treated.")
     if (early := steps <= calendar_steps(time)[0]).any():
-        notes.append(f"A start of {show_some(labels[early], 3)} means treated in every period.")
+        notes.append(f"A start of {show_some(labels[early], 3)} {MEANS_ALWAYS}")
     return np.append(steps, np.nan)[codes], notes
 
 

@@ -36,10 +36,21 @@ def explaining_terms(panel: Panel) -> Iterator[None]:
             advice.append("For a trend in each entity, pass trends=1 in place of this term.")
         elif any("[" in name for name in lost.intersection(panel.sample.names)):
             advice.append(_ABSORB)
-        if panel.left_out:
+        if panel.left_out and not all(_absorbed_in_all_rows(name, panel) for name in lost):
             reasons = show_reasons(panel.left_out)
             advice.append(f"The rows that were left out may be the cause ({reasons}).")
         raise PanelDataError(" ".join(advice)) from None
+
+
+def _absorbed_in_all_rows(column: str, panel: Panel) -> bool:
+    """Tell whether the data that a column names are fixed by entity, or by period, in every row."""
+    source, words = panel.source, re.findall(r"\w+", re.sub(r"\[.*?\]", "", column))
+    values = [source.frame[word] for word in words if word in source.frame.columns]
+    return bool(values) and any(
+        all((one.groupby(key.codes).nunique().to_numpy() <= 1).all() for one in values)
+        for side, key in (("entity", source.entity), ("time", source.time))
+        if panel.effects in (side, "twoway")
+    )
 
 
 def _is_entity_trend(column: str, panel: Panel) -> bool:

@@ -205,19 +205,21 @@ class Comparison:
         return plots.plot_coefficients(numbers, fits, options.alpha, ax)
 
     @checked_keywords
-    def plot_event(self, ax: "Axes | None" = None) -> "Figure":
+    def plot_event(self, ax: "Axes | None" = None, *, window: Any = None) -> "Figure":
         """Plot treatment effects, and the coefficients of ``event(...)``, against event time.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw. Several event terms divide its area among them.
+        window : pair of int, optional
+            The first and last event time to draw. None leaves an end open.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plot_event(self._columns, self._options.alpha, ax)
+        return plot_event(self._columns, self._options.alpha, ax, window)
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from panelhet.exceptions import PanelDataError
+from panelhet.exceptions import OptionError, PanelDataError
+from panelhet.options import is_whole
 from panelhet.report.canvas import MARKERS, POWER_LIMITS, panels, plain, time_axis
 from panelhet.report.tables.columns import Column
 from panelhet.report.tables.digits import confidence_level
@@ -27,9 +28,14 @@ class _Series(NamedTuple):
     periods: str | None = None  # the name of the time column, unless this is by event time
 
 
-def plot_event(columns: Mapping[Hashable, Column], alpha: float, ax: "Axes | None") -> "Figure":
+def plot_event(
+    columns: Mapping[Hashable, Column], alpha: float, ax: "Axes | None", window: Any
+) -> "Figure":
     """Plot a panel for each event term, with a line for each fit that has the term."""
-    series = {name: _series(column, alpha) for name, column in columns.items()}
+    series = {
+        name: {term: _cropped(one, window) for term, one in _series(column, alpha).items()}
+        for name, column in columns.items()
+    }
     studies = {name: columns[name] for name in series if series[name]}
     terms = list(dict.fromkeys(term for own in series.values() for term in own))
     if not terms:
@@ -93,6 +99,27 @@ def _series(column: Column, alpha: float) -> dict[str, _Series]:
         term: _Series(_path(column, series, alpha), (False, False), about.time)
         for term, series in about.effects_by_period.items()
     }
+
+
+def _cropped(series: _Series, window: Any) -> _Series:
+    """Keep the event times in a window. An end that is cut off is no longer a bin."""
+    if window is None:
+        return series
+    ends = list(window) if pd.api.types.is_list_like(window) else []
+    if len(ends) != 2 or not all(end is None or is_whole(end) for end in ends):
+        raise OptionError("window must be the first and last event time, as in window=(-3, 4).")
+    if series.periods is not None:
+        raise OptionError(
+            "window is for event times. For slopes by period, use the axes' set_xlim."
+        )
+    times, table = series.table.index, series.table.loc[ends[0] : ends[1]]
+    if len(table) < 2:
+        raise OptionError(
+            f"window={window!r} must hold two event times or more. This fit has {times[0]} to "
+            f"{times[-1]}."
+        )
+    first, last = (series.binned[k] and table.index[k] == times[k] for k in (0, -1))
+    return _Series(table, (first, last))
 
 
 def _path(column: Column, series: list[tuple[Any, str | None]], alpha: float) -> pd.DataFrame:

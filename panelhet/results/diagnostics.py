@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -180,9 +180,13 @@ class Diagnostics(ReportedResults[Fit]):
     def _lacks(self, what: str, instead: str) -> PanelDataError:
         return PanelDataError(f"This fit has no {what} to plot. Use {instead}.")
 
-    def plot_event(self, ax: Axes | None = None) -> Figure:
-        """Plot the coefficients of ``event(...)`` and their 95% intervals against event time."""
-        return plot_event({"": read_column("", self)}, 0.05, ax)
+    @checked_keywords
+    def plot_event(self, ax: Axes | None = None, *, window: Any = None) -> Figure:
+        """Plot the coefficients of ``event(...)`` and their 95% intervals against event time.
+
+        ``window=(-3, 4)`` draws only those event times.
+        """
+        return plot_event({"": read_column("", self)}, 0.05, ax, window)
 
     def plot_singular_values(self, ax: Axes | None = None) -> Figure:
         """Plot `singular_values`, with a mark at the number of factors."""

@@ -214,9 +214,13 @@ class TreatmentResults(Influence[TreatmentFit]):
         test.estimates = table.sort_index()
         return test
 
-    def plot_event(self, ax: Axes | None = None) -> Figure:
-        """Plot the effects and placebo errors by event time, with their 95% intervals."""
-        return plot_event({"": read_column("", self)}, 0.05, ax)
+    @checked_keywords
+    def plot_event(self, ax: Axes | None = None, *, window: Any = None) -> Figure:
+        """Plot the effects and placebo errors by event time, with their 95% intervals.
+
+        ``window=(-3, 4)`` draws only those event times, and changes no estimate.
+        """
+        return plot_event({"": read_column("", self)}, 0.05, ax, window)
 
     @checked_keywords
     def plot_counterfactual(self, ax: Axes | None = None, *, entity: Any = None) -> Figure:

@@ -259,3 +259,8 @@ def test_other_estimators_warn_of_a_policy_dummy(name, recwarn):
     assert warned(5 - 2 * data["d"])
     assert not warned(data["x"] > 0)
     assert not warned(data["effect"])
+
+
+def test_advice_on_codes_for_never_is_only_for_starts():
+    with pytest.warns(ValueWarning, match=r"subset= to silence this\.$"):
+        model(staggered(starts=(2000, 2005, np.inf))).fit()

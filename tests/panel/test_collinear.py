@@ -9,6 +9,7 @@ from panelhet.core.regression import within
 from panelhet.storage.panel_state import panel_from_state, panel_to_state
 from tests.panel.support import assert_same, clean, keep_cells, read, read_xy
 from tests.panels import MODELS, assert_same_fit, build, make_panel
+from tests.policies import staggered
 
 DATA = clean(12, 9).drop([3, 43, 44]).eval("size = id ** 2").eval("region = id % 3")
 DATA = DATA.assign(post=DATA["t"] > 4, start=np.where(DATA["region"], 3 + DATA["region"], np.inf))
@@ -112,3 +113,12 @@ def test_dropping_every_slope_warns(term, effects):
     model = build(FixedEffects, make_panel(), f"y ~ {term}", collinear="drop", effects=effects)
     with pytest.warns(UserWarning, match="No slope is left"):
         model.fit()
+
+
+@pytest.mark.parametrize(("term", "blamed"), [("region", False), ("C(region)", False), ("d", True)])
+def test_rows_left_out_are_blamed_only_where_they_can_be_the_cause(term, blamed):
+    data = staggered()
+    data["y"] = data["y"].mask(data["d"] == 1)
+    with pytest.raises(PanelDataError) as error:
+        FixedEffects.from_formula(f"y ~ x + {term}", data, entity="unit", time="year").fit()
+    assert ("may be the cause" in str(error.value)) == blamed

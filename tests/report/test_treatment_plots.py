@@ -39,6 +39,21 @@ def test_the_event_plot_has_the_table_and_marks_its_reference():
         assert not any(a < 0 <= b for a, b in pairwise(joined))
 
 
+def test_a_window_crops_the_plot_and_keeps_the_estimates():
+    results = model(DATA).fit()
+    (ax,) = results.plot_event(window=(-2, 1)).axes
+    points = next(found for found in ax.lines if found.get_marker() == "o")
+    assert_allclose(points.get_ydata(), results.effects().loc[-2:1, "estimate"])
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["$-2$", "$-1$", "$0$", "$1$"]
+    for options, message in [
+        ({"window": 3}, "first and last event time"),
+        ({"window": (9, None)}, "This fit has -4 to 4"),
+        ({"windows": (0, 1)}, "Did you mean 'window'"),
+    ]:
+        with pytest.raises(PanelDataError, match=message):
+            results.plot_event(**options)
+
+
 def test_a_regression_on_the_same_treatment_shares_the_panel():
     study = FixedEffects.from_formula("y ~ event(d)", DATA, entity="unit", time="year").fit()
     (ax,) = compare({"imputed": model(DATA).fit(), "regression": study}).plot_event().axes
