@@ -65,7 +65,7 @@ def _break_even(point: WeightedPoint, in_single_precision: bool) -> float:
     matrix = 0.0
     for n_rows, n_columns in shapes:
         width = n_terms + n_columns * point.short.shape[1]
-        matrix += n_rows * rank * width * (3 + width / 40) + 2 * width**2 + 1e5
+        matrix += n_rows * rank * width * (5 + width / 35) + 2 * width**2 + 1e5
     per_cell = 1.3 * n_terms + (15 + 2 * rank if cells.index is cells.observed else 5 + 0.4 * rank)
     per_cell /= 1 + in_single_precision
     return matrix / max(len(cells.weights) * per_cell + 5e4 - entries / 3, 1)

@@ -13,7 +13,6 @@ from panelhet.core.factors.weighted.variable_projection import WeightedPoint, We
 _MOST_STEPS = 400
 _SETTLED = 1e-5  # a step's change in the fit, over the residual
 _MOMENTUM = 0.97
-_STRIDE = 1.25  # gaps make the plain steps too short; beyond 4/3, momentum would diverge
 
 
 def descend_weighted(
@@ -76,9 +75,12 @@ def warm_start(problem: WeightedProblem, theta: Array, short: Array) -> tuple[Ar
     sizes = np.linalg.norm(right, axis=0)
     sizes[:n_added] = unit / np.linalg.norm(left[:, :n_added], axis=0)
     left, right = _single(left * sizes / unit), _single(right / sizes)
-    # The weighted residual, the rows' step and ``left`` lie together, for one product with all.
-    stack = np.vstack([target, left[n_added:], left])
-    pull, change, left = np.split(stack, [len(target), len(stack) - len(left)])
+    pull = np.empty_like(target)
+
+    def weighted_resid() -> Array:
+        np.matmul(right.T, left, out=pull)
+        return np.multiply(np.subtract(target, pull, out=pull), kept, out=pull)
+
     moved, before, run, last = np.zeros(len(theta)), (left.copy(), right.copy()), 0, np.inf
     for n_steps in range(_MOST_STEPS):
         for now, earlier in zip((left, right), before, strict=True):
@@ -86,14 +88,12 @@ def warm_start(problem: WeightedProblem, theta: Array, short: Array) -> tuple[Ar
             onward *= min(run / (run + 3), _MOMENTUM)
             earlier[:] = now
             now += onward
-        np.subtract(target, np.matmul(right.T, left, out=pull), out=pull)
-        pull *= kept
-        own, value = right[n_added:], float(np.vdot(pull, pull))
-        left[n_added:] += np.matmul(_STRIDE * _solve(own @ own.T, own), pull, out=change)
-        products = stack @ left[:width].T
-        slopes = (products[: len(pull)] - own.T @ products[len(pull) : -len(left)]).T
-        step = _solve(products[-len(left) :][:width], slopes)
-        right[:width] += _STRIDE * step
+        own = right[n_added:]
+        left[n_added:] += _solve(own @ own.T, own) @ weighted_resid()
+        slopes = left[:width] @ weighted_resid().T
+        step = _solve(left[:width] @ left[:width].T, slopes)
+        right[:width] += step
+        value = float(np.vdot(pull, pull))
         if n_steps % 2 == 0:
             along = x @ pull.ravel()
             target -= combine(along, x).reshape(target.shape)
