@@ -138,15 +138,16 @@ def report(runs):
         return tables.cross_table(corner, cells)
 
     cases = [(name, kind) for name in PANELS for kind in KEPT if (name, kind) in error.index]
-    periods = {name: real_panel(name)["time"].nunique() for name, _ in cases}
+    sizes = {name: real_panel(name)[["entity", "time"]].nunique() for name, _ in cases}
     means = {
         "All": cases,
         "Held out †": [case for case in cases if case[0] in HELD_OUT],
-        "Up to 12 periods": [case for case in cases if periods[case[0]] <= 12],
-        "More periods": [case for case in cases if periods[case[0]] > 12],
+        "Up to 100 entities": [case for case in cases if sizes[case[0]]["entity"] <= 100],
+        "More entities": [case for case in cases if sizes[case[0]]["entity"] > 100],
+        "Up to 12 periods": [case for case in cases if sizes[case[0]]["time"] <= 12],
         **{f"Kept: {kind}": [case for case in cases if case[1] == kind] for kind in KEPT},
     }
-    panels = {describe(name): [case for case in cases if case[0] == name] for name in periods}
+    panels = {describe(name): [case for case in cases if case[0] == name] for name in sizes}
     legend = (
         "A cell has the RMSE over that of ``GroupedFE``, and the coverage of the default 95% "
         "interval. The means of the ratios are geometric."
