@@ -174,7 +174,7 @@ class WeightedSearch:
         for point in [start, *compress(points, rises > _SAME_LIMIT * points[0].value)]:
             held.append(self._descend(point.under(MISSING_CELL_PENALTY), fix_beta))
             # In a large panel many loadings settle one after another. Going on beats a new start.
-            for _ in range(_EXTENSIONS * (len(held) == 1)):
+            for _ in range(_EXTENSIONS * (len(held) == 1 and points[0].diverges)):
                 if not held[0].converged:
                     more = self._descend(held[0].point, fix_beta)
                     held[0] = replace(more, n_iter=held[0].n_iter + more.n_iter)
