@@ -26,6 +26,7 @@ from panelhet.fitting.threads import suitable_threads
 from panelhet.fitting.treatment_rows import TreatmentRows
 from panelhet.panel.adoption import Adoption
 from panelhet.panel.panel import Panel
+from panelhet.panel.starts import MEANS_ALWAYS
 from panelhet.panel.unidentified import OR_DROP
 
 # With fewer treated clusters, their own spread says too little about their noise.
@@ -69,7 +70,7 @@ class TreatmentFit:
         shares = _shares_in_att(found)
         params = np.r_[shares @ found.errors, found.beta]
         if self.cov_type == "cluster":
-            df = np.full(len(params), float(self.rows.data.cluster.max()))
+            df = np.full(len(params), self.rows.data.n_clusters - 1.0)
             return params, clustered_covariance(self.rows.data, found), df
         replicates = np.c_[found.replicates @ shares, found.beta_replicates]
         deviations, n_folds = replicates - replicates.mean(axis=0), len(replicates)
@@ -127,7 +128,7 @@ def _impute(
 ) -> Imputation:
     if method == "twoway":
         return twoway.impute(data, progress, jackknife)
-    return impute(data, method, n_factors or 0, progress)
+    return impute(data, method, n_factors or 0, progress, jackknife)
 
 
 def _shares_in_att(found: Imputation) -> Array:
@@ -169,7 +170,7 @@ def _left_out_notices(fit: TreatmentFit) -> Iterator[Notice]:
     if not lost.any():
         return
     imputed = data.treated & ~lost
-    always = ~np.isin(data.entity, data.entity[~data.treated])
+    always = ~data.counted
     periods = np.setdiff1d(data.time[lost & ~always], data.time[imputed])
     elsewhere = lost & (always | ~np.isin(data.time, periods))
     entities = np.setdiff1d(data.entity[elsewhere], data.entity[imputed])
@@ -185,11 +186,12 @@ def _left_out_notices(fit: TreatmentFit) -> Iterator[Notice]:
     parts += [f"{whole}, for want of untreated periods or controls"] * (len(entities) > 0)
     parts += [f"some rows of {partly}, for want of controls"] * (len(others) > 0)
     coded = " If a start before the first period is a code for never treated, make it np.inf."
+    starts_early = any(MEANS_ALWAYS in note for note in fit.adoption.notes)
     yield Notice(
         f"Of {count_of(data.treated.sum(), 'treated row')}, {lost.sum():,} cannot be imputed and "
         f"are left out of every average: {'; '.join(parts)}.",
         ValueWarning,
-        "Leave them out with subset= to silence this." + coded * bool(always.any()),
+        "Leave them out with subset= to silence this." + coded * starts_early,
     )
 
 
