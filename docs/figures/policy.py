@@ -15,7 +15,7 @@ program = TreatmentEffects.from_formula(
 ).fit()
 
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-laws.plot_event(ax=axes[0])
+laws.plot_event(ax=axes[0], window=(-4, 3))  # beyond it, each estimate rests on one state
 program.plot_counterfactual(ax=axes[1])
 axes[0].set_title("Self-defence laws in 21 states: plot_event()", fontsize=11)
 axes[1].set_title("Tobacco in California: plot_counterfactual()", fontsize=11)
