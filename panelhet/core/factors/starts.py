@@ -38,7 +38,8 @@ def search(
         reduced = _reduce(profile) if isinstance(profile, Profile) else profile
         small = _compress(reduced) if isinstance(reduced, Profile) else _compress_filled(reduced)
         tol = max(solver.tol, _SCREEN_TOL)
-        for theta in islice(_starts(small), n_own):
+        # After three, starts come in opposite pairs. Half a pair would follow the terms' signs.
+        for theta in islice(_starts(small), n_own + (n_own > 3 and n_own % 2 == 0)):
             screened.append(descend(small, theta, solver.maxiter, tol, screened))
         screened = _distinct(screened)
         limit = screened[0].point.value * (1 if small.rest is None else _RIVALS)
@@ -136,7 +137,6 @@ def _starts(small: Profile) -> Iterator[Array]:
     yield _nuclear_norm(small, centre)
     # Minima hide along the directions in which factors absorb most of the regressors.
     curvature, axes = np.linalg.eigh(moments[1:, 1:])
-    axes *= np.copysign(1, centre @ axes)  # or the starts would follow the terms' signs
     left = max(moments[0, 0] - centre @ moments[1:, 0], 0.0)
     total = np.vdot(small.y, small.y) + (0.0 if small.rest is None else small.rest[0, 0])
     radii = np.minimum(np.sqrt(left / np.maximum(curvature, 1e-16)), 10 * np.sqrt(total))

@@ -180,6 +180,12 @@ class WeightedSearch:
                     held[0] = replace(more, n_iter=held[0].n_iter + more.n_iter)
             if any(end.converged for end in held) and (not fresh or self._out_of_work(held)):
                 break
+        else:
+            if fresh:  # where a diverging fit happened to stop should not decide among minima
+                drawn_in = self._descend(
+                    points[0].under(_LARGER_PENALTIES[-1]), fix_beta, _PASSING_TOL
+                )
+                held.append(self._descend(drawn_in.point.under(MISSING_CELL_PENALTY), fix_beta))
         return lowest_first(held)
 
     def _solution(
