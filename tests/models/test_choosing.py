@@ -173,6 +173,6 @@ def test_the_command_prints_the_cigarette_table_without_warnings():
     done = subprocess.run(
         [sys.executable, "-m", "panelhet"], capture_output=True, text=True, check=True
     )
-    assert "Cigarette demand" in done.stdout
+    assert "cigarette demand" in done.stdout
     assert "Two-way FE" in done.stdout
     assert done.stderr == ""

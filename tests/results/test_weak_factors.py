@@ -23,6 +23,7 @@ def data_of(entry):
     return guns.assign(law=1 * (guns["law"] == "yes"))
 
 
+@pytest.mark.filterwarnings("ignore:'law' is a dummy that stays on")
 @pytest.mark.parametrize("entry", REFERENCE)
 def test_reference_values(entry):
     given = {name: entry[name] for name in ("entity", "time", "trends", "n_factors")}

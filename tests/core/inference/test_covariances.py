@@ -247,7 +247,8 @@ def test_rows_without_a_cluster_are_left_out(model):
     frame = make_panel()
     frame["region"] = frame["region"].where(frame["entity"] != 3)
     by_region = {"cov_kwds": {"groups": "region"}}
-    results = build(model, frame).fit(**by_region)
+    with pytest.warns(ValueWarning, match="leave out 1 whole entity"):
+        results = build(model, frame).fit(**by_region)
     assert_same_fit(results, build(model, frame.dropna()).fit(**by_region))
     assert results.rows_left_out == {"missing cluster": T}
     with pytest.raises(PanelDataError, match="'region' is missing in 24 rows"):

@@ -71,7 +71,9 @@ def test_the_share_by_slope_recovers_a_known_slope(slope, share, first, n_matchi
         return Neighbor(points, "euclidean", 3, False).match(shifted, points)
 
     at, joint = match(sample, np.array([first])).params, SimpleNamespace(at=lambda params: params)
-    proxies = Proxies(points, SimpleNamespace(params=np.array([first])), joint, at)
+    proxies = Proxies(
+        points, SimpleNamespace(params=np.array([first])), joint, SimpleNamespace(params=at)
+    )
     assert _kappa_by_slope(sample, match(sample, at), proxies, match) == pytest.approx(share)
     assert len(asked) == n_matchings
 
