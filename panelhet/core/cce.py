@@ -15,6 +15,7 @@ from panelhet.core.effects.sparse_effects import SparseEffects
 from panelhet.core.estimate import Estimate, Operators
 from panelhet.core.estimator import Estimator, Solver
 from panelhet.core.index import ROWS
+from panelhet.core.observations import Observations
 from panelhet.core.regression import (
     Transformation,
     linear_estimate,
@@ -205,9 +206,8 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
     basis = regress(free, np.zeros(n_terms), "").basis
     # In this basis the entities' cross-products add up to the identity, whatever the units.
     rows, free = free.observations, free.pooled()
-    variables = rows.values(np.vstack([free.y, combine(basis.T, free.x)]))
-    weighted = weigh(variables[1:], rows.weights)
-    on_y, moments = np.split(rows.index.cross_products(weighted, variables), [1], axis=2)
+    variables = np.vstack([free.y, combine(basis.T, free.x)])
+    on_y, moments = np.split(_by_entity(rows, variables)[:, 1:], [1], axis=2)
     singular = np.flatnonzero(np.linalg.eigvalsh(moments)[:, 0] < 1e-13 / n_entities)
     if len(singular) and kind == "mean-group":
         which = f" ({show_some(labels[row] for row in singular.tolist())})" if len(labels) else ""
@@ -232,9 +232,18 @@ def _fit_cce(sample: Sample, averages: Array, kind: str, labels: Sequence[object
     if kind == "pooled":
         return pooled
     df = pooled.df_after_effects - (n_entities - 1) * n_terms
-    resid = variables[0] - np.einsum("km,km->m", rows.index.spread(slopes), rows.values(free.x))
+    weighted = weigh(rows.values(variables[1:]), rows.weights)
+    resid = rows.values(free.y) - np.einsum(
+        "km,km->m", rows.index.spread(slopes), rows.values(free.x)
+    )
     fit = replace(pooled, params=mean, df_after_effects=df, noise_trace=df)
     return fit.with_observed(rows.index.mix(inverses / n_entities, weighted), resid)
+
+
+def _by_entity(rows: Observations, pooled: Array) -> Array:
+    """Return each entity's weighted cross-products of these variables, over its observations."""
+    values = rows.values(pooled)
+    return rows.index.cross_products(weigh(values, rows.weights), values)
 
 
 def _beside_own_slopes(sample: Sample, averages: Array, common: Array) -> tuple[Sample, int, bool]:

@@ -48,7 +48,7 @@ def run_fit(
             *_search_notices(panel, searched, halves),
             *_bound_notices(fit, sample),
             *idle_row_notices(fit),
-            *specification_notices(setup),
+            *specification_notices(setup, sample),
             *options.notices(fit, sample),
         ]
         fit = replace(fit, notes=tuple(notice.fact for notice in [*setup.notices, *notices]))

@@ -6,6 +6,8 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from panelhet.core.arrays import Array
+from panelhet.core.identification import spreads_of
+from panelhet.core.regression import within
 from panelhet.core.sample import Sample
 from panelhet.exceptions import show_some
 from panelhet.fitting.fit import Setup
@@ -26,15 +28,25 @@ from panelhet.panel.lagged_outcome import inexact_lags
 _MANY_VALUES, _ROWS_EXAMINED = 20, 2_000
 # Variation within cells that is below this share of that between them is rounding error.
 _ROUNDING = 1e-6
+# Slopes in single precision can leave up to this share of the spread of a term that they span.
+_SINGLE_ROUNDING = 1e-4
 
 
-def specification_notices(setup: Setup) -> Iterator[Notice]:
+def specification_notices(setup: Setup, sample: Sample) -> Iterator[Notice]:
+    """``sample`` is the setup's, holding the work of its fit."""
     panel, suspects = setup.panel, dict[str, str]()
     if panel.dropped and set(panel.sample.names) <= {INTERCEPT}:
         yield Notice(
             f"No slope is left, as collinear='drop' left out {show_some(panel.dropped)}.",
             SpecificationWarning,
             "A regressor must vary beyond the effects and the absorbed terms.",
+        )
+    if panel.absorb and (faint := _nearly_spanned_by_slopes(sample, setup.estimator.effects)):
+        yield Notice(
+            f"The absorbed slopes leave almost nothing of {show_some(faint)}. What is left may be "
+            "their rounding error, and then the coefficient means nothing.",
+            SpecificationWarning,
+            "Remove the term, or the slopes that span it.",
         )
     if diluted := _vary_where_outcome_cannot(panel.sample):
         yield Notice(
@@ -76,6 +88,13 @@ def specification_notices(setup: Setup) -> Iterator[Notice]:
             SpecificationWarning,
             "If it was rounded or winsorised, write lag() of the outcome in the formula.",
         )
+
+
+def _nearly_spanned_by_slopes(sample: Sample, effects: str) -> list[str]:
+    if all(term.values is None for term in (*sample.absorbed, *sample.absorbed_in_cells)):
+        return []
+    faint = within(sample, effects).norms < _SINGLE_ROUNDING * spreads_of(sample.x, sample.weights)
+    return [name for name, is_faint in zip(sample.names, faint, strict=True) if is_faint]
 
 
 def _vary_where_outcome_cannot(sample: Sample) -> list[str]:

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from panelhet import CCE, FixedEffects, GroupedFE, InteractiveFE, datasets
 from tests.panels import MODELS, assert_same_fit, build, make_panel
@@ -190,3 +190,11 @@ def test_an_instrumented_lag_of_the_outcome_gets_factors_that_spare_its_instrume
     assert "no end to the factors" in text
     assert results.first_stage["f_statistic"].min() > 10
     assert results.params["lag(y)"] == pytest.approx(0.4, abs=0.05)
+
+
+def test_a_term_that_single_precision_slopes_nearly_span_is_named():
+    frame = make_panel().assign(total=lambda f: 10 + f["x"] + f["z"])
+    frame = frame.assign(a=(10 + frame["x"]).astype("float32"), b=frame["z"].astype("float32"))
+    with pytest.warns(SpecificationWarning, match="leave almost nothing of 'total'"):
+        build(FixedEffects, frame, "y ~ total", absorb="a + b").fit()
+    assert build(FixedEffects, frame, "y ~ total", absorb="a").fit().params.item() < 0

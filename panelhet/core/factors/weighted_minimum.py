@@ -204,7 +204,8 @@ def with_dummies(sample: Sample, effects: str, phi: Array) -> Sample:
     variables = rows.stacked()
     variables[: len(phi)] += (_problem(sample, effects)[2] @ phi.T).T
     moved = rows.collapsed(variables)
-    rebased = replace(levels.shared_cells, basis=moved.shared_cells.basis)  # type: ignore[type-var, union-attr]
+    assert levels.shared_cells is not None and moved.shared_cells is not None
+    rebased = replace(levels.shared_cells, basis=moved.shared_cells.basis)
     return replace(levels, shared_cells=rebased, deviations=moved.deviations)
 
 
