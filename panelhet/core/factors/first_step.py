@@ -1,6 +1,7 @@
 """The least squares step behind the proxies, which converges with missing cells too."""
 
-import numpy as np
+from dataclasses import replace
+from functools import partial
 
 from panelhet.core.arrays import Array
 from panelhet.core.effects.additive import is_separable
@@ -41,8 +42,9 @@ def solve_for_proxies(sample: Sample, n_factors: int, solver: Solver) -> Solutio
 def without_factors(sample: Sample, factors: Factors) -> Sample:
     """Return the pooled sample without two-way effects, loadings and factors, taken as known."""
     base = within(sample, "twoway").sample
-    free = annihilate(sample.index, base.stacked()[1:], factors, sample.weights)
-    return base.unstacked(np.vstack([base.y, free])).pooled()
+    remove = partial(annihilate, sample.index, factors=factors, weights=sample.weights)
+    z = base.instruments and replace(base.instruments, z=remove(base.instruments.z))
+    return replace(base, x=remove(base.x), instruments=z).pooled()
 
 
 def _instrumented(sample: Sample, n_factors: int, solver: Solver) -> Solution:
