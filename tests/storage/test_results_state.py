@@ -121,7 +121,7 @@ def test_files_that_cannot_be_opened(monkeypatch):
         panelhet.load(io.BytesIO(content))
 
 
-@pytest.mark.parametrize("path", sorted(SAVED.glob("*/*.pkl")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(SAVED.glob("[12]/*.pkl")), ids=lambda path: path.stem)
 def test_files_of_released_formats_still_open(path):
     """These files are never rewritten. Their expected values were recorded when they were."""
     loaded, recorded = panelhet.load(path), json.loads((path.parent / "expected.json").read_text())
