@@ -56,7 +56,7 @@ def orthonormal_basis(
     floor = _LEAST_SHARE * spreads
     doubles, singles = _DOUBLE_ERROR * spreads, _ROUNDINGS * rounding
     if (np.abs(np.diag(root)) > floor).all():
-        basis = linalg.solve_triangular(root, np.eye(len(root)), check_finite=False)
+        basis = np.linalg.inv(root)
         if (doubles**2 @ basis**2 + ((singles @ basis) ** 2).sum(axis=0) < 1).all():
             return basis
     errors = np.vstack([np.diag(doubles), singles])

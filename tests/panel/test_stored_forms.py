@@ -28,6 +28,8 @@ def test_arrow_dictionaries_are_categoricals_in_every_role(indexed):
     )
     arrow = pd.read_parquet(io.BytesIO(data.to_parquet()), dtype_backend="pyarrow")
     assert str(arrow["id"].dtype).startswith("dictionary")
+    if indexed and pd.__version__.startswith("2.2."):
+        pytest.skip("pandas 2.2 cannot make an index of Arrow dictionaries")
     found = []
     for frame in (data, arrow):
         groups, frame = frame["pair"], frame.set_index(["id", "t"]) if indexed else frame
