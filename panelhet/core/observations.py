@@ -78,6 +78,10 @@ class Observations:
         return len(self.cells)
 
     @property
+    def row_weights(self) -> Array:
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    @property
     def df(self) -> int:
         """The degrees of freedom that the observations have beyond those of the cells."""
         return 0

@@ -61,10 +61,8 @@ def regress(
     sample: Sample, norms: Array, absorber: str, remedy: str = "Remove it from the model."
 ) -> Regression:
     """Regress y on x, from which ``absorber`` was removed. Before, x had these ``norms``."""
-    weight, sample = (
-        sample.nobs if sample.weights is None else sample.weights.sum(),
-        sample.pooled(),
-    )
+    weight = sample.nobs if sample.weights is None else sample.weights.sum()
+    sample = sample.pooled()
     scaled = sample.x if sample.weights is None else sample.x * np.sqrt(sample.weights)
     root = triangular_root(scaled.T)
     rounding = rounding_errors(sample.rounding, sample.names, weight)

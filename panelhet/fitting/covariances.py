@@ -1,7 +1,5 @@
 """From a choice of covariance to its matrix, for any influence weights on a fit's residuals."""
 
-import numpy as np
-
 from panelhet.core.arrays import Array
 from panelhet.core.effects.sides import all_terms
 from panelhet.core.effects.sparse_effects import SparseEffects
@@ -61,6 +59,5 @@ def _exact_share(fit: Fit, estimate: Estimate) -> Array:
         terms = all_terms(sample, fit.setup.estimator.effects)
     if terms and (sample.weights is not None or sample.absorbed):
         rows = sample.observations
-        weights = np.ones(len(rows)) if rows.weights is None else rows.weights
-        return 1 - SparseEffects(rows.terms(terms), rows.index, weights).leverage()
+        return 1 - SparseEffects(rows.terms(terms), rows.index, rows.row_weights).leverage()
     return by_cell.share_left(estimate)

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 
-from panelhet.core.arrays import Array, divide
+from panelhet.core.arrays import Array, chunks, divide
 from panelhet.core.effects.conjugate_gradients import REDUNDANT, SchurSystem
 from panelhet.exceptions import PanelDataError
 
@@ -150,8 +150,8 @@ def _cross_product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.cs
     ]
     full = left[:, is_full[0]], right[:, is_full[1]]
     among_full = np.zeros((full[0].shape[1], full[1].shape[1]))
-    for first in range(0, n_rows, _ROWS_AT_ONCE):
-        one, other = (columns[first : first + _ROWS_AT_ONCE].toarray() for columns in full)
+    for at in chunks(n_rows, _ROWS_AT_ONCE):
+        one, other = (columns[at].toarray() for columns in full)
         among_full += one.T @ other
     down, across = (sparse.eye_array(len(mask), format="csr")[mask] for mask in is_full)
     of_full = sparse.csr_array(among_full) @ across + full[0].T.tocsr() @ _only(right, ~is_full[1])

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from panelhet.core.absorbed import Absorbed, Cells
-from panelhet.core.arrays import Array, by_code, divide, renumber
+from panelhet.core.arrays import Array, by_code, chunks, divide, renumber
 from panelhet.core.effects.block_cholesky import LARGEST_DENSE, BlockCholesky, turns
 from panelhet.core.index import PanelIndex
 
@@ -155,6 +155,5 @@ class SparseEffects:
     def leverage(self) -> Array:
         """Return the diagonal of the projection."""
         solver = self._solver if self._solver.is_factorised else self._factorise(LARGEST_DENSE)
-        chunks = range(0, len(self._weights), _LEVERAGE_CHUNK)
-        rows = (self._matrix[first : first + _LEVERAGE_CHUNK].T.tocsr() for first in chunks)
+        rows = (self._matrix[at].T.tocsr() for at in chunks(len(self._weights), _LEVERAGE_CHUNK))
         return np.concatenate([solver.quadratic_forms(chunk) for chunk in rows]) * self._weights

@@ -244,8 +244,7 @@ def _problem(
 
 def _within_cells(rows: SharedCells, dummies: Any, deviations: Any) -> tuple[Any, Any]:
     """Return the dummies' cell means, and the cross-products within cells of y, x and them."""
-    weights = np.ones(len(rows)) if rows.weights is None else rows.weights
-    means, weighted = rows.averaging() @ dummies, sparse.diags_array(weights) @ dummies
+    means, weighted = rows.averaging() @ dummies, sparse.diags_array(rows.row_weights) @ dummies
     own = dummies.T @ weighted - means.T @ sparse.diags_array(rows.cell_weights) @ means
     border = sparse.csr_array(deviations @ (rows.basis @ weighted))
     blocks = [[deviations @ deviations.T, border], [border.T, own]]
