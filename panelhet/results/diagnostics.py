@@ -87,9 +87,9 @@ class Diagnostics(ReportedResults[Fit]):
 
     @property
     def singular_values(self) -> pd.Series:
-        """Singular values of Y − X·β̂ without additive effects: h, then a floor of noise.
+        """Singular values of Y − X·β̂ without the model's additive effects: h, then noise.
 
-        Missing cells are filled from a fit of low rank.
+        `CCE` has entity effects only. Missing cells are filled from a fit of low rank.
         """
         setup = self._fit.setup
         sample = within(setup.panel.sample, setup.estimator.effects).sample

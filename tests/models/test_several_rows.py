@@ -99,6 +99,22 @@ def test_grouped_is_the_dummy_regression_on_its_groups(weighted, extra):
     np.testing.assert_allclose(results.bse, np.linalg.norm(scores, axis=1), rtol=1e-7)
 
 
+def test_neighbor_adds_a_quarter_of_its_scaled_differences_to_the_variation_within_cells():
+    frame = sales(empty=0).groupby(["entity", "time"]).sample(3, replace=True, random_state=0)
+    rng = np.random.default_rng(0)
+    frame[["x", "y"]] += rng.standard_normal((len(frame), 2))
+    proxies = rng.random((16, 1)), rng.random((12, 1))
+    near = [np.argsort(np.abs(side - side.T), axis=1)[:, 1:3] for side in proxies]
+    operator = np.kron(*(np.eye(len(own)) - np.eye(len(own))[own].mean(axis=1) for own in near))
+    columns = frame.groupby(["entity", "time"])[["y", "x", "rate"]]
+    inside = frame[["y", "x", "rate"]].to_numpy() - columns.transform("mean").to_numpy()
+    between = operator @ columns.mean().to_numpy() * np.sqrt(3 / 4 / (operator**2).sum(1).mean())
+    both = np.vstack([inside, between])
+    options = {"proxies": [*map(pd.DataFrame, proxies)], "n_neighbors": 2, "cell_weights": False}
+    results = kept(NeighborFE, frame, **options).fit()
+    np.testing.assert_allclose(results.params, ols(both[:, 0], both[:, 1:]), rtol=1e-8)
+
+
 @pytest.mark.parametrize("case", ["equal counts", "gaps and weights", "absorbed", "long"])
 def test_interactive_is_the_minimum_over_the_rows(case):
     frame = sales(*((5, 7) if case == "long" else (7, 5)), seed=1, empty=0, weighted=case != "long")

@@ -27,10 +27,10 @@ def fewer(study, reps):
 
 FOLDER = Path(__file__).parents[2] / "docs" / "tables"
 PAPER = [
-    paper.with_starts(paper.main_table(False), 1),
+    replace(paper.with_starts(paper.main_table(False), 1), name="main"),
     paper.sizes_table(False),
     paper.lagged_table(False),
-    paper.with_starts(fewer(paper.main_table(True), 500), 1),
+    replace(paper.with_starts(fewer(paper.main_table(True), 500), 1), name="main-as-printed"),
 ]
 STUDIES = {
     study.name: study

@@ -16,9 +16,9 @@ from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError
 
 _REMEDY = (
-    "A term must differ between matched entities, and change between matched periods: a policy "
-    "dummy needs periods before and after its start to be matched. Use TreatmentEffects, or "
-    "time_groups of your own."
+    "A term must differ between matched entities, and change between matched periods. For a "
+    "policy dummy, use TreatmentEffects, or time_groups that join periods before and after its "
+    "start. With short spells, where matched entities share few periods, use InteractiveFE."
 )
 
 

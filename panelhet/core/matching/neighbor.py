@@ -28,6 +28,11 @@ from panelhet.core.regression import Transformation, within
 from panelhet.core.sample import Sample
 from panelhet.exceptions import PanelDataError
 
+# Where cells have several rows, the deviations within them hold neither h nor the error that a
+# cell shares. The differences between cells hold both, and amplify noise. So they are scaled to
+# keep this share of a regressor that is white noise, which is what the paper's pairs keep.
+_SHARE_OF_CELLS = 0.25
+
 
 class _Levels(NamedTuple):
     """A sample without its additive effects and its ``strong`` factors."""
@@ -94,12 +99,15 @@ class Neighbor(MatchingEstimator):
             else RectangleDifference(around, index, weights)
         )
         differences = base.unstacked(difference.apply(levels.variables))
+        if sample.shared_cells is not None:
+            scale = _SHARE_OF_CELLS * (n - difference.n_unused) / max(difference.noise_trace, 1)
+            differences = replace(differences, weights=scale * sample.row_weights)
         if levels.terms is not None:
             plain = base.y_minus_xb(_plain_params(differences.pooled()))
             variables = plain, *levels.terms
             flatness = flatness_weights(index, variables, weights, around, levels.term_weight)
             if flatness is not None:
-                differences = replace(differences, weights=weigh(flatness, weights))
+                differences = replace(differences, weights=weigh(flatness, differences.weights))
 
         def adjoint(values: Array) -> Array:
             """What was projected out first is not annulled by the differences."""
