@@ -87,7 +87,7 @@ def _from_starts(source: Source, column: pd.Series, name: str, steps: Array) -> 
         )
     treated = np.where(np.isnan(steps), np.nan, steps >= first)
     event_time = np.where(np.isfinite(first), steps - first, np.nan)
-    reading = f"An entity is treated from the period in {name} on."
+    reading = f"Each entity's first treated period is given by {name}."
     return Adoption(name, treated, first, event_time, (" ".join([reading, *notes]),))
 
 
