@@ -25,6 +25,7 @@ LIMITS = {
     "horizon": 1_000,
     "n_starts": 1_000,
     "n_halvings": 10_000,
+    "n_folds": 1_000,
     "reps": 1_000_000,
     "n_jobs": 1_024,
     "values of one option": 500,

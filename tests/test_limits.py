@@ -18,6 +18,7 @@ from panelhet import (
 )
 from panelhet.limits import LIMITS
 from panelhet.simulation import Design
+from tests import policies
 from tests.panels import assert_same_fit, build, make_panel
 from tests.simulation.toys import run
 
@@ -54,6 +55,7 @@ CALLS = [
     ("values of a response", lambda n: model().fit().response("x", range(min(n, 10**5)))),
     ("n_halvings", lambda n: model().fit(bias_correction="jackknife", n_halvings=n)),
     ("reps", lambda n: model().fit("bootstrap", {"reps": n})),
+    ("n_folds", lambda n: policies.model(policies.staggered()).fit(cov_kwds={"n_folds": n})),
     ("reps", run),
     ("n_jobs", lambda n: model().fit(n_jobs=n)),
     ("values of one option", lambda n: model().sensitivity(range(n))),

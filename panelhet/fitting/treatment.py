@@ -17,7 +17,7 @@ from panelhet.core.identification import NotIdentified
 from panelhet.core.treatment import twoway
 from panelhet.core.treatment.averages import average
 from panelhet.core.treatment.clustered import clustered_average, clustered_covariance
-from panelhet.core.treatment.data import Averages, Imputation, TreatmentData
+from panelhet.core.treatment.data import DEFAULT_FOLDS, Averages, Imputation, TreatmentData
 from panelhet.core.treatment.impute import impute
 from panelhet.exceptions import PanelDataError, count_of, show_some
 from panelhet.fitting.fit import Setup
@@ -90,6 +90,7 @@ def fit_treatment(
     setup: Setup,
     cov_type: str,
     cluster: Array | None,
+    n_folds: int,
     progress: bool | None,
 ) -> tuple[TreatmentFit, list[Notice]]:
     """Impute the untreated outcomes of the treated. Warn of nothing."""
@@ -105,7 +106,7 @@ def fit_treatment(
         disable=progress is False or cov_type == "cluster",
     )
     with suitable_threads(panel.sample.shape):
-        data = _identified(rows.data, drop=panel.collinear == "drop")
+        data = _identified(replace(rows.data, n_folds=n_folds), drop=panel.collinear == "drop")
         imputation = _impute(data, options.method, options.n_factors, bar, cov_type == "jackknife")
     fit = TreatmentFit(setup, cov_type, cluster, data.names, imputation)
     vars(fit)["rows"] = replace(rows, data=data)  # already made
@@ -170,9 +171,10 @@ def _left_out_notices(fit: TreatmentFit) -> Iterator[Notice]:
     if not lost.any():
         return
     imputed = data.treated & ~lost
-    always = ~data.counted
-    periods = np.setdiff1d(data.time[lost & ~always], data.time[imputed])
-    elsewhere = lost & (always | ~np.isin(data.time, periods))
+    # A period is to blame only if it fails an entity that can be imputed in another.
+    can_be_imputed = np.isin(data.entity, data.entity[imputed])
+    periods = np.setdiff1d(data.time[lost & can_be_imputed], data.time[imputed])
+    elsewhere = lost & (~data.counted | ~np.isin(data.time, periods))
     entities = np.setdiff1d(data.entity[elsewhere], data.entity[imputed])
     others = np.unique(data.entity[elsewhere & ~np.isin(data.entity, entities)])
 
@@ -202,6 +204,8 @@ def _interval_notices(fit: TreatmentFit) -> Iterator[Notice]:
     n_treated = len(np.unique(pairs // size))
     few = f"With {count_of(n_treated, 'treated cluster')}"
     if fit.cov_type == "jackknife":
+        if fit.rows.data.n_folds != DEFAULT_FOLDS:
+            yield Notice(f"The jackknife has {len(found.replicates):,} folds.")
         if n_treated < _FEW_TREATED:
             yield Notice(
                 f"{few}, the interval draws on the controls' placebo errors. It may be too narrow "

@@ -9,6 +9,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from panelhet.core.factors.least_squares import LeastSquares
+from panelhet.core.treatment.data import DEFAULT_FOLDS
 from panelhet.exceptions import OptionError, PanelDataError, show_some
 from panelhet.fitting.clusters import drop_unlabelled
 from panelhet.fitting.fit import ModelOptions, Setup
@@ -218,7 +219,9 @@ class TreatmentEffects(PanelModel):
             formula of Borusyak, Jaravel and Spiess, which needs several clusters in each cohort.
         cov_kwds : dict, optional
             ``groups``: clusters that hold whole entities, as a column name, Series or array. By
-            default each entity is a cluster.
+            default each entity is a cluster. ``n_folds``: the most groups of clusters that the
+            jackknife leaves out in turn, by default 10. More give a steadier standard error, and
+            each costs one fit.
         use_t : bool
             Whether tests and intervals use the t distribution, or else the normal.
         progress : bool, optional
@@ -236,16 +239,18 @@ class TreatmentEffects(PanelModel):
             )
         if not isinstance(cov_kwds, Mapping | None):
             raise OptionError("cov_kwds must be a dict, such as {'groups': 'state'}.")
-        check_names(f"cov_type={cov_type!r}", cov_kwds or {}, ["groups"])
+        cov_kwds, known = cov_kwds or {}, ["groups", *["n_folds"] * (cov_type == "jackknife")]
+        check_names(f"cov_type={cov_type!r}", cov_kwds, known)
+        n_folds = check_count("n_folds", cov_kwds.get("n_folds", DEFAULT_FOLDS), DEFAULT_FOLDS)
         use_t = check_flag("use_t", use_t)
         progress = None if progress is None else check_flag("progress", progress)
 
-        groups = (cov_kwds or {}).get("groups")
+        groups = cov_kwds.get("groups")
         setup, model = self._setup.on(drop_unlabelled(self._panel, groups)), self
         if setup is not self._setup:  # the results' model shows the rows that were used
             model = copy.copy(self)._hold(setup)
         cluster, cluster_name = entity_clusters(setup.panel, groups)
-        fit, notices = fit_treatment(setup, cov_type, cluster, progress)
+        fit, notices = fit_treatment(setup, cov_type, cluster, n_folds, progress)
         issue(notices)
         notes = [notice.fact for notice in [*self._setup.notices, *notices]]
         return TreatmentResults(TreatmentResultsData.of(fit, model, cluster_name, use_t, notes))

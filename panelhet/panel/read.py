@@ -96,12 +96,8 @@ def read_formula(
     frame = frames.as_frame(data)
     check_odd_names(formula, frame.columns)
     parsed = parse_formula(formula)
-    if parsed.idle:
-        warn(
-            f"In a formula, a minus sign removes a term, and {show_some(parsed.idle)} was not "
-            "there to remove. For a difference, write I(a - b).",
-            SpecificationWarning,
-        )
+    for doubt in parsed.doubts:
+        warn(doubt, SpecificationWarning)
     source = how.source(frame)
     sample = RowSelection.start(source, how.missing, subset)
     scope = Scope(*capture(parsed.expressions.values(), frame, eval_env), sample.used.copy())

@@ -1,5 +1,6 @@
 """The regressors that a formula gives when one variable is set to a value in every row."""
 
+import re
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -33,7 +34,7 @@ def curve_contrasts(
     """Return m values, the reference, and the (m, K) change in the mean regressors from it."""
     terms = _TermsIn(panel, variable)
     observed = values_used(panel, variable)
-    index, reference = _read_values(observed, values, reference)
+    index, reference = _read_values(observed, values, reference, terms.is_category)
     terms.require_pointwise(observed)
     _warn_of_own_transforms(panel, variable, observed, terms.names)
     means = np.array([terms.mean_at(value) for value in [reference, *index]])
@@ -59,9 +60,11 @@ def _column(panel: Panel, name: str) -> Any:
     return frames.get_column(panel.source.frame, name, "response") if kept is None else kept
 
 
-def _read_values(observed: pd.Series, values: Any, reference: Any) -> tuple[pd.Index, Any]:
+def _read_values(
+    observed: pd.Series, values: Any, reference: Any, is_category: bool
+) -> tuple[pd.Index, Any]:
     ordered = pd.Index(observed.sort_values() if len(observed) else [0])
-    distinct, continuous = ordered.unique(), is_numeric(plain(observed))
+    distinct, continuous = ordered.unique(), is_numeric(plain(observed)) and not is_category
     if reference is None:
         reference = ordered[[(len(ordered) - 1) // 2 if continuous else 0]].tolist()[0]
     if pd.api.types.is_list_like(reference):
@@ -103,6 +106,8 @@ class _TermsIn:
             design=design and replace(design, coding=design.coding.only(terms)),
         )
         self.panel, self.variable = panel, variable
+        holders = [text for text, names in inputs.items() if variable in names]
+        self.is_category = all(re.match(rf"C\({re.escape(variable)}[,)]", t) for t in holders)
         self.names = [
             panel.sample.names[k] for t in terms for k in panel.terms.get(":".join(t), [])
         ]
@@ -202,7 +207,7 @@ def _require_curve(
 def _warn_of_own_transforms(
     panel: Panel, variable: str, observed: pd.Series, moving: list[str]
 ) -> None:
-    """Warn of a square or a bin that is a column of the data, and so stays fixed."""
+    """Warn of a square, a bin or an interaction that the user made, and that stays fixed."""
     others = [k for k, name in enumerate(panel.sample.names) if name not in moving]
     if not others or len(observed) != len(panel.row_index) or panel.source.averages:
         return
@@ -214,9 +219,13 @@ def _warn_of_own_transforms(
     # A bin's dummy changes twice, however few rows it has.
     is_bin = (np.count_nonzero(steps, axis=1) <= 2) & (np.count_nonzero(x, axis=1) > 5)
     smooth = (is_bin | (steps.mean(axis=1) < _SMOOTH * x.var(axis=1))) & steps.any(axis=1)
+    if is_numeric(plain(observed)):  # its product with a dummy is either zero or the variable
+        is_own = np.isclose(x, observed.to_numpy(float)[order], atol=0) & (x != 0)
+        smooth |= (is_own | (x == 0)).all(axis=1) & (is_own.sum(axis=1) > 5)
     if names := [panel.sample.names[k] for k in np.compress(smooth, others)]:
         warn(
             f"{show_some(names)} seems to be a function of {variable}, but the response holds it "
-            f"fixed. Write it in the formula, as in I({variable}**2), to have it follow.",
+            f"fixed. To have it follow, write it in the formula, as in I({variable}**2) or "
+            f"{variable}:rural.",
             ValueWarning,
         )

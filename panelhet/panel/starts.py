@@ -6,7 +6,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, show_some, warn
-from panelhet.panel.inputs.labels import comparable, factorize, levels_of
+from panelhet.panel.inputs.labels import comparable, factorize, levels_of, locate
 from panelhet.panel.inputs.values import MISSING_SPELLINGS, fold
 from panelhet.panel.rows.keys import Key, extend_periods
 from panelhet.panel.time.timeline import read_times
@@ -72,10 +72,15 @@ def _spell_never(labels: pd.Index, name: str, time: Key, has_missing: bool) -> A
 
 def _place(starts: pd.Index, name: str, time: Key) -> tuple[Array, str | None]:
     """Return the step of each start, and a sentence if some start is not exactly a period."""
-    periods = time.labels if time.labels.nlevels > 1 else comparable(time.labels)
+    # Where freq makes one period of several labels, it lasts from the first of them to the last.
+    written = time.labels if time.written is None else time.written
+    firsts = locate(written, time.labels)
+    lasts = np.append(firsts[1:], len(written)) - 1
+    periods = written if written.nlevels > 1 else comparable(written)
     numbers, period_numbers = _as_numbers(starts), _as_numbers(periods)
     if numbers is not None and period_numbers is not None:
-        at, begins, ends = _snapped(numbers, period_numbers), period_numbers, period_numbers
+        at = _snapped(numbers, period_numbers)
+        begins, ends = period_numbers[firsts], period_numbers[lasts]
     elif periods.inferred_type == starts.inferred_type in ("string", "timedelta64"):
         # Read together, the periods tell how to read a start such as 03/04/2020.
         ends, at, joint = extend_periods(time, [pd.Series(starts)])
@@ -91,7 +96,7 @@ def _place(starts: pd.Index, name: str, time: Key) -> tuple[Array, str | None]:
                 f"of {time.name} ({show_some(periods, 3)}). Write both in the same way, or pass a "
                 "column of 0 and 1 as treatment=."
             )
-        at, (begins, ends) = spans[0], period_spans
+        at, begins, ends = spans[0], period_spans[0][firsts], period_spans[1][lasts]
     steps = calendar_steps(time)
     # Interpolation dates a start that falls in a period for which no entity has a row.
     found = np.interp(at, ends, steps, left=np.nan, right=steps[-1] + 1)
@@ -100,7 +105,7 @@ def _place(starts: pd.Index, name: str, time: Key) -> tuple[Array, str | None]:
     if not inexact.any():
         return found, None
     first = inexact.argmax()
-    period = periods[[np.searchsorted(ends, at[first])]]
+    period = periods[firsts[[np.searchsorted(ends, at[first])]]]
     return found, (
         f"A start such as {show_some(starts[[first]])} does not begin a period of the data, and "
         f"treatment then counts from {show_some(period)}."

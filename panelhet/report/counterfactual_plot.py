@@ -40,5 +40,7 @@ def plot_counterfactual(
         panel.set_title(plain(title, 36), fontsize="medium")
         panel.ticklabel_format(axis="y", scilimits=POWER_LIMITS, useOffset=False)
     axes[0].set_ylabel(plain(outcome, 30))
-    axes[0].legend(frameon=False, fontsize="small")
+    # An early cohort may have no placebo line.
+    lines = max((panel.get_legend_handles_labels()[0] for panel in axes), key=len)
+    axes[0].legend(handles=lines, frameon=False, fontsize="small")
     return figure

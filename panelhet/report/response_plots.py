@@ -1,10 +1,11 @@
 """Plots of what follows a fit: response curves, impulse responses and refits."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from panelhet.core.arrays import Array
 from panelhet.report.canvas import POWER_LIMITS, index_name, label_across, panels, plain, zero_line
 from panelhet.report.tables.digits import confidence_level
 
@@ -17,7 +18,12 @@ _MOST_NAMED = 3  # refits, on each side of the estimate
 
 
 def plot_response(
-    table: pd.DataFrame, observed: pd.Series, outcome: str, alpha: float, ax: "Axes | None"
+    table: pd.DataFrame,
+    observed: pd.Series,
+    outcome: str,
+    alpha: float,
+    ax: "Axes | None",
+    label: str | None,
 ) -> "Figure":
     """Plot a table of estimates by value. ``observed`` has the variable in the rows used."""
     figure, (ax,) = panels(ax)
@@ -25,6 +31,7 @@ def plot_response(
     if is_numeric:
         table = table.sort_index()
         x = table.index.to_numpy(float)
+        ax.locator_params(axis="x", integer=table.index.dtype.kind != "f")
         marks = np.percentile(observed.to_numpy(float), np.arange(101), method="nearest")
         marks = marks[(marks >= x[0]) & (marks <= x[-1])]
         ax.vlines(marks, 0, 0.025, "0.4", linewidth=0.6, transform=ax.get_xaxis_transform())
@@ -32,10 +39,10 @@ def plot_response(
         x = np.arange(len(table))
         label_across(ax, table.index)
     if is_numeric and len(x) >= _FEWEST_FOR_A_CURVE:
-        _band(ax, x, table)
+        _band(ax, x, table, label)
     else:
-        ax.vlines(x, table["lower"], table["upper"], color="C0", alpha=0.6)
-        ax.plot(x, table["estimate"], "o", color="C0", markersize=5)
+        color = _line(ax, x, table, label, marker="o", markersize=5, linestyle="")
+        ax.vlines(x, table["lower"], table["upper"], color=color, alpha=0.6)
     shown = f"{reference:g}" if isinstance(reference, float) else reference
     ax.set_xlabel(plain(f"{table.index.name} (reference: {shown})"))
     _label_estimates(ax, f"Change in {outcome}", alpha)
@@ -43,20 +50,34 @@ def plot_response(
 
 
 def plot_impulse_response(
-    table: pd.DataFrame, variable: str, what: str, alpha: float, ax: "Axes | None"
+    table: pd.DataFrame,
+    variable: str,
+    what: str,
+    alpha: float,
+    ax: "Axes | None",
+    label: str | None,
 ) -> "Figure":
     """Plot a table of estimates by horizon."""
     figure, (ax,) = panels(ax)
-    _band(ax, table.index.to_numpy(), table, marker="o")
+    _band(ax, table.index.to_numpy(), table, label, marker="o", markersize=4)
     ax.locator_params(axis="x", integer=True)
     ax.set_xlabel(plain(f"Periods since a unit rise in {variable}"))
     _label_estimates(ax, what, alpha)
     return figure
 
 
-def _band(ax: "Axes", x: np.ndarray, table: pd.DataFrame, marker: str | None = None) -> None:
-    ax.fill_between(x, table["lower"], table["upper"], color="C0", alpha=0.2, linewidth=0)
-    ax.plot(x, table["estimate"], color="C0", marker=marker, markersize=4)
+def _band(ax: "Axes", x: Array, table: pd.DataFrame, label: str | None, **style: Any) -> None:
+    color = _line(ax, x, table, label, **style)
+    ax.fill_between(x, table["lower"], table["upper"], color=color, alpha=0.2, linewidth=0)
+
+
+def _line(ax: "Axes", x: Array, table: pd.DataFrame, label: str | None, **style: Any) -> Any:
+    """Draw the estimates in the axes' next colour, so that fits can share a plot, and return it."""
+    (line,) = ax.plot(x, table["estimate"], **style)
+    if label is not None:
+        line.set_label(plain(label))
+        ax.legend(frameon=False)
+    return line.get_color()
 
 
 def _label_estimates(ax: "Axes", what: str, alpha: float) -> None:

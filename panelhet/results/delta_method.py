@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.tools.numdiff import approx_fprime
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from panelhet.core.arrays import Array
-from panelhet.exceptions import OptionError, PanelDataError, show_some
+from panelhet.exceptions import OptionError, PanelDataError, show_some, warn
 from panelhet.options import suggest
 
 # The step that balances the truncation and rounding errors of a central difference.
@@ -45,6 +46,13 @@ def linearize(
             f"The function has no finite value or slope at the estimates, in its row "
             f"{show_some(values.index[~finite])}. Look for a division by zero, or the logarithm "
             "or root of a negative number."
+        )
+    if (flat := ~jacobian.any(axis=1)).any():
+        warn(
+            f"Row {show_some(values.index[flat])} of the function does not change with the "
+            "coefficients, so its standard error of zero means nothing. Take the coefficients from "
+            "the function's argument, and do not round them or search over a grid.",
+            ValueWarning,
         )
     return values, jacobian
 

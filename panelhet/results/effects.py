@@ -123,6 +123,8 @@ def counterfactual_paths(fit: TreatmentFit, entity: Any, use_t: bool) -> list[Co
         members = entities[data.start[entities] == start]
         place = np.where(np.isin(data.entity, members), data.time, -1)
         who = panel.entities[members[0]] if len(members) == 1 else f"{len(members):,} entities"
+        if len(members) > 1 and len(starts) > 1:
+            who = f"{who}, from {show_some(panel.periods[[start]])}"
         table = _mean_path(fit, place, panel.periods, use_t)
         paths.append(CounterfactualPath(table, panel.periods[start], who))
     return paths

@@ -62,11 +62,17 @@ class Responses(ReportedResults[Fit]):
         *,
         alpha: float = 0.05,
         ax: Axes | None = None,
+        label: str | None = None,
     ) -> Figure:
-        """Plot `response` with its band, above marks at the percentiles of the variable."""
+        """Plot `response` with its band, above marks at the percentiles of the variable.
+
+        To compare fits, draw them in one ``ax``, each with a ``label`` for the legend.
+        """
         table = self.response(variable, values, reference, alpha=alpha)
         observed = values_used(self._fit.panel, variable)
-        return response_plots.plot_response(table, observed, self._coefficients.outcome, alpha, ax)
+        return response_plots.plot_response(
+            table, observed, self._coefficients.outcome, alpha, ax, label
+        )
 
     @checked_keywords
     def impulse_response(
@@ -110,9 +116,10 @@ class Responses(ReportedResults[Fit]):
         *,
         alpha: float = 0.05,
         ax: Axes | None = None,
+        label: str | None = None,
     ) -> Figure:
-        """Plot `impulse_response` with its band."""
+        """Plot `impulse_response` with its band. ``ax`` and ``label`` are as in `plot_response`."""
         table = self.impulse_response(variable, horizon, cumulative, alpha=alpha)
         what = f"{'Cumulative response' if cumulative else 'Response'} of "
         what += self._coefficients.outcome
-        return response_plots.plot_impulse_response(table, variable, what, alpha, ax)
+        return response_plots.plot_impulse_response(table, variable, what, alpha, ax, label)

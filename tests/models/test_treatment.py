@@ -114,6 +114,28 @@ def test_what_cannot_be_imputed_is_named_and_left_out(method):
     assert_allclose(results.params, 2, atol=0.3)
 
 
+@pytest.mark.parametrize("options", [{"trends": 1}, {"method": "interactive"}])
+def test_periods_are_not_blamed_for_a_cohort_whose_past_is_too_short(options):
+    with pytest.warns(ValueWarning, match=r"every average: 10 entities \(0, 3, [^;]*$"):
+        model(staggered(starts=(2001, 2007, np.inf)), **options).fit()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_with_a_fold_for_each_cluster_the_dealing_does_not_matter(method, monkeypatch):
+    def fits(**cov_kwds):
+        for order in np.arange(30), np.random.default_rng(0).permutation(30):
+            monkeypatch.setattr("panelhet.core.treatment.controls._shuffled", lambda _, o=order: o)
+            yield model(staggered(starts=(2005, np.inf, np.inf)), method=method).fit(
+                cov_kwds=cov_kwds
+            )
+
+    (first, second), (each, again) = fits(), fits(n_folds=1000)
+    assert not np.allclose(first.bse, second.bse, rtol=1e-4)
+    assert_allclose(each.bse, again.bse, rtol=1e-6)
+    assert_allclose(each.params, first.params)
+    assert "jackknife has 20 folds" in str(each.summary())
+
+
 @pytest.mark.parametrize(
     ("method", "cov_type"), [*((method, "jackknife") for method in METHODS), ("twoway", "cluster")]
 )

@@ -87,6 +87,23 @@ def test_a_start_in_any_spelling(name):
     same(DATA.assign(year=time, first=start), start="first")
 
 
+DAYS = pd.concat([months(STEP, 3), months(STEP, 20)])
+COARSENED = {
+    "dates": (DAYS, months(FIRST, 15), "M"),
+    "text": (DAYS, text(months(FIRST, 15), "%Y-%m-%d"), "M"),
+    "all text": (text(DAYS, "%Y-%m-%d"), text(months(FIRST, 15), "%Y-%m-%d"), "M"),
+    "codes": (text(DAYS, "%Y%m%d").astype(int), text(months(FIRST, 15), "%Y%m%d"), "M"),
+    "years": (pd.concat([2000 + 2 * STEP, 2001 + 2 * STEP]), 2001 + 2 * FIRST, "2Y"),
+}
+
+
+@pytest.mark.parametrize("name", COARSENED)
+def test_a_start_within_a_period_that_freq_made_treats_that_period(name):
+    time, start, freq = COARSENED[name]
+    rows = pd.concat([DATA.assign(first=start)] * 2).assign(year=time.to_numpy())
+    same(rows.reset_index(drop=True), start="first", freq=freq, aggregate="mean")
+
+
 def test_a_start_among_ordered_categories():
     names = np.array(["j", "i", "h", "g", "f", "e", "d", "c", "b", "a"])
     time = pd.Categorical(names[STEP], names, ordered=True)

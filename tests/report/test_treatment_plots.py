@@ -88,3 +88,10 @@ def test_many_cohorts_are_pooled_by_event_time():
     (ax,) = results.plot_counterfactual().axes
     gaps = line(ax, "Actual")[-7:] - line(ax, "Counterfactual")
     assert_allclose(gaps, results.effects().loc[0:, "estimate"])
+
+
+def test_panels_name_their_cohorts_and_the_legend_has_the_lines_of_all():
+    axes = model(staggered(starts=(2001, 2007, np.inf))).fit().plot_counterfactual().axes
+    assert [ax.get_title() for ax in axes] == ["10 entities, from 2001", "10 entities, from 2007"]
+    legend = [text.get_text() for text in axes[0].get_legend().texts]
+    assert legend == ["Actual", "Counterfactual", "Placebo"]

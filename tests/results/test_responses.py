@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import signal
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from panelhet import FixedEffects, PanelDataError, compare, load
 from tests.panels import MODELS, build, make_panel
@@ -144,9 +144,41 @@ def test_a_curve_that_is_undefined_is_refused(terms, arguments, message):
         results.response(*arguments)
 
 
+def test_numbers_in_c_are_categories_and_are_measured_against_the_first():
+    results = fit("y ~ C(grade)", DATA.assign(grade=1 + DATA.index % 5))
+    assert_close(results.response("grade")["estimate"], [0, *results.params])
+
+
+def test_a_function_that_ignores_the_coefficients_warns():
+    results = fit("y ~ x")
+    with pytest.warns(ValueWarning, match="Row 'fixed' of the function does not change"):
+        results.delta_method(lambda b: {"own": b["x"], "fixed": results.params["x"]})
+
+
+@pytest.mark.parametrize("square", ["x*x", "x : x", "(np.exp(x) * np.exp(x)):z"])
+def test_a_factor_times_itself_warns_that_it_is_no_square(square):
+    with pytest.warns(SpecificationWarning, match=r"For the square, write I\(.*x\)?\*\*2\)"):
+        fit(f"y ~ x + {square}")
+
+
+def test_curves_in_one_plot_differ_in_colour_and_have_their_labels():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    figure, axes = pyplot.subplots(2)
+    for formula in "y ~ x + lag(x)", "y ~ x + lag(x) + z":
+        fit(formula).plot_response("x", ax=axes[0], label=formula)
+        fit(formula).plot_impulse_response("x", ax=axes[1], label=formula)
+    for ax in axes:
+        lines, labels = ax.get_legend_handles_labels()
+        assert labels == [text.get_text() for text in ax.get_legend().texts]
+        assert len({line.get_color() for line in lines}) == 2
+    pyplot.close(figure)
+
+
 def test_a_curve_needs_all_of_its_terms_in_the_formula():
     with pytest.warns(ValueWarning, match="'square' seems to be a function of x"):
         fit("y ~ x + z + square", DATA.assign(square=DATA.x**2)).response("x")
+    with pytest.warns(ValueWarning, match="'product' seems to be a function of x"):
+        fit("y ~ x + z + product", DATA.assign(product=DATA.x * (DATA.z > 0))).response("x")
     with pytest.raises(PanelDataError, match="also in absorb"):
         fit("y ~ I(x**2)", absorb="C(region):x").response("x")
     with pytest.raises(PanelDataError, match="leave out 'region'"):

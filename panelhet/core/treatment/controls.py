@@ -8,7 +8,6 @@ from panelhet.core.arrays import Array, divide
 from panelhet.core.treatment.data import TreatmentData
 from panelhet.exceptions import PanelDataError
 
-_FOLDS = 10  # the cost of the interval, in fits
 _PLACEBO_CLUSTERS = 200  # a mean square of this many normal errors is off by 10%
 _PLACEBO_ENTITIES = 1000  # several from a cluster show how alike its entities are
 
@@ -43,7 +42,7 @@ def deal_controls(data: TreatmentData, first_treated: int) -> Controls:
     candidates = candidates[np.argsort(turn[candidates], kind="stable")]
     place = np.arange(len(candidates)) - np.searchsorted(turn[candidates], turn[candidates])
     placebos = np.sort(candidates[np.argsort(place, kind="stable")[:_PLACEBO_ENTITIES]])
-    return Controls(turn % min(_FOLDS, n_clusters), placebos, cluster[placebos])
+    return Controls(turn % min(data.n_folds, n_clusters), placebos, cluster[placebos])
 
 
 def _shuffled(data: TreatmentData) -> Array:

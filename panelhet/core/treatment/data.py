@@ -6,6 +6,8 @@ import numpy as np
 
 from panelhet.core.arrays import Array
 
+DEFAULT_FOLDS = 10  # the cost of the interval, in fits
+
 
 @dataclass(frozen=True)
 class TreatmentData:
@@ -27,6 +29,7 @@ class TreatmentData:
     # Further terms, for "twoway" alone: (n,) codes, and (n,) values or None for ones.
     absorbed: tuple[tuple[Array, Array | None], ...] = ()
     rounding: dict[str, Array] = field(default_factory=dict)  # as in `Sample`
+    n_folds: int = DEFAULT_FOLDS  # the most into which the jackknife deals the clusters
 
     @property
     def counted(self) -> Array:

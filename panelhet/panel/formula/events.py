@@ -184,7 +184,8 @@ def time_event(
         raise PanelDataError(
             f"{name} needs a treatment of 0 or 1, but it has values such as "
             f"{show_some(np.unique(values[is_odd]), 3)} ({show(odd)}). For a dose, write "
-            "event(dose > 0); for the period in which treatment starts, event(time >= start)."
+            "event(dose > 0); for the period in which treatment starts, event(time >= start), "
+            "with a start of np.inf for the never treated."
         )
     start = by_entity(np.fmin, values == 1)
     is_late = steps >= start[entities]

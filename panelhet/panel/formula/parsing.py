@@ -9,7 +9,7 @@ from typing import Any
 import patsy.desc
 import patsy.parse_formula
 
-from panelhet.exceptions import PanelDataError, brief
+from panelhet.exceptions import PanelDataError, brief, show_some
 from panelhet.panel.formula.expressions import Expression, parse_factor
 from panelhet.panel.formula.syntax import (
     readable,
@@ -29,7 +29,7 @@ class Formula:
     """The outcome, the terms as lists of factors (none for the intercept), and each factor.
 
     ``endogenous`` are among ``terms``. The ``instruments`` are not; ``excluded`` has their factors.
-    ``idle`` are terms that a minus sign removes though they were not there.
+    ``doubts`` are warnings of pieces that have no effect, and so were likely meant otherwise.
     """
 
     outcome: Expression
@@ -38,7 +38,7 @@ class Formula:
     endogenous: Terms
     instruments: Terms
     excluded: dict[str, Expression]
-    idle: tuple[str, ...]
+    doubts: tuple[str, ...]
 
     @property
     def expressions(self) -> dict[str, Expression]:
@@ -61,7 +61,7 @@ class Formula:
 def parse_formula(text: str) -> Formula:
     refuse_other_formula(text)
     outer, bracket = _without_bracket(text)
-    left, terms, idle = parse_sides(outer, f"The formula {brief(text)!r}")
+    left, terms, doubts = parse_sides(outer, f"The formula {brief(text)!r}")
     outcomes = [code for term in left for code in term]
     if len(outcomes) != 1:
         raise PanelDataError(
@@ -85,7 +85,7 @@ def parse_formula(text: str) -> Formula:
         )
     factors, excluded = factors_of(terms), factors_of(instruments)
     return Formula(
-        parse_factor(outcomes[0]), terms, factors, endogenous, instruments, excluded, idle
+        parse_factor(outcomes[0]), terms, factors, endogenous, instruments, excluded, doubts
     )
 
 
@@ -95,7 +95,7 @@ class _LoopingEvaluator(patsy.desc.Evaluator):
     def __init__(self) -> None:
         super().__init__()
         self.known: dict[int, Any] = {}
-        self.idle: list[str] = []
+        self.doubts: list[str] = []
 
     def eval(self, tree: Any, require_evalexpr: bool = True) -> Any:
         return self.known.get(id(tree)) or super().eval(tree, require_evalexpr)
@@ -110,12 +110,26 @@ class _LoopingEvaluator(patsy.desc.Evaluator):
                 self.known[id(node)] = self.eval(node)
             if node.type == "-" and len(node.args) == 2:
                 there, removed = (self.eval(side).terms for side in node.args)
-                self.idle += [term.name() for term in removed if term not in there]
+                if idle := [term.name() for term in removed if term not in there]:
+                    self.doubts.append(
+                        f"In a formula, a minus sign removes a term, and {show_some(idle)} was not "
+                        "there to remove. For a difference, write I(a - b)."
+                    )
+            if node.type in ("*", ":") and (factor := _repeated_factor(node)):
+                self.doubts.append(
+                    f"In a formula, {factor}{node.type}{factor} is just {factor}. For the square, "
+                    f"write I({factor}**2)."
+                )
         return self.eval(tree, require_evalexpr=False)
 
 
+def _repeated_factor(node: Any) -> str | None:
+    left, right = (side.token.extra if side.type == "PYTHON_EXPR" else None for side in node.args)
+    return left if left == right else None
+
+
 def parse_sides(text: str, what: str) -> tuple[Terms, Terms, tuple[str, ...]]:
-    """Return the terms left of any '~', those right of it, and those removed in vain."""
+    """Return the terms left of any '~', those right of it, and any doubts about the text."""
     evaluator = _LoopingEvaluator()
     with readable(text, what):
         description = evaluator.describe(patsy.parse_formula.parse_formula(text))
@@ -123,7 +137,7 @@ def parse_sides(text: str, what: str) -> tuple[Terms, Terms, tuple[str, ...]]:
         tuple(tuple(factor.code for factor in term.factors) for term in side)
         for side in (description.lhs_termlist, description.rhs_termlist)
     )
-    return left, right, tuple(evaluator.idle)
+    return left, right, tuple(evaluator.doubts)
 
 
 def factors_of(terms: Terms) -> dict[str, Expression]:

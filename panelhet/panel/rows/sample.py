@@ -122,8 +122,8 @@ class RowSelection:
         for test, fault in ((np.isinf, "is infinite"), (np.isnan, "is undefined")):
             faulty = np.asarray(test(values).reshape(len(values), -1).any(axis=1))
             rows = on_all_rows(faulty, self.used)
-            cause = "the log of zero" if test is np.isinf else "the log of a negative number"
-            self.refuse(rows, f"{name} {fault}", f"That comes, for instance, of {cause}. {remedy}")
+            cause = "zero" if test is np.isinf else "a negative number, or of a value in no bin"
+            self.refuse(rows, f"{name} {fault}", f"That may come of the log of {cause}. {remedy}")
 
 
 def warn_of_lost_entities(source: Source, used: Array, lacking: dict[str, Array]) -> None:
