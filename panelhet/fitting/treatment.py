@@ -26,7 +26,6 @@ from panelhet.fitting.threads import suitable_threads
 from panelhet.fitting.treatment_rows import TreatmentRows
 from panelhet.panel.adoption import Adoption
 from panelhet.panel.panel import Panel
-from panelhet.panel.starts import MEANS_ALWAYS
 from panelhet.panel.unidentified import OR_DROP
 
 # With fewer treated clusters, their own spread says too little about their noise.
@@ -107,7 +106,12 @@ def fit_treatment(
     )
     with suitable_threads(panel.sample.shape):
         data = _identified(replace(rows.data, n_folds=n_folds), drop=panel.collinear == "drop")
-        imputation = _impute(data, options.method, options.n_factors, bar, cov_type == "jackknife")
+        try:
+            imputation = _impute(
+                data, options.method, options.n_factors, bar, cov_type == "jackknife"
+            )
+        except PanelDataError as error:
+            raise PanelDataError(f"{error}{options.adoption.hint}") from None
     fit = TreatmentFit(setup, cov_type, cluster, data.names, imputation)
     vars(fit)["rows"] = replace(rows, data=data)  # already made
     return fit, [*_left_out_notices(fit), *_interval_notices(fit)]
@@ -187,13 +191,11 @@ def _left_out_notices(fit: TreatmentFit) -> Iterator[Notice]:
     )
     parts += [f"{whole}, for want of untreated periods or controls"] * (len(entities) > 0)
     parts += [f"some rows of {partly}, for want of controls"] * (len(others) > 0)
-    coded = " If a start before the first period is a code for never treated, make it np.inf."
-    starts_early = any(MEANS_ALWAYS in note for note in fit.adoption.notes)
     yield Notice(
         f"Of {count_of(data.treated.sum(), 'treated row')}, {lost.sum():,} cannot be imputed and "
         f"are left out of every average: {'; '.join(parts)}.",
         ValueWarning,
-        "Leave them out with subset= to silence this." + coded * starts_early,
+        "Leave them out with subset= to silence this." + fit.adoption.hint,
     )
 
 

@@ -114,7 +114,7 @@ class TreatmentOptions(ModelOptions):
             raise PanelDataError(
                 f"No treated row can be imputed: by {adoption.name}, all entities are treated in "
                 "the same periods, so there are no controls. If it marks the periods after the "
-                f"policy, combine it with the treated group, {_GROUP_AND_DATE}"
+                f"policy, combine it with the treated group, {_GROUP_AND_DATE}{adoption.hint}"
             )
         if self.method != "twoway" and (reverts := off & adoption.has_begun(source)).any():
             raise PanelDataError(
@@ -137,6 +137,14 @@ def _doubts(read: Panel, used: Panel, adoption: Adoption) -> Iterator[Notice]:
         yield Notice(
             f"{adoption.name} turns off in {show_entities(used.source, off)}. Those rows count as "
             "untreated, which assumes that the effect ends at once."
+        )
+    if used.source.aggregate and (partly := used.layout.used & adoption.partly_treated).any():
+        yield Notice(
+            f"Treatment starts within a period in {show_entities(used.source, partly)}. All "
+            "that period's rows count as treated, even those before the start, which pulls the "
+            "effect towards zero.",
+            ValueWarning,
+            "Leave out each entity's partly treated period with subset=.",
         )
     if isinstance(used.regressors, FormulaRegressors) and is_lead(used.regressors):
         yield Notice(

@@ -12,7 +12,7 @@ from panelhet.exceptions import OptionError, PanelDataError, count_of, show_some
 from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.values import to_numbers
 from panelhet.panel.rows.sample import Source
-from panelhet.panel.starts import calendar_steps, read_starts
+from panelhet.panel.starts import MEANS_ALWAYS, calendar_steps, read_starts
 
 _PART_ENTITIES = (
     "If only some kinds of rows are treated, make each kind an entity of its own, as in "
@@ -35,6 +35,13 @@ class Adoption:
     # the never treated, after the treatment has turned off, and if it was on in the first row.
     event_time: Array
     notes: tuple[str, ...]  # how the column was read, for the summary
+    partly_treated: Array | bool = False  # (n,) rows of a period within which treatment starts
+
+    @property
+    def hint(self) -> str:
+        """A sentence to follow a complaint about too few controls, if a code may be the cause."""
+        coded = " If a start before the first period is a code for never treated, make it np.inf."
+        return coded * any(MEANS_ALWAYS in note for note in self.notes)
 
     def has_begun(self, source: Source) -> Array:
         """Mark the rows from their entity's first treatment on."""
@@ -66,7 +73,7 @@ def read_adoption(source: Source, treatment: Any, start: Any) -> Adoption:
 
 
 def _from_starts(source: Source, column: pd.Series, name: str, steps: Array) -> Adoption:
-    starts, notes = read_starts(column, name, source.time)
+    starts, divides, notes = read_starts(column, name, source.time)
     # A start that only some of an entity's rows hold is that of all its rows.
     entity, ends = source.entity.codes, np.full((2, len(source.entity.labels) + 1), np.nan)
     for pick, end in zip((np.fmin, np.fmax), ends, strict=True):
@@ -88,7 +95,8 @@ def _from_starts(source: Source, column: pd.Series, name: str, steps: Array) -> 
     treated = np.where(np.isnan(steps), np.nan, steps >= first)
     event_time = np.where(np.isfinite(first), steps - first, np.nan)
     reading = f"Each entity's first treated period is given by {name}."
-    return Adoption(name, treated, first, event_time, (" ".join([reading, *notes]),))
+    partly = (steps == first) & np.isin(entity, entity[divides])
+    return Adoption(name, treated, first, event_time, (" ".join([reading, *notes]),), partly)
 
 
 def _lack_cells_start(source: Source, starts: Array, steps: Array) -> Array:
@@ -120,8 +128,9 @@ def _from_dummy(source: Source, column: pd.Series, name: str, steps: Array) -> A
     if (mixed := changes & (elapsed == 0)).any():
         raise PanelDataError(
             f"{name} is both 0 and 1 within one entity and period, as in "
-            f"{source.show_rows(on_rows(mixed, False))}. Give each period of an entity one value, "
-            f"or use finer periods. {_PART_ENTITIES}"
+            f"{source.show_rows(on_rows(mixed, False))}. If treatment starts within a period, "
+            "pass its date as start= and leave that period out with subset=, or use finer periods. "
+            f"{_PART_ENTITIES}"
         )
     first = np.full(len(source.entity.labels), np.inf)
     np.minimum.at(first, entity[on], step[on])

@@ -42,5 +42,8 @@ def plot_counterfactual(
     axes[0].set_ylabel(plain(outcome, 30))
     # An early cohort may have no placebo line.
     lines = max((panel.get_legend_handles_labels()[0] for panel in axes), key=len)
-    axes[0].legend(handles=lines, frameon=False, fontsize="small")
+    # Small panels have no room for it, so it goes above the first one's title.
+    above = {"loc": "lower center", "bbox_to_anchor": (0.45, 1.12), "ncols": 3, "columnspacing": 1}
+    place: dict[str, Any] = above if len(paths) > 1 else {}
+    axes[0].legend(handles=lines, frameon=False, fontsize="small", **place)
     return figure

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from panelhet.core.arrays import Array
+from panelhet.exceptions import warn
 from panelhet.report.canvas import POWER_LIMITS, index_name, label_across, panels, plain, zero_line
 from panelhet.report.tables.digits import confidence_level
 
@@ -44,7 +45,13 @@ def plot_response(
         color = _line(ax, x, table, label, marker="o", markersize=5, linestyle="")
         ax.vlines(x, table["lower"], table["upper"], color=color, alpha=0.6)
     shown = f"{reference:g}" if isinstance(reference, float) else reference
-    ax.set_xlabel(plain(f"{table.index.name} (reference: {shown})"))
+    across, before = plain(f"{table.index.name} (reference: {shown})"), ax.get_xlabel()
+    if "(reference:" in before and before != across:
+        warn(
+            "The curves in this plot are zero at different values, so their heights cannot be "
+            "compared. Give each the same reference=."
+        )
+    ax.set_xlabel(across)
     _label_estimates(ax, f"Change in {outcome}", alpha)
     return figure
 

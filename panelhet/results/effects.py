@@ -12,6 +12,7 @@ from panelhet.fitting.treatment import TreatmentFit
 from panelhet.options import suggest
 from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.labels import combine, compact, factorize
+from panelhet.panel.time.wording import show_period
 from panelhet.report.counterfactual_plot import CounterfactualPath
 from panelhet.results.estimates import estimates_table
 
@@ -124,7 +125,7 @@ def counterfactual_paths(fit: TreatmentFit, entity: Any, use_t: bool) -> list[Co
         place = np.where(np.isin(data.entity, members), data.time, -1)
         who = panel.entities[members[0]] if len(members) == 1 else f"{len(members):,} entities"
         if len(members) > 1 and len(starts) > 1:
-            who = f"{who}, from {show_some(panel.periods[[start]])}"
+            who = f"{who}, from {show_period(panel.periods[start])}"
         table = _mean_path(fit, place, panel.periods, use_t)
         paths.append(CounterfactualPath(table, panel.periods[start], who))
     return paths

@@ -33,6 +33,10 @@ def months(steps, day=1):
     return steps.map(lambda k: pd.Timestamp(2019, 8, day) + pd.DateOffset(months=k), "ignore")
 
 
+def days(steps):
+    return pd.Timestamp("2020-02-24") + pd.to_timedelta(steps, "D")
+
+
 def text(dates, pattern):
     return pd.to_datetime(dates).dt.strftime(pattern)
 
@@ -43,6 +47,8 @@ def periods(dates, freq="M"):
 
 YEARS = DATA["first"].mask(NEVER)
 MONTH, START = months(STEP), pd.to_datetime(months(FIRST))
+FISCAL_YEARS = STEP.map(lambda k: f"20{k + 10}/{k + 11}")
+QUARTER, IN_QUARTER = months(3 * STEP + 2), months(3 * FIRST + 4, 20)
 SPELLINGS = {
     "missing": (DATA["year"], YEARS),
     "zero": (DATA["year"], YEARS.fillna(0).astype(int)),
@@ -63,6 +69,15 @@ SPELLINGS = {
     "mid-month": (MONTH, pd.to_datetime(months(FIRST, 15))),
     "month ends": (MONTH + pd.offsets.MonthEnd(), START),
     "start at month end": (MONTH, START + pd.offsets.MonthEnd()),
+    "months dated the 12th": (months(STEP, 12), months(FIRST, 20)),
+    "months dated at noon": (MONTH + pd.Timedelta(hours=12), months(FIRST, 20)),
+    "first working days": (QUARTER + pd.offsets.BDay(0), IN_QUARTER),
+    "decimal quarters": (2019.75 + STEP / 4, IN_QUARTER),
+    "quarters as months": (text(QUARTER, "%Y-%m"), IN_QUARTER),
+    "mid-month as text": (text(MONTH, "%Y-%m-%d"), text(months(FIRST, 15), "%Y-%m-%d")),
+    "mid-month as a code": (text(MONTH, "%Y%m%d").astype(int), text(months(FIRST, 15), "%Y%m%d")),
+    "month first": (text(MONTH, "%m/%d/%Y"), text(START, "%m/%d/%Y")),
+    "fiscal years": (FISCAL_YEARS, FIRST.map({5: "2015/16", 7: "2017/18"})),
     "periods": (periods(MONTH), periods(START)),
     "date among periods": (periods(MONTH), pd.to_datetime(months(FIRST, 15))),
     "period among dates": (MONTH, periods(START)),
@@ -73,10 +88,7 @@ SPELLINGS = {
     "codes": (text(MONTH, "%Y%m").astype(int), text(START, "%Y%m").astype(float)),
     "date among codes": (text(MONTH, "%Y%m").astype(int), START),
     "waves": (STEP.map("wave {}".format), FIRST.map("wave {:.0f}".format, "ignore")),
-    "days": (
-        pd.Timestamp("2020-02-24") + pd.to_timedelta(STEP, "D"),
-        pd.Timestamp("2020-02-24") + pd.to_timedelta(FIRST, "D"),
-    ),
+    "days": (days(STEP), days(FIRST)),
     "elapsed": (pd.to_timedelta(STEP, "h"), pd.to_timedelta(FIRST, "h")),
 }
 
@@ -90,6 +102,7 @@ def test_a_start_in_any_spelling(name):
 DAYS = pd.concat([months(STEP, 3), months(STEP, 20)])
 COARSENED = {
     "dates": (DAYS, months(FIRST, 15), "M"),
+    "after the last date": (DAYS, months(FIRST, 25), "M"),
     "text": (DAYS, text(months(FIRST, 15), "%Y-%m-%d"), "M"),
     "all text": (text(DAYS, "%Y-%m-%d"), text(months(FIRST, 15), "%Y-%m-%d"), "M"),
     "codes": (text(DAYS, "%Y%m%d").astype(int), text(months(FIRST, 15), "%Y%m%d"), "M"),
@@ -101,7 +114,30 @@ COARSENED = {
 def test_a_start_within_a_period_that_freq_made_treats_that_period(name):
     time, start, freq = COARSENED[name]
     rows = pd.concat([DATA.assign(first=start)] * 2).assign(year=time.to_numpy())
-    same(rows.reset_index(drop=True), start="first", freq=freq, aggregate="mean")
+    with pytest.warns(ValueWarning, match="starts within a period in 20 entities"):
+        same(rows.reset_index(drop=True), start="first", freq=freq, aggregate="mean")
+
+
+def test_a_partly_treated_period_that_is_left_out_gets_no_warning():
+    rows = DATA.assign(year=periods(MONTH), first=months(FIRST, 15))
+    table = events(rows, start="first", aggregate="keep", subset=STEP != FIRST)
+    assert table.loc[0:, "n"].to_dict() == EXPECTED.loc[1:, "n"].to_dict()
+
+
+@pytest.mark.parametrize(
+    ("time", "start", "freq"),
+    [
+        (days(7 * STEP), days(7 * FIRST + 3), "W"),
+        (months(3 * STEP + 3, 15), IN_QUARTER, "Q"),
+        (months(12 * STEP - 1), months(12 * FIRST + 7), "Y-JUN"),
+    ],
+)
+def test_a_start_between_labels_needs_freq_to_count_from_the_earlier(time, start, freq):
+    data = DATA.assign(year=time, first=start)
+    same(data, start="first", freq=freq)
+    with pytest.warns(ValueWarning, match="say which periods they are with freq="):
+        later = events(data, start="first")
+    pd.testing.assert_frame_equal(later, events(DATA, start=DATA["first"] + 1))
 
 
 def test_a_start_among_ordered_categories():
@@ -145,6 +181,11 @@ def test_a_start_before_the_sample_is_said_to_mean_always_treated():
     assert "A start of -1.0 means treated in every" in " ".join(str(results.summary()).split())
 
 
+def test_a_code_for_never_that_leaves_too_few_controls_is_named():
+    with pytest.raises(PanelDataError, match="a code for never treated"):
+        model(DATA, start=YEARS.fillna(-1), method="interactive", n_factors=9).fit()
+
+
 def test_a_missing_outcome_does_not_shift_event_time():
     data = DATA.assign(y=DATA["y"].mask((DATA["year"] == 2005) & (DATA["first"] == 2005)))
     table = events(data)
@@ -180,7 +221,9 @@ def test_a_missing_treatment_is_counted_and_lost_entities_are_named():
         ({"start": DATA["d"] == 1}, "Pass it as treatment="),
         ({"start": YEARS + 100}, "No row used is treated"),
         ({"start": 0 * STEP + 1990}, "Every row used is treated"),
-        ({"start": FIRST.map({5: "early", 7: "late"})}, "first have no time order"),
+        ({"start": FIRST.map({5: "early", 7: "late"})}, "cannot be placed among the periods"),
+        ({"start": text(START, "%m/%d/%Y"), "time": MONTH}, "day first or month first"),
+        ({"start": year_dates(YEARS), "time": FISCAL_YEARS}, "cannot be placed among the periods"),
         ({"start": START, "time": STEP}, "cannot be placed among the periods"),
     ],
 )

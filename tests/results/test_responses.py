@@ -171,6 +171,8 @@ def test_curves_in_one_plot_differ_in_colour_and_have_their_labels():
         lines, labels = ax.get_legend_handles_labels()
         assert labels == [text.get_text() for text in ax.get_legend().texts]
         assert len({line.get_color() for line in lines}) == 2
+    with pytest.warns(ValueWarning, match="zero at different values"):
+        fit("y ~ x").plot_response("x", reference=0.5, ax=axes[0])
     pyplot.close(figure)
 
 

@@ -27,6 +27,12 @@ _ALIASES = {
     "min|t": ("second", 60),
     "s": ("second", 1),
 }
+# The moment from which each unit is counted, in that unit.
+_ZEROS = {
+    "month": np.datetime64("0000", "M"),
+    "day": np.datetime64("1970", "D"),
+    "second": np.datetime64("1970", "s"),
+}
 # Larger numbers are days or seconds from some program's day zero, and not counts of periods.
 _LARGEST_COUNT, _LARGEST_COUNT_OF_DAYS = 10_000, 100_000
 
@@ -147,6 +153,15 @@ class Frequency:
             return times.values if (self.unit, self.length) == ("day", 7) else None
         units = self._units_of_dates(times) if isinstance(times, Dates) else self._units(times)
         return None if units is None else (units - start) // self.length
+
+    def bounds(self, times: Times | None) -> Array | None:
+        """Return when the period of each dated time begins and when the next does, as (2, n)."""
+        counts = self.count(Dates.of(times.local) if isinstance(times, Dates) else times)
+        if counts is None or self.unit not in _ZEROS:
+            return None
+        first = counts - (counts - counts[0]) % self.multiple
+        units = np.array([first, first + self.multiple]) * self.length + self.start
+        return np.asarray(_ZEROS[self.unit] + units)
 
     def _units_of_dates(self, dates: Dates) -> Array | None:
         days = dates.local.astype("datetime64[D]")

@@ -83,7 +83,7 @@ def _order_labels(
     codes, labels = factorize(column, name)
     if labels.empty:
         return Timeline(codes, labels)
-    readings = _readings(labels, name, within_year)
+    readings = readings_of(labels, name, within_year)
     if isinstance(labels, pd.CategoricalIndex):
         return _in_given_order(codes, labels, readings, name, quiet)
     if not readings:
@@ -137,7 +137,8 @@ def _in_given_order(
     )
 
 
-def _readings(labels: pd.Index, name: str, within_year: bool) -> list[Reading]:
+def readings_of(labels: pd.Index, name: str, within_year: bool = False) -> list[Reading]:
+    """Return the plausible readings of one column's labels, the most regular first."""
     labels = comparable(labels)
     if isinstance(labels, pd.IntervalIndex):
         labels = labels.left
