@@ -226,7 +226,7 @@ class PanelModel(Model, ExplainsAbsence):
         start_params : array_like or Series, optional
             The first starting point of the least squares search.
         n_starts : int
-            How many starting points that search may try.
+            How many starting points that search tries, or one more to complete an opposite pair.
         maxiter : int
             The most iterations from one start. Where gaps leave no minimum, a few times more.
         tol : float
