@@ -16,6 +16,7 @@ from panelhet.panel.time.wording import show_period
 MEANS_ALWAYS = "means treated in every period."
 _NEVER_SPELLINGS = MISSING_SPELLINGS | {"never", "never treated", "none", "inf", "infinity"}
 _FIRST_DAY_CODE = 1_000_000  # larger numbers may be days, such as 20200315
+_TWO_DAYS = 2 / 30  # in months; working days are closer than this on average
 
 
 def calendar_steps(time: Key) -> Array:
@@ -70,30 +71,41 @@ def _spell_never(labels: pd.Index, name: str, time: Key, has_missing: bool) -> A
 
 def _place(starts: pd.Index, name: str, time: Key) -> tuple[Array, Array, list[str]]:
     """Return the step of each start, whether it divides that period, and a note on inexact ones."""
-    (at, until), (begins, ends) = _on_one_scale(starts, name, time)
-    steps = calendar_steps(time)
+    dates, periods = _on_one_scale(starts, name, time)
+    at, (begins, ends), steps = dates.begins, periods, calendar_steps(time)
     # Interpolation dates a start that falls in a period for which no entity has a row.
     found = np.interp(at, ends, steps, left=np.nan, right=steps[-1] + 1)
     found = np.where(at < ends[0], steps[0], np.ceil(found.round(10)))
+    _warn_of_doubt(starts, dates, periods, time)
     inexact = (at > begins[0]) & (at < ends[-1]) & ~np.isin(at, begins)
-    period = np.searchsorted(ends, at).clip(max=len(ends) - 1)
     if not inexact.any():
         return found, inexact, []
-    # Between the labels of neighbouring periods, a date may belong to either.
-    doubtful = inexact & (until < begins[period]) & (steps[period] - steps[period - 1] == 1)
-    doubtful &= time.step not in (None, "1 working day") and time.freq is None
-    shown = (doubtful if doubtful.any() else inexact).argmax()
+    period, shown = np.searchsorted(ends, at).clip(max=len(ends) - 1), inexact.argmax()
     note = (
         f"A start such as {show_period(starts[shown])} does not begin a period of the data, and "
         f"treatment then counts from {show_period(time.labels[period[shown]])}."
     )
-    if doubtful.any():
+    return found, inexact & (at > begins[period]), [note]
+
+
+def _warn_of_doubt(starts: pd.Index, dates: Spans, periods: Spans, time: Key) -> None:
+    """Warn of a start within a step after a label, such as a Monday, that may stand for more."""
+    if time.steps is None or len(time.steps) < 2:
+        return
+    length = np.ptp(periods.begins) / np.ptp(time.steps)
+    has_next = np.append(np.diff(time.steps) == 1, False)
+    nexts = np.where(has_next, np.roll(periods.begins, -1), periods.begins + length)
+    before = np.searchsorted(periods.begins, dates.begins, "right") - 1
+    doubtful = (before >= 0) & (dates.begins > periods.ends[before]) & (dates.ends < nexts[before])
+    if doubtful.any() and length > _TWO_DAYS:
+        shown = doubtful.argmax()
         warn(
-            f"{note} If the label before that stands for a period that holds the start, say which "
-            "periods they are with freq=, such as 'W', 'Q' or 'Y-JUN'.",
+            f"A start such as {show_period(starts[shown])} comes after the label "
+            f"{show_period(time.labels[before[shown]])}, whose rows then count as untreated. If a "
+            "label stands for a period that goes on after it, name the periods with freq=, such as "
+            "'W-SAT' for weeks that end on Saturday, 'Q', or 'Y-JUN' for years that end in June.",
             ValueWarning,
         )
-    return found, inexact & (at > begins[period]), [note]
 
 
 def _on_one_scale(starts: pd.Index, name: str, time: Key) -> tuple[Spans, Spans]:
@@ -108,8 +120,8 @@ def _on_one_scale(starts: pd.Index, name: str, time: Key) -> tuple[Spans, Spans]
     numbers, label_numbers = _as_numbers(starts), _as_numbers(labels)
     endless = np.full(len(starts), np.inf)
     if numbers is None or label_numbers is None or label_numbers.min() > _FIRST_DAY_CODE:
-        periods = spans_of_periods(labels, time.name, time.step, read_freq(time.freq))
-        if periods and (dates := spans_of_dates(starts, name, labels)):
+        periods = spans_of_periods(labels, time.name, read_freq(time.freq))
+        if periods and (dates := spans_of_dates(starts, name, labels, time.freq)):
             return dates, Spans(periods.begins[firsts], periods.ends[lasts])
     if numbers is not None and label_numbers is not None:
         at = _snapped(numbers, label_numbers)

@@ -71,6 +71,8 @@ SPELLINGS = {
     "start at month end": (MONTH, START + pd.offsets.MonthEnd()),
     "months dated the 12th": (months(STEP, 12), months(FIRST, 20)),
     "months dated at noon": (MONTH + pd.Timedelta(hours=12), months(FIRST, 20)),
+    "last moments": (periods(MONTH).dt.end_time, months(FIRST, 20)),
+    "ends of fiscal years": (months(12 * STEP + 10, 30), months(12 * FIRST + 1)),
     "first working days": (QUARTER + pd.offsets.BDay(0), IN_QUARTER),
     "decimal quarters": (2019.75 + STEP / 4, IN_QUARTER),
     "quarters as months": (text(QUARTER, "%Y-%m"), IN_QUARTER),
@@ -135,9 +137,27 @@ def test_a_partly_treated_period_that_is_left_out_gets_no_warning():
 def test_a_start_between_labels_needs_freq_to_count_from_the_earlier(time, start, freq):
     data = DATA.assign(year=time, first=start)
     same(data, start="first", freq=freq)
-    with pytest.warns(ValueWarning, match="say which periods they are with freq="):
+    with pytest.warns(ValueWarning, match="name the periods with freq="):
         later = events(data, start="first")
     pd.testing.assert_frame_equal(later, events(DATA, start=DATA["first"] + 1))
+
+
+@pytest.mark.parametrize(
+    ("time", "start", "freq"),
+    [
+        (months(6 * STEP + 4) + pd.offsets.MonthEnd(), months(6 * FIRST + 1, 15), "6M"),
+        (MONTH, months(FIRST, 15), "consecutive"),
+    ],
+)
+def test_stating_the_calendar_does_not_move_a_start(time, start, freq):
+    for stated in freq, None:
+        same(DATA.assign(year=time, first=start), start="first", freq=stated)
+
+
+def test_a_start_just_after_the_last_label_warns():
+    start = days(7 * FIRST).mask(FIRST == 7, days(7 * STEP.max() + 3))
+    with pytest.warns(ValueWarning, match="comes after the label 2020-04-27"):
+        model(DATA.assign(year=days(7 * STEP)), start=start)
 
 
 def test_a_start_among_ordered_categories():
@@ -224,6 +244,9 @@ def test_a_missing_treatment_is_counted_and_lost_entities_are_named():
         ({"start": FIRST.map({5: "early", 7: "late"})}, "cannot be placed among the periods"),
         ({"start": text(START, "%m/%d/%Y"), "time": MONTH}, "day first or month first"),
         ({"start": year_dates(YEARS), "time": FISCAL_YEARS}, "cannot be placed among the periods"),
+        ({"start": START, "time": periods(QUARTER, "Q").astype(str), "freq": "Q-JUN"}, "be placed"),
+        ({"start": 10 * YEARS + 2, "time": year_dates(DATA["year"])}, "cannot be placed"),
+        ({"start": FIRST.map({5: "2021Q3"}), "time": periods(QUARTER, "Q-JUN")}, "be placed"),
         ({"start": START, "time": STEP}, "cannot be placed among the periods"),
     ],
 )
