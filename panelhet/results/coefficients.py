@@ -135,8 +135,8 @@ class CoefficientResults(ResultsWrapper, ExplainsAbsence):
         function : callable
             Takes the Series `params`, and returns a number, or a list, dict or Series of them.
         alpha : float
-            Intervals have level 1 − alpha. That of a ratio holds only if its denominator is
-            clearly not zero.
+            Intervals have level 1 − alpha. They hold only if the function is nearly linear across
+            them, which a ratio is not if its denominator may be zero. That gives a warning.
 
         Returns
         -------
@@ -144,7 +144,7 @@ class CoefficientResults(ResultsWrapper, ExplainsAbsence):
             ``estimate``, ``std_error``, ``lower`` and ``upper``, with a row for each number.
         """
         self._require_terms()
-        values, jacobian = linearize(function, self.params, self.bse)
+        values, jacobian = linearize(function, self.params, self._coefficients.covariance)
         return self._table_of(values.to_numpy(), jacobian, values.index, alpha)
 
     @property

@@ -14,10 +14,13 @@ from panelhet.options import suggest
 
 # The step that balances the truncation and rounding errors of a central difference.
 _STEP = np.finfo(float).eps ** (1 / 3)
+# An interval reaches about this many standard errors, so the function should be linear so far.
+_REACH = 2
+_PROBES = np.linspace(-_REACH, _REACH, 16)  # close enough together that one falls near any pole
 
 
 def linearize(
-    function: Callable[[pd.Series], Any], params: pd.Series, bse: pd.Series
+    function: Callable[[pd.Series], Any], params: pd.Series, covariance: Array
 ) -> tuple[pd.Series, Array]:
     """Return the function's m values at the K coefficients, and its (m, K) Jacobian."""
     if not callable(function):
@@ -37,7 +40,8 @@ def linearize(
 
     values = at(params.to_numpy())
     # Steps in each coefficient's own unit, so that the answer does not depend on those.
-    steps = _STEP * np.maximum(params.abs(), bse).replace(0, 1).to_numpy()
+    scales = np.maximum(params.abs(), np.sqrt(covariance.diagonal().clip(0)))
+    steps = _STEP * scales.replace(0, 1).to_numpy()
     with np.errstate(invalid="ignore"):
         slopes = approx_fprime(params.to_numpy(), lambda b: at(b).to_numpy(), steps, centered=True)
     jacobian = np.reshape(slopes, (len(values), len(params)))
@@ -54,7 +58,35 @@ def linearize(
             "the function's argument, and do not round them or search over a grid.",
             ValueWarning,
         )
+    if (curved := ~flat & _is_curved(at, params.to_numpy(), covariance, jacobian)).any():
+        warn(
+            f"Row {show_some(values.index[curved])} of the function is far from linear within "
+            f"{_REACH} standard errors of the estimates, so its standard error and interval are "
+            "unreliable. This happens to a ratio or a turning point whose denominator is not "
+            "clearly different from zero. Report the coefficients or their response curve instead.",
+            ValueWarning,
+        )
     return values, jacobian
+
+
+def _is_curved(
+    at: Callable[[Array], pd.Series], params: Array, covariance: Array, jacobian: Array
+) -> Array:
+    """Mark the rows that stray from their tangent by more than their interval's half-width.
+
+    Each coefficient moves across its own interval, and the others follow by their regression on it.
+    """
+    values, variances = at(params).to_numpy(), covariance.diagonal()
+    margins = _REACH * np.sqrt(((jacobian @ covariance) * jacobian).sum(axis=1).clip(0))
+    curved = np.zeros(len(values), bool)
+    for term in np.flatnonzero(jacobian.any(axis=0) & (variances > 0)):
+        for shift in np.outer(_PROBES, covariance[term] / np.sqrt(variances[term])):
+            try:
+                found = at(params + shift).to_numpy()
+            except (ArithmeticError, ValueError):  # as math.log raises, where np.log gives NaN
+                found = np.full(len(values), np.nan)
+            curved |= ~np.isclose(found, values + jacobian @ shift, rtol=_STEP, atol=margins)
+    return curved
 
 
 def _as_series(found: Any) -> pd.Series:

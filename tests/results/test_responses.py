@@ -1,4 +1,6 @@
 import io
+import math
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -36,7 +38,8 @@ def by_t_test(results, rows):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_a_turning_point_and_its_curve_follow_their_formulas(model):
-    results = fit("y ~ x + I(x**2) + z", make_panel("gaps and weights"), model)
+    curved = make_panel("gaps and weights").eval("y = y - x**2")
+    results = fit("y ~ x + I(x**2) + z", curved, model)
     b, c, _ = results.params
     table = results.delta_method(lambda p: -p["x"] / (2 * p["I(x ** 2)"]))
     gradient = np.array([-1 / (2 * c), b / (2 * c**2), 0])
@@ -153,6 +156,27 @@ def test_a_function_that_ignores_the_coefficients_warns():
     results = fit("y ~ x")
     with pytest.warns(ValueWarning, match="Row 'fixed' of the function does not change"):
         results.delta_method(lambda b: {"own": b["x"], "fixed": results.params["x"]})
+
+
+@pytest.mark.parametrize("unit", [1, 1e9])
+@pytest.mark.parametrize("t", [0.3, -1.2, 1.9, -6])
+def test_a_ratio_warns_if_its_denominator_may_be_zero(t, unit):
+    first = fit("y ~ x + z")
+    y = DATA.y + (t * first.bse["z"] - first.params["z"]) * DATA.z
+    results = fit("y ~ x + z", DATA.assign(y=y, z=unit * DATA.z))
+    assert_close(results.tvalues["z"], t)
+    warns = pytest.warns(ValueWarning, match="Row 'ratio' of the function is far from linear")
+    with warns if abs(t) < 2 else nullcontext():  # any other warning is an error
+        results.delta_method(lambda b: {"sum": b.sum(), "ratio": b["x"] / b["z"]})
+
+
+@pytest.mark.parametrize("log", [np.log, math.log])
+def test_a_function_that_is_undefined_near_the_estimates_warns(log):
+    results = fit("y ~ x")
+    edge = results.params["x"] - results.bse["x"]
+    with pytest.warns(ValueWarning, match="far from linear"):
+        table = results.delta_method(lambda b: log(b["x"] - edge))
+    assert_close(table.estimate, np.log(results.bse))
 
 
 @pytest.mark.parametrize("square", ["x*x", "x : x", "(np.exp(x) * np.exp(x)):z"])
