@@ -33,7 +33,8 @@ def _slope() -> None:
         "1. A slope: cigarette demand in 46 US states, 1963 to 1992",
         table,
         f"Two-way effects put the elasticity at {twoway:.2f}. Once states may respond "
-        f"differently to common shocks, it is about {grouped:.1f}.",
+        f"differently to common shocks, it is about {grouped:.1f}. LS (5) is InteractiveFE, or "
+        "least squares with five factors.",
     )
 
 

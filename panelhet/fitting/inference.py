@@ -108,7 +108,7 @@ def _cautions(fit: Fit, found: Covariance) -> Iterator[Notice]:
                 f"The estimate of {show_some(thin)} rests on very few units, as with a policy in "
                 "one state, so its standard error may be far too small.",
                 ValueWarning,
-                "For a policy, use TreatmentEffects, whose intervals hold with one treated entity. "
+                "For a policy, use TreatmentEffects, whose intervals allow for one treated entity. "
                 "Otherwise, compare it with cov_type='nonrobust'.",
             )
         allowed_for = found.df_terms is not None or name in ("HC1", "HC2", "HC3")

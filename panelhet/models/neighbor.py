@@ -44,7 +44,7 @@ class NeighborOptions(MatchingOptions):
     def notices(self, fit: Fit, sample: Sample) -> Iterator[Notice]:
         yield from super().notices(fit, sample)
         if self.cell_weights and self.n_neighbors > 1:
-            yield Notice("Cells where h is steep weigh less, which assumes one β for all cells.")
+            yield Notice("Poorly matched cells weigh less, which assumes one slope for all cells.")
 
 
 def _default_neighbors(panel: Panel) -> int:

@@ -64,7 +64,7 @@ def read_adoption(source: Source, treatment: Any, start: Any) -> Adoption:
             raise
         raise PanelDataError(
             f"{error} {role} needs a value for each row. To spread dates that you have by entity, "
-            f"pass start=data[{source.entity.name!r}].map(dates)."
+            f"pass start=data[{source.entity.name!r}].map({{label: date, ...}})."
         ) from None
     name = role if column.name is None else str(column.name)
     has_keys = (source.entity.codes >= 0) & (source.time.codes >= 0)

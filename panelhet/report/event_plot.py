@@ -32,8 +32,11 @@ def plot_event(
     columns: Mapping[Hashable, Column], alpha: float, ax: "Axes | None", window: Any
 ) -> "Figure":
     """Plot a panel for each event term, with a line for each fit that has the term."""
+    events = {
+        term for one in columns.values() if one.description for term in one.description.events
+    }
     series = {
-        name: {term: _cropped(one, window) for term, one in _series(column, alpha).items()}
+        name: {term: _cropped(one, window) for term, one in _series(column, alpha, events).items()}
         for name, column in columns.items()
     }
     studies = {name: columns[name] for name in series if series[name]}
@@ -82,16 +85,17 @@ def plot_event(
     return figure
 
 
-def _series(column: Column, alpha: float) -> dict[str, _Series]:
-    """Return what a fit has to draw, by term."""
+def _series(column: Column, alpha: float, events: set[str]) -> dict[str, _Series]:
+    """Return what a fit has to draw, by panel. ``events`` are the event terms of all the fits."""
     if (about := column.description) is None:
         return {}
     if column.effects:
         table = column.effects("event", alpha)
         # Placebo errors are measured against the periods before the earliest of them.
         table.loc[min(table.index[0], 0) - 1, "estimate"] = 0.0
-        # Under this name, it shares a panel with a regression's study of the same treatment.
-        return {f"event({about.treatment})": _Series(table.sort_index(), (True, False))}
+        # It joins a regression's study of the same treatment, or else the other imputations.
+        panel = term if (term := f"event({about.treatment})") in events else "Treatment effects"
+        return {panel: _Series(table.sort_index(), (True, False))}
     return {
         term: _Series(_path(column, series, alpha), about.binned_ends.get(term, (True, True)))
         for term, series in about.events.items()

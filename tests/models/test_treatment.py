@@ -187,7 +187,7 @@ def test_covariates_must_be_identified_by_the_untreated():
             "turns off in 20 entities.*method='twoway'",
         ),
         (lambda: model(DATA, treatment=DATA["first"] < 2010), "marks the treated group"),
-        (lambda: model(DATA, start={0: 2005}), r"data\['unit'\]\.map\(dates\)"),
+        (lambda: model(DATA, start={0: 2005}), r"data\['unit'\]\.map\(\{label: date"),
         (lambda: model(DATA).sensitivity(), "pass the results to compare"),
         (lambda: model(DATA, method="interactive", n_factors=None), "needs n_factors"),
         (lambda: model(DATA, n_factors=2), "n_factors is for method='interactive'"),

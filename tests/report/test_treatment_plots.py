@@ -60,6 +60,12 @@ def test_a_regression_on_the_same_treatment_shares_the_panel():
     assert [text.get_text() for text in ax.get_legend().texts] == ["imputed", "regression"]
 
 
+def test_one_policy_has_one_panel_however_it_is_given():
+    by_start = model(DATA, treatment=None, start="first").fit()
+    (ax,) = compare({"dummy": model(DATA).fit(), "start": by_start}).plot_event().axes
+    assert [text.get_text() for text in ax.get_legend().texts] == ["dummy", "start"]
+
+
 def test_each_cohort_has_its_mean_paths():
     results = model(DATA, weights="w").fit()
     rows = DATA.assign(without=results.counterfactual)

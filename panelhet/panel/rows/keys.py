@@ -66,10 +66,10 @@ def explain_merging(key: Key, periods: Array) -> str | None:
     else:
         zone = ""
     return (
-        f"freq={key.freq!r} makes one period of {wording.show_order(labels)}.{zone} If they are "
-        "different periods, as with years of 52 or 53 weeks, choose a freq that parts them, such "
-        "as 'Y-JUN' or '13W'. If they are one, pass aggregate='keep' to fit its rows, or "
-        "aggregate='mean' to average them."
+        f"freq={key.freq!r} makes one period of {wording.show_order(labels)}.{zone} If that is "
+        "meant, as with sales in a month, pass aggregate='keep' to fit the rows, or "
+        "aggregate='mean' to average them. If they are different periods, as with years of 52 or "
+        "53 weeks, choose a freq that parts them, such as 'Y-JUN' or '13W'."
     )
 
 
