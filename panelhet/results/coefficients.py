@@ -16,7 +16,7 @@ from panelhet.core.arrays import Array
 from panelhet.exceptions import OptionError, show_some
 from panelhet.options import check_choice, checked_keywords, suggest
 from panelhet.panel.formula.terms import INTERCEPT
-from panelhet.results.delta_method import linearize
+from panelhet.results.delta_method import linearize, standard_errors
 from panelhet.results.estimates import estimates_table
 from panelhet.results.hypotheses import read_hypothesis, representatives
 from panelhet.results.unavailable import ExplainsAbsence
@@ -120,9 +120,9 @@ class CoefficientResults(ResultsWrapper, ExplainsAbsence):
 
     def _table_of(self, values: Array, jacobian: Array, index: Any, alpha: float) -> pd.DataFrame:
         """Return the table of m functions of the coefficients, given their (m, K) Jacobian."""
-        variances = ((jacobian @ self._coefficients.covariance) * jacobian).sum(axis=1)
+        errors = standard_errors(jacobian, self._coefficients.covariance)
         df = self._df_of(jacobian) if self.use_t else np.inf
-        return estimates_table(values, np.sqrt(variances.clip(0)), index, alpha, df)
+        return estimates_table(values, errors, index, alpha, df)
 
     @checked_keywords
     def delta_method(
@@ -271,7 +271,7 @@ class CoefficientResults(ResultsWrapper, ExplainsAbsence):
         covariance = self._covariance(cov_p)
         if invcov is None:
             # statsmodels takes a pseudo-inverse, which would discard a hypothesis on a small scale.
-            sizes = np.sqrt(((rows @ covariance) * rows).sum(axis=1, keepdims=True).clip(0))
+            sizes = standard_errors(rows, covariance)[:, None]
             rows, values = (part / np.where(sizes > 0, sizes, 1) for part in (rows, values))
         test = self._results.wald_test(
             (rows, values), covariance, invcov, use_f, df_constraints, scalar=scalar

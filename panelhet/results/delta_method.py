@@ -1,4 +1,4 @@
-"""The value and the gradient of a user's function of the coefficients."""
+"""The value, gradient and standard error of a user's function of the coefficients."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -58,7 +58,8 @@ def linearize(
             "the function's argument, and do not round them or search over a grid.",
             ValueWarning,
         )
-    if (curved := ~flat & _is_curved(at, params.to_numpy(), covariance, jacobian)).any():
+    curved = ~flat & _is_curved(at, params.to_numpy(), covariance, values.to_numpy(), jacobian)
+    if curved.any():
         warn(
             f"Row {show_some(values.index[curved])} of the function is far from linear within "
             f"{_REACH} standard errors of the estimates, so its standard error and interval are "
@@ -69,15 +70,24 @@ def linearize(
     return values, jacobian
 
 
+def standard_errors(jacobian: Array, covariance: Array) -> Array:
+    """Return the standard errors of m functions of the coefficients, from their (m, K) Jacobian."""
+    return np.sqrt(((jacobian @ covariance) * jacobian).sum(axis=1).clip(0))
+
+
 def _is_curved(
-    at: Callable[[Array], pd.Series], params: Array, covariance: Array, jacobian: Array
+    at: Callable[[Array], pd.Series],
+    params: Array,
+    covariance: Array,
+    values: Array,
+    jacobian: Array,
 ) -> Array:
     """Mark the rows that stray from their tangent by more than their interval's half-width.
 
     Each coefficient moves across its own interval, and the others follow by their regression on it.
     """
-    values, variances = at(params).to_numpy(), covariance.diagonal()
-    margins = _REACH * np.sqrt(((jacobian @ covariance) * jacobian).sum(axis=1).clip(0))
+    variances = covariance.diagonal()
+    margins = _REACH * standard_errors(jacobian, covariance)
     curved = np.zeros(len(values), bool)
     for term in np.flatnonzero(jacobian.any(axis=0) & (variances > 0)):
         for shift in np.outer(_PROBES, covariance[term] / np.sqrt(variances[term])):
