@@ -52,9 +52,10 @@ def plot_event(
         paths = {name: own[term].table for name, own in series.items() if term in own}
         ends = {name: series[name][term].binned for name in paths}
         periods = [series[name][term].periods for name in paths]
+        imputed = all(studies[name].effects for name in paths)
         if None in periods:
             panel.axvline(-0.5, color="0.6", linewidth=0.8, linestyle=":", zorder=1)
-            _label_times(panel, list(paths.values()), list(ends.values()))
+            _label_times(panel, list(paths.values()), list(ends.values()), imputed)
         else:
             paths = _on_periods(panel, paths, str(periods[0]))
         for place, (name, path) in enumerate(paths.items()):
@@ -64,7 +65,7 @@ def plot_event(
             label = plain(f"{name} (not converged)" if failed else name, 24)
             cut = -0.5 if studies[name].effects else None
             legend[label] = _draw(panel, path, ends[name], shift, number, failed, cut)
-        if all(studies[name].effects for name in paths):
+        if imputed:
             style: Any = {"textcoords": "offset points", "va": "top", "fontsize": 8, "color": "0.4"}
             for words, side, offset in ("placebo errors", "right", -4), ("effects", "left", 4):
                 where = (-0.5, 1), (offset, 0), ("data", "axes fraction")
@@ -177,7 +178,7 @@ def _draw(
 
 
 def _label_times(
-    ax: "Axes", paths: Sequence[pd.DataFrame], ends: Sequence[tuple[bool, bool]]
+    ax: "Axes", paths: Sequence[pd.DataFrame], ends: Sequence[tuple[bool, bool]], imputed: bool
 ) -> None:
     """Name both ends, and round times between them. ≤ and ≥ mark the bins that all fits share."""
     from matplotlib.ticker import MaxNLocator
@@ -189,7 +190,8 @@ def _label_times(
     ticks = [first, *(int(time) for time in times if first + room < time < last - room), last]
     labels = [f"${time}$" for time in ticks]
     if len(firsts) == 1 and all(binned for binned, _ in ends):
-        labels[0] = rf"$\leq\!{{{first}}}$"
+        # An imputation's reference ends at another event time in each cohort.
+        labels[0] = "earlier" if imputed else rf"$\leq\!{{{first}}}$"
     if len(lasts) == 1 and all(binned for _, binned in ends):
         labels[-1] = rf"$\geq\!{{{last}}}$"
     ax.set_xticks(ticks, labels)

@@ -132,13 +132,15 @@ def counterfactual_paths(fit: TreatmentFit, entity: Any, use_t: bool) -> list[Co
 
 
 def _mean_path(fit: TreatmentFit, place: Array, axis: pd.Index, use_t: bool) -> pd.DataFrame:
-    """Average the rows by their (n,) ``place`` on an axis, which is -1 for those not shown."""
+    """Average the rows by their (n,) ``place`` on an axis, which is -1 for those not shown.
+
+    The actual line has every row, so that it does not jump where only some have a prediction. The
+    other line lies below it by the mean error of those that have one.
+    """
     data, found = fit.rows.data, fit.imputation
     groups, seen = compact(place[found.rows], len(axis))
-    # Where some rows have a prediction, both lines are means of just those.
-    shown = (place >= 0) & ~np.isin(place, seen)
-    shown[found.rows] = groups >= 0
-    weights = shown * (1.0 if data.weights is None else data.weights)
+    shown = place >= 0
+    weights = np.ones(len(place)) if data.weights is None else data.weights
     totals, sums = (
         np.bincount(place[shown], v[shown], len(axis)) for v in (weights, weights * data.y)
     )

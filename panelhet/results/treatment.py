@@ -226,7 +226,9 @@ class TreatmentResults(Influence[TreatmentFit]):
     def plot_counterfactual(self, ax: Axes | None = None, *, entity: Any = None) -> Figure:
         """Plot the treated entities' mean outcome against its counterfactual, with a 95% band.
 
-        Each cohort has a panel. More than six cohorts are pooled, by event time.
+        Each cohort has a panel. More than six cohorts are pooled, by event time. The actual line is
+        the mean of all their rows, and the gap to the other line is the mean effect or placebo
+        error of the rows that have a prediction.
 
         Parameters
         ----------

@@ -35,6 +35,7 @@ def test_the_event_plot_has_the_table_and_marks_its_reference():
     bars = [segment[:, 1] for segment in ax.collections[0].get_segments() if len(segment)]
     assert_allclose(bars[-len(table) :], table[["lower", "upper"]])
     assert {text.get_text(): text.xy[0] for text in ax.texts}["ref."] == -4
+    assert ax.get_xticklabels()[0].get_text() == "earlier"
     for joined in (found.get_xdata() for found in ax.lines if found.get_linestyle() == "-"):
         assert not any(a < 0 <= b for a, b in pairwise(joined))
 
@@ -90,10 +91,14 @@ def test_one_entity_can_be_drawn_on_any_calendar(labels):
 
 
 def test_many_cohorts_are_pooled_by_event_time():
-    results = model(staggered(n=32, starts=(*range(2003, 2010), np.inf))).fit()
+    data = staggered(n=32, starts=(*range(2003, 2010), np.inf))
+    results, treated = model(data).fit(), data[np.isfinite(data["first"])]
     (ax,) = results.plot_counterfactual().axes
-    gaps = line(ax, "Actual")[-7:] - line(ax, "Counterfactual")
-    assert_allclose(gaps, results.effects().loc[0:, "estimate"])
+    # At most negative event times, only some of the cohorts have a placebo.
+    actual = treated["y"].groupby(treated["year"] - treated["first"]).mean()
+    assert_allclose(line(ax, "Actual"), actual)
+    gaps = actual - np.concatenate([line(ax, "Placebo"), line(ax, "Counterfactual")])
+    assert_allclose(gaps.dropna(), results.effects()["estimate"])
 
 
 def test_panels_name_their_cohorts_and_the_legend_has_the_lines_of_all():
