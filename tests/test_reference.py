@@ -35,7 +35,7 @@ def test_default_starts_find_the_least_squares_minimum(entry):
         results = model.fit()
         assert results.converged
         assert re.search(
-            "small weight.*South Padre Island", " ".join(str(results.summary()).split())
+            "small penalty.*South Padre Island", " ".join(str(results.summary()).split())
         )
         # The reference is as low as a search got while its fit ran away.
         assert entry["ssr"] < results.ssr <= 1.001 * entry["ssr"]

@@ -112,8 +112,8 @@ def _search_notices(panel: Panel, fit: Estimate, correction: Correction | None) 
 
     if fit.converged and fit.divergent_cells is not None:
         yield Notice(
-            "Missing cells have a small weight, as no minimum was found without one. It matters "
-            f"most for {_culprits(panel, *fit.divergent_cells)}."
+            "The factors' fit of some missing cells grew without bound, so a small penalty holds "
+            f"it. It matters most for {_culprits(panel, *fit.divergent_cells)}."
         )
     if not fit.converged:
         yield Notice(
@@ -128,7 +128,7 @@ def _search_notices(panel: Panel, fit: Estimate, correction: Correction | None) 
             remedy("Raise maxiter, or use fewer factors."),
         )
     if correction is not None and correction.missing_cell_penalty:
-        yield Notice("Missing cells have a small weight in a half of the jackknife.")
+        yield Notice("A small penalty holds the fit of missing cells in a half of the jackknife.")
 
 
 def _culprits(panel: Panel, rows: np.ndarray, columns: np.ndarray) -> str:

@@ -185,12 +185,15 @@ def _left_out_notices(fit: TreatmentFit) -> Iterator[Notice]:
     def named(codes: Array, labels: pd.Index, *unit: str) -> str:
         return f"{count_of(len(codes), *unit)} ({show_some(labels[codes])})"
 
-    whole, partly = (named(e, panel.entities, "entity", "entities") for e in (entities, others))
-    parts = [f"{named(periods, panel.periods, 'period')}, for want of controls"] * (
-        len(periods) > 0
-    )
-    parts += [f"{whole}, for want of untreated periods or controls"] * (len(entities) > 0)
-    parts += [f"some rows of {partly}, for want of controls"] * (len(others) > 0)
+    always = ~np.isin(entities, data.entity[~data.treated])
+    of_entities = panel.entities, "entity", "entities"
+    causes = [
+        ("{}, for want of controls", periods, (panel.periods, "period")),
+        ("{}, never seen untreated", entities[always], of_entities),
+        ("{}, for want of untreated periods or controls", entities[~always], of_entities),
+        ("some rows of {}, for want of controls", others, of_entities),
+    ]
+    parts = [text.format(named(codes, *units)) for text, codes, units in causes if len(codes)]
     yield Notice(
         f"Of {count_of(data.treated.sum(), 'treated row')}, {lost.sum():,} cannot be imputed and "
         f"are left out of every average: {'; '.join(parts)}.",

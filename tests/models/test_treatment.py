@@ -106,6 +106,7 @@ def test_cell_means_are_fitted_as_such():
 def test_what_cannot_be_imputed_is_named_and_left_out(method):
     data = staggered(n=40, starts=(1990, 2005, 2008, 2008))
     named = r"2 periods \(2008, 2009\), for want of controls; 10 entities \(0, 4, 8"
+    named += r"[^)]*\), never seen untreated"
     with pytest.warns(ValueWarning, match=f"Of 190 treated rows, 160 cannot be imputed.*{named}"):
         results = model(data, method=method, start="first").fit()
     assert results.effects("time")["n"].to_dict() == {2005: 10, 2006: 10, 2007: 10}

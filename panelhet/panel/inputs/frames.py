@@ -123,6 +123,8 @@ def unknown_column(frame: pd.DataFrame, name: object, role: str) -> PanelDataErr
         )
     elif role == "groups" and len(parts := re.split(r"\s*[:^#]\s*", str(name))) > 1:
         advice = f"For a cluster of each combination, pass data.groupby({parts}).ngroup()."
+    elif role == "subset" and re.search(r"[<>=]| in ", str(name)):
+        advice = f"For the rows that meet a condition, pass subset=data.eval({name!r})."
     elif role == "formula" and (odd := [h for h in headers if name in re.split(r"\W+", h)]):
         advice = f"If you mean the column {odd[0]!r}, write Q({odd[0]!r})."
     else:

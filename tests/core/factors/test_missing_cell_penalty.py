@@ -122,7 +122,7 @@ def test_the_summary_says_so_and_missing_cells_are_not_predicted():
         "np.log(price) ~ inventory", data, n_factors=4, **labels
     ).fit()
     assert results.converged
-    assert str(results.summary()).count("small weight") == 1
+    assert str(results.summary()).count("small penalty") == 1
     everywhere = datasets.load_texas_housing().query("month < '2008'").assign(inventory=5.0)
     with pytest.warns(ValueWarning, match="NaN"):
         predicted = results.predict(everywhere)

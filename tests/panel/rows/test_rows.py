@@ -38,6 +38,7 @@ def test_a_subset_is_as_if_the_rest_were_absent(subset):
         (LATE.astype(int), "column == 1"),
         (LATE[:50], "does not match"),
         ([5, 500], "lacks: 500"),
+        ("t not in [0, 1]", r"pass subset=data.eval\('t not in \[0, 1\]'\)"),
         (DATA["t"] > 99, "No rows are left"),
     ],
 )
