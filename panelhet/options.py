@@ -126,6 +126,14 @@ def read_counts(option: str, counts: Counts, least: int) -> list[int] | None:
     return list(dict.fromkeys(check_count(option, count, least) for count in first))
 
 
+def read_window(window: Any) -> tuple[float, float]:
+    """Return the first and last event time to plot. None is an open end, or no window."""
+    ends = [None, None] if window is None else list(window) if np.iterable(window) else []
+    if len(ends) != 2 or not all(end is None or is_whole(end) for end in ends):
+        raise OptionError("window must be the first and last event time, as in window=(-3, 4).")
+    return -np.inf if ends[0] is None else ends[0], np.inf if ends[1] is None else ends[1]
+
+
 def check_names(owner: str, given: Iterable[str], valid: Iterable[str]) -> None:
     """Refuse an option that ``owner`` does not have."""
     valid = list(valid)

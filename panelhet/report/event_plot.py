@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from panelhet.exceptions import OptionError, PanelDataError
-from panelhet.options import is_whole
+from panelhet.options import read_window
 from panelhet.report.canvas import MARKERS, POWER_LIMITS, panels, plain, time_axis
 from panelhet.report.tables.columns import Column
 from panelhet.report.tables.digits import confidence_level
@@ -110,18 +110,17 @@ def _cropped(series: _Series, window: Any) -> _Series:
     """Keep the event times in a window. An end that is cut off is no longer a bin."""
     if window is None:
         return series
-    ends = list(window) if pd.api.types.is_list_like(window) else []
-    if len(ends) != 2 or not all(end is None or is_whole(end) for end in ends):
-        raise OptionError("window must be the first and last event time, as in window=(-3, 4).")
+    earliest, latest = read_window(window)
     if series.periods is not None:
         raise OptionError(
             "window is for event times. For slopes by period, use the axes' set_xlim."
         )
-    times, table = series.table.index, series.table.loc[ends[0] : ends[1]]
+    times = series.table.index
+    table = series.table[(times >= earliest) & (times <= latest)]
     if len(table) < 2:
         raise OptionError(
-            f"window={window!r} must hold two event times or more. This fit has {times[0]} to "
-            f"{times[-1]}."
+            f"window={window!r} must hold two event times or more. The whole plot runs from "
+            f"{times[0]} to {times[-1]}."
         )
     first, last = (series.binned[k] and table.index[k] == times[k] for k in (0, -1))
     return _Series(table, (first, last))

@@ -9,7 +9,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from panelhet.core.arrays import Array
 from panelhet.exceptions import OptionError, PanelDataError, count_of, show_some, warn
 from panelhet.fitting.treatment import TreatmentFit
-from panelhet.options import suggest
+from panelhet.options import read_window, suggest
 from panelhet.panel.inputs import frames
 from panelhet.panel.inputs.labels import combine, compact, factorize
 from panelhet.panel.time.wording import show_period
@@ -104,7 +104,9 @@ def _grouping(fit: TreatmentFit, by: Any) -> tuple[Array, pd.Index]:
     return of_rows[at], labels.rename(name)
 
 
-def counterfactual_paths(fit: TreatmentFit, entity: Any, use_t: bool) -> list[CounterfactualPath]:
+def counterfactual_paths(
+    fit: TreatmentFit, entity: Any, window: Any, use_t: bool
+) -> list[CounterfactualPath]:
     """Return the path of one entity, of each cohort or, if those are many, of all by event time."""
     panel, data, found = fit.panel, fit.rows.data, fit.imputation
     entities = np.unique(data.entity[found.rows[found.treated]])
@@ -113,20 +115,32 @@ def counterfactual_paths(fit: TreatmentFit, entity: Any, use_t: bool) -> list[Co
         if not pd.api.types.is_hashable(entity) or entity not in labels.to_flat_index():
             raise OptionError(f"{entity!r} is not a treated entity. {suggest(entity, labels)}")
         entities = entities[[labels.get_loc(entity)]]
+    earliest, latest = read_window(window)
+    if not earliest <= 0 <= latest:
+        raise OptionError(f"window={window!r} must hold event time 0, as window=(-3, 4) does.")
     starts = np.unique(data.start[entities])
     if len(starts) > _MOST_PANELS:
-        place, times = factorize(pd.Series(fit.rows.event_time), "event")
-        axis = times.astype(int).rename("Periods since treatment began")
-        table = _mean_path(fit, np.where(np.isin(data.entity, entities), place, -1), axis, use_t)
-        return [CounterfactualPath(table, 0, count_of(len(entities), "entity", "entities"))]
+        event = fit.rows.event_time
+        shown = np.isin(data.entity, entities) & (event >= earliest) & (event <= latest)
+        axis = pd.Index(np.union1d(event[shown], 0), int, name="Periods since treatment began")
+        table = _mean_path(fit, np.where(shown, axis.get_indexer(event), -1), axis, use_t)
+        # The lines also move as entities enter and leave, so the title says whether any do.
+        seen = pd.Series(data.entity[shown]).groupby(event[shown]).nunique()
+        fewest = f"{seen.min():,} to " * bool(seen.min() < seen.max())
+        title = f"{fewest}{count_of(seen.max(), 'entity', 'entities')} at each time"
+        return [CounterfactualPath(table, 0, title)]
     paths = []
     for start in starts:
         members = entities[data.start[entities] == start]
-        place = np.where(np.isin(data.entity, members), data.time, -1)
+        # Rows in which treatment is off again have no event time, so count from the start.
+        since = data.steps[data.time] - data.steps[start]
+        shown = np.isin(data.entity, members) & (since >= earliest) & (since <= latest)
+        place = np.where(shown, data.time, -1)
         who = panel.entities[members[0]] if len(members) == 1 else f"{len(members):,} entities"
         if len(members) > 1 and len(starts) > 1:
-            who = f"{who}, from {show_period(panel.periods[start])}"
-        table = _mean_path(fit, place, panel.periods, use_t)
+            who = f"{who}, from {show_period(panel.periods[start], panel.source.time.precision)}"
+        span = np.append(place[shown], start)
+        table = _mean_path(fit, place, panel.periods, use_t).iloc[span.min() : span.max() + 1]
         paths.append(CounterfactualPath(table, panel.periods[start], who))
     return paths
 
@@ -139,6 +153,8 @@ def _mean_path(fit: TreatmentFit, place: Array, axis: pd.Index, use_t: bool) -> 
     """
     data, found = fit.rows.data, fit.imputation
     groups, seen = compact(place[found.rows], len(axis))
+    if not len(seen):
+        raise OptionError("A cohort has no predicted row in the window. Widen it.")
     shown = place >= 0
     weights = np.ones(len(place)) if data.weights is None else data.weights
     totals, sums = (

@@ -223,12 +223,15 @@ class TreatmentResults(Influence[TreatmentFit]):
         return plot_event({"": read_column("", self)}, 0.05, ax, window)
 
     @checked_keywords
-    def plot_counterfactual(self, ax: Axes | None = None, *, entity: Any = None) -> Figure:
+    def plot_counterfactual(
+        self, ax: Axes | None = None, *, entity: Any = None, window: Any = None
+    ) -> Figure:
         """Plot the treated entities' mean outcome against its counterfactual, with a 95% band.
 
         Each cohort has a panel. More than six cohorts are pooled, by event time. The actual line is
         the mean of all their rows, and the gap to the other line is the mean effect or placebo
-        error of the rows that have a prediction.
+        error of the rows that have a prediction. Pooled lines also move as entities enter and
+        leave, so the title has the fewest and the most entities behind a point.
 
         Parameters
         ----------
@@ -236,6 +239,8 @@ class TreatmentResults(Influence[TreatmentFit]):
             Where to draw. Several cohorts divide its area among them.
         entity : label, optional
             One treated entity to plot alone.
+        window : (int, int), optional
+            The first and last event time to draw. It changes no estimate.
         """
-        paths = counterfactual_paths(self._fit, entity, self.use_t)
+        paths = counterfactual_paths(self._fit, entity, window, self.use_t)
         return plot_counterfactual(paths, self._description.outcome, ax)

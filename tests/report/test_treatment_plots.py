@@ -48,7 +48,7 @@ def test_a_window_crops_the_plot_and_keeps_the_estimates():
     assert [label.get_text() for label in ax.get_xticklabels()] == ["$-2$", "$-1$", "$0$", "$1$"]
     for options, message in [
         ({"window": 3}, "first and last event time"),
-        ({"window": (9, None)}, "This fit has -4 to 4"),
+        ({"window": (9, None)}, "runs from -4 to 4"),
         ({"windows": (0, 1)}, "Did you mean 'window'"),
     ]:
         with pytest.raises(PanelDataError, match=message):
@@ -99,6 +99,50 @@ def test_many_cohorts_are_pooled_by_event_time():
     assert_allclose(line(ax, "Actual"), actual)
     gaps = actual - np.concatenate([line(ax, "Placebo"), line(ax, "Counterfactual")])
     assert_allclose(gaps.dropna(), results.effects()["estimate"])
+
+
+@pytest.mark.parametrize("starts", [(2005, 2007), range(2003, 2010)])
+def test_a_window_crops_the_counterfactual_and_keeps_its_values(starts):
+    results = model(staggered(n=32, starts=(*starts, np.inf))).fit()
+    whole, cropped = (results.plot_counterfactual(window=w).axes for w in (None, (-2, 1)))
+    for full, part in zip(whole, cropped, strict=True):
+        zero = len(line(full, "Placebo"))
+        assert_allclose(line(part, "Actual"), line(full, "Actual")[zero - 2 : zero + 2])
+        assert_allclose(line(part, "Placebo"), line(full, "Placebo")[-2:])
+        assert_allclose(line(part, "Counterfactual"), line(full, "Counterfactual")[:2])
+    with pytest.raises(PanelDataError, match="must hold event time 0"):
+        results.plot_counterfactual(window=(1, None))
+
+
+@pytest.mark.parametrize(("window", "years"), [(None, (2000, 2009)), ((-1, 3), (2004, 2008))])
+def test_the_actual_line_goes_on_after_treatment_ends(window, years):
+    data = staggered(starts=(2005, np.inf))
+    data["d"] *= data["year"] < 2007
+    (ax,) = model(data).fit().plot_counterfactual(window=window).axes
+    actual = data[data["first"] == 2005].groupby("year")["y"].mean()
+    assert_allclose(line(ax, "Actual"), actual.loc[years[0] : years[1]])
+
+
+def test_cohorts_are_pooled_without_their_first_treated_period():
+    data = staggered(n=32, starts=(*range(2002, 2009), np.inf)).query("year != first")
+    results = model(data, treatment=None, start="first").fit()
+    (ax,) = results.plot_counterfactual(window=(0, 3)).axes
+    gaps = line(ax, "Actual") - line(ax, "Counterfactual")
+    assert_allclose(gaps, results.effects()["estimate"].reindex(range(4)))
+    with pytest.raises(PanelDataError, match="no predicted row in the window"):
+        results.plot_counterfactual(window=(0, 0))
+
+
+def test_a_pooled_plot_says_how_many_entities_are_behind_its_points():
+    results = model(staggered(n=32, starts=(*range(2003, 2010), np.inf))).fit()
+    titles = [results.plot_counterfactual(window=w).axes[0].get_title() for w in (None, (-3, 0))]
+    assert titles == ["4 to 28 entities at each time", "28 entities at each time"]
+
+
+def test_a_cohort_is_named_by_its_month_and_not_by_its_first_day():
+    data = DATA.assign(year=pd.to_datetime((DATA["year"] - 1999).map("2020-{:02d}-03".format)))
+    axes = model(data, freq="M").fit().plot_counterfactual().axes
+    assert [ax.get_title().partition("from ")[2] for ax in axes] == ["2020-06", "2020-08"]
 
 
 def test_panels_name_their_cohorts_and_the_legend_has_the_lines_of_all():

@@ -40,16 +40,20 @@ class Key:
     freq: str | None = None  # the calendar as the user stated it
     written: pd.Index | None = None  # all distinct labels, where freq puts several in a period
 
+    @property
+    def precision(self) -> str | None:
+        """The step to which a date is rounded when it is shown as a period."""
+        # The year or quarter of a date is not that of a fiscal calendar, such as "Q-MAR".
+        return None if "-" in (self.freq or "") else self.step
+
 
 def describe_periods(key: Key, positions: Array) -> str:
     """Say how time was read: "Monthly, 2000-01 to 2015-07; 1 period missing for all".
 
     ``positions`` are those of the periods used, among the key's labels, in rising order.
     """
-    # The year or quarter of a date is not that of a fiscal calendar, such as "Q-MAR".
-    precision = None if "-" in (key.freq or "") else key.step
     steps = None if key.steps is None else key.steps[positions]
-    return wording.describe(key.labels[positions], steps, key.step, precision)
+    return wording.describe(key.labels[positions], steps, key.step, key.precision)
 
 
 def explain_merging(key: Key, periods: Array) -> str | None:
