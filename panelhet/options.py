@@ -9,6 +9,7 @@ from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from panelhet.exceptions import OptionError, show_some
 from panelhet.limits import LIMITS, check_size
@@ -127,8 +128,10 @@ def read_counts(option: str, counts: Counts, least: int) -> list[int] | None:
 
 
 def read_window(window: Any) -> tuple[float, float]:
-    """Return the first and last event time to plot. None is an open end, or no window."""
-    ends = [None, None] if window is None else list(window) if np.iterable(window) else []
+    """Return the first and last event time. None is an open end, or no window."""
+    if window is None:
+        return -np.inf, np.inf
+    ends = list(window) if pd.api.types.is_list_like(window) else []
     if len(ends) != 2 or not all(end is None or is_whole(end) for end in ends):
         raise OptionError("window must be the first and last event time, as in window=(-3, 4).")
     return -np.inf if ends[0] is None else ends[0], np.inf if ends[1] is None else ends[1]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from panelhet.core.arrays import Array
 from panelhet.exceptions import PanelDataError, count_of, show_some, warn
-from panelhet.options import check_names, is_whole
+from panelhet.options import check_names, is_whole, read_window
 from panelhet.panel.formula.categories import as_numbers
 from panelhet.panel.formula.lags import History, Rows
 
@@ -29,22 +29,13 @@ class Event:
 
 def event(treated: Any, window: Any = (-5, 4), reference: Any = -1, **unknown: Any) -> Event:
     check_names("event", unknown, ["window", "reference"])
-    ends = [None, None] if window is None else _listed(window)
-    if len(ends) != 2 or not all(end is None or is_whole(end) for end in ends):
-        raise ValueError("window must be its first and last period, as in window=(-5, 4).")
-    first, last = (
-        side if e is None else e for e, side in zip(ends, (-np.inf, np.inf), strict=True)
-    )
+    first, last = read_window(window)
     if first >= last:
         raise ValueError("window must run from an earlier period to a later one, as (-5, 4) does.")
-    references = _listed(reference)
+    references = list(reference) if pd.api.types.is_list_like(reference) else [reference]
     if not references or not all(is_whole(k) and first <= k <= last for k in references):
         raise ValueError("reference must be a period inside the window, or a list of such periods.")
     return Event(treated, (first, last), tuple(sorted(set(map(int, references)))))
-
-
-def _listed(value: Any) -> list[Any]:
-    return list(value) if pd.api.types.is_list_like(value) else [value]
 
 
 @dataclass(frozen=True)
